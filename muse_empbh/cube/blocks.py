@@ -1,0 +1,47 @@
+"""One threaded pass over a cube."""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.resources import Resources
+
+__all__ = ["channel_ranges", "map_blocks"]
+
+R = TypeVar("R")
+_CACHED_VOXELS = 250_000
+
+
+def channel_ranges(cube: Cube, resources: Resources, start: int = 0, stop: int | None = None) -> list[range]:
+    """Split channels into blocks small enough to stay in the processor's cache."""
+    nz, ny, nx = cube.shape
+    stop = nz if stop is None else stop
+    size = resources.block or max(1, _CACHED_VOXELS // (ny * nx))
+    return [range(z, min(z + size, stop)) for z in range(start, stop, size)]
+
+
+def map_blocks(
+    cube: Cube,
+    function: Callable[[int, Floats, Floats], R],
+    resources: Resources,
+    blocks: Iterable[range] | None = None,
+) -> list[R]:
+    """Call ``function(first_channel, flux, weight)`` on each block, and return the results in order.
+
+    The calls run on several threads at once, and the two arrays are reused once a call returns.
+    """
+    blocks = channel_ranges(cube, resources) if blocks is None else list(blocks)
+    longest = max(map(len, blocks), default=0)
+    local = threading.local()
+
+    def visit(channels: range) -> R:
+        if not hasattr(local, "buffer"):
+            local.buffer = np.empty((2, longest, *cube.shape[1:]), np.float32)
+        flux, weight = local.buffer[:, : len(channels)]
+        cube.read_into(channels.start, flux, weight)
+        return function(channels.start, flux, weight)
+
+    return resources.map(visit, blocks)

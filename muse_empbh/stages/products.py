@@ -1,0 +1,165 @@
+"""What the stages hand to one another.
+
+A product with an ``apply`` method is a correction: ``product.apply(cube)`` is the corrected cube.
+Each product's ``summary`` holds the counts and facts that go into the provenance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import BlockFunction, Cube, Floats
+
+__all__ = [
+    "Background",
+    "Continuum",
+    "Correction",
+    "Extrema",
+    "Noise",
+    "Peaks",
+    "ScoreBlock",
+    "Scores",
+    "Spread",
+    "Summary",
+    "Template",
+]
+
+Summary = dict[str, int | float | str | bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A change to a cube that is made block by block, as the cube is read."""
+
+    alter: BlockFunction
+    summary: Summary
+
+    def apply(self, cube: Cube) -> Cube:
+        """The corrected cube."""
+        return cube.then(self.alter)
+
+
+@dataclass(frozen=True, eq=False)
+class Continuum(Correction):
+    """The smooth part of each spectrum. ``apply`` subtracts it."""
+
+    white: Floats
+    """(ny, nx): the mean continuum."""
+    white_weight: Floats
+    """(ny, nx): its inverse variance by STAT, zero at spaxels without data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Where the null sample is taken."""
+
+    mask: NDArray[np.bool_]
+    """(ny, nx): True at the spaxels whose minima form the null sample."""
+    segmentation: NDArray[np.int32]
+    """(ny, nx): a label for each continuum object, zero elsewhere."""
+    summary: Summary
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Correction):
+    """The noise as measured on the data. ``apply`` rescales the weights to it, and leaves the flux alone."""
+
+    correlation: NDArray[np.float64]
+    """(3, lags): the correlation of two voxels 0, 1, 2... apart along z, y and x, taken as separable."""
+    spectrum: NDArray[np.float64]
+    """(nz,): the standard deviation of a typical voxel in each channel, NaN where there is no data."""
+    depth: Floats
+    """(ny, nx): each spaxel's standard deviation relative to ``spectrum``, NaN where there is no data."""
+
+
+@dataclass(frozen=True)
+class Template:
+    """One member of the filter bank."""
+
+    line_fwhm: float
+    """In Å."""
+    size: float
+    """The spatial FWHM over that of the FSF: 1 for a point source."""
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreBlock:
+    """The scores of consecutive channels, each (channels, ny, nx)."""
+
+    high: Floats
+    """The maximum over the templates, -inf at voxels without data."""
+    low: Floats
+    """The negated minimum over the templates, -inf at voxels without data."""
+    high_template: NDArray[np.uint8]
+    low_template: NDArray[np.uint8]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The robust standard deviation of each template's scores, NaN where it was not measured."""
+
+    by_channel: NDArray[np.float64]
+    """(templates, nz), over the background."""
+    by_spaxel: NDArray[np.float64]
+    """(templates, ny, nx), over all channels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """A cube of scores, computed as ``blocks()`` is iterated. Each block is valid until the next."""
+
+    blocks: Callable[[], Iterator[ScoreBlock]]
+    templates: tuple[Template, ...]
+    spread: Spread
+    """Filled in once every block has been computed."""
+    summary: Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Local extrema of one sign. Positions are 0-based; the scores of minima are negated."""
+
+    score: Floats
+    x: NDArray[np.int16]
+    y: NDArray[np.int16]
+    z: NDArray[np.int16]
+    template: NDArray[np.uint8]
+    """An index into `Extrema.templates`."""
+
+    def __len__(self) -> int:
+        return len(self.score)
+
+    def __getitem__(self, rows: Any) -> Peaks:
+        return Peaks(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @staticmethod
+    def concatenate(parts: Sequence[Peaks]) -> Peaks:
+        """The rows of all the parts, in order."""
+        return Peaks(*(np.concatenate([getattr(p, column.name) for p in parts]) for column in fields(Peaks)))
+
+
+@dataclass(frozen=True, eq=False)
+class Extrema:
+    """Maxima (X) and negated minima (Y).
+
+    Up to the ``null`` stage both cover the whole field; from there on ``minima`` is the null sample.
+    """
+
+    maxima: Peaks
+    minima: Peaks
+    test_volume: int
+    """N1: the valid voxels searched for maxima."""
+    null_volume: int
+    """N0: the valid voxels searched for minima."""
+    valid_channels: NDArray[np.int32]
+    """(ny, nx): the valid voxels of each spaxel."""
+    templates: tuple[Template, ...] = ()
+    """Empty when the cube was given as scores."""
+    summary: Summary = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
