@@ -1,0 +1,91 @@
+"""The outcome of a run."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from muse_empbh.errors import InputError
+from muse_empbh.output import output_folder
+
+if TYPE_CHECKING:
+    import numpy as np
+    from astropy.io.fits import Header
+    from astropy.table import Table
+    from numpy.typing import NDArray
+
+    from muse_empbh.cube.model import Cube, Floats
+    from muse_empbh.stages.products import Background, Extrema
+
+__all__ = ["RESULT_FILES", "Result", "grid_of", "no_voxels"]
+
+RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "lines.reg", "report.html")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The detections, with all that is needed to select again or to draw them. It holds no voxels."""
+
+    lines: Table
+    """One row per detection, strongest first."""
+    sources: Table
+    """One row per object."""
+    candidates: Table
+    """The strongest maxima that were not kept."""
+    provenance: Table
+    """One row per stage. PARAMETERS, COUNTS and NOTES hold JSON."""
+    header: Header
+    """ALPHA, METHOD, NTEST, NNULL, VOLTEST, VOLNULL, NEMPBH, NORIGIN, THREMPBH, THRORIG and others.
+    The threshold of a rule that keeps nothing is None."""
+    extrema: Extrema
+    """X and the null sample Y."""
+    grid: Cube
+    """The shape, wavelengths, WCS, FSF, unit and name of the cube. Its voxels cannot be read."""
+    recipe: str = ""
+    """The text of ``recipe.toml``."""
+    input_path: Path | None = None
+    """Where the cube was. None when it was given in memory."""
+    background: Background | None = None
+    white: Floats | None = None
+    """(ny, nx): the white-light image."""
+    noise_spectrum: NDArray[np.float64] | None = None
+    """(nz,): the standard deviation of a typical voxel."""
+    symmetry: Table | None = None
+    """The comparison of X and Y. The verdict is ``header["SYMMETRY"]``."""
+    cube: Cube | None = field(default=None, repr=False)
+    """The cube as loaded, for the report's cut-outs. None once the result is saved or pickled."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every warning and assumption of the run."""
+        return tuple(note for notes in self.provenance["NOTES"] for note in json.loads(notes))
+
+    def write(self, folder: str | os.PathLike[str], overwrite: bool = False, report: bool = False) -> None:
+        """Save the result in ``folder``, all or nothing, with ``report.html`` if ``report`` is true."""
+        from muse_empbh.catalogue.files import write_files
+
+        inputs = [self.input_path] if self.input_path else []
+        with output_folder(folder, overwrite, names=RESULT_FILES, inputs=inputs) as new:
+            write_files(self, new, report)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "cube": None}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of {self.grid.name}: {len(self.lines)} lines in {len(self.sources)} sources, "
+            f"{self.header['METHOD']} at alpha = {self.header['ALPHA']:g}>"
+        )
+
+
+def no_voxels(start: int, flux: Floats, weight: Floats) -> None:
+    """The ``read_into`` of a cube of which only the grid is known."""
+    raise InputError("a result holds the cube's grid but not its voxels. Load the cube itself.")
+
+
+def grid_of(cube: Cube) -> Cube:
+    """``cube`` without its voxels."""
+    return replace(cube, read_into=no_voxels)
