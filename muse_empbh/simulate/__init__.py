@@ -1,1 +1,8 @@
-"""simulate."""
+"""Mock fields, injection of lines into any cube, and matching to the truth."""
+
+from muse_empbh.simulate.features import KINDS, Features
+from muse_empbh.simulate.lines import inject, truth_table
+from muse_empbh.simulate.matching import Match, match
+from muse_empbh.simulate.mock import Mock, simulate
+
+__all__ = ["KINDS", "Features", "Match", "Mock", "inject", "match", "simulate", "truth_table"]

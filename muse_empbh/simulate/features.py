@@ -1,0 +1,65 @@
+"""The switches of a mock field, and the named kinds of field."""
+
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from muse_empbh.errors import InputError
+from muse_empbh.parameters import Parameters
+
+__all__ = ["KINDS", "Features", "features_of"]
+
+
+class Features(Parameters):
+    """What a mock field contains. The defaults are the ``plain`` kind."""
+
+    emitters: int | None = Field(
+        None, ge=0, le=10**6, description="Faint emitters; by default 150 per 3681×120×120."
+    )
+    min_snr: float = Field(3.0, gt=0, description="The lowest S/N of the faint emitters.")
+    max_snr: float = Field(12.0, gt=0, description="Their highest S/N. It is uniform in the logarithm.")
+    resolved: bool = Field(
+        True, description="Emitters are skewed and slightly extended, not unresolved points."
+    )
+    correlated: bool = Field(True, description="Noise is correlated between neighbouring voxels.")
+    sky_lines: bool = Field(True, description="Noise follows the real sky's spectrum instead of being flat.")
+    photon_noise: bool = Field(True, description="Sources add their own variance.")
+    edges: bool = Field(True, description="Edges are ragged and shallow.")
+    stars: bool = Field(False, description="Stars, with absorption lines and molecular bands.")
+    galaxies: bool = Field(False, description="Galaxies, with absorption lines and breaks.")
+    galaxy_lines: bool = Field(True, description="The galaxies have emission lines.")
+    sky_residuals: bool = Field(False, description="Sky residuals, patterned by slice and IFU.")
+    hot_pixels: bool = Field(False, description="Remnants of hot pixels and cosmic rays.")
+    sodium_gap: bool = Field(False, description="No data from 5800 to 5970 Å.")
+    wrong_stat: bool = Field(False, description="STAT is too low by a factor that drifts with wavelength.")
+    noisy_stat: bool = Field(
+        False, description="STAT is estimated from the noisy counts, as in ESO's pipeline."
+    )
+    mosaic: bool = Field(False, description="Four fields, each with its own FSF and depth.")
+    first_wavelength: float = Field(4750.0, ge=4000, le=9300, description="Of the first channel, in Å.")
+
+
+_CROWDED = {"stars": True, "galaxies": True, "sky_residuals": True}
+_FAULTS = dict.fromkeys(("hot_pixels", "sodium_gap", "wrong_stat", "noisy_stat", "mosaic"), True)
+KINDS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "galaxies": _CROWDED,
+    "hostile": _CROWDED | _FAULTS,
+    "lineless": _CROWDED | {"emitters": 0, "galaxy_lines": False},
+}
+
+
+def features_of(kind: str, switches: dict[str, Any]) -> Features:
+    """The features of a named kind, with some of them changed."""
+    if kind not in KINDS:
+        raise InputError(f"There is no kind of field called {kind!r}. Choose from {', '.join(KINDS)}.")
+    for name in switches.keys() - Features.model_fields.keys():
+        raise InputError(f"A mock has no switch {name!r}. Choose from {', '.join(Features.model_fields)}.")
+    try:
+        features = Features(**KINDS[kind] | switches)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"{problem['loc'][0]} cannot be {problem['input']!r}. {problem['msg']}.") from None
+    if features.min_snr > features.max_snr:
+        raise InputError(f"min_snr ({features.min_snr:g}) is above max_snr ({features.max_snr:g}). Set both.")
+    return features

@@ -1,0 +1,81 @@
+"""Which rows of a catalogue are real, given the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from muse_empbh.errors import InputError
+
+__all__ = ["Match", "match"]
+
+_POSITION = ("X_PIX", "Y_PIX", "Z_PIX")
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Each row of a catalogue is true, a repeat of a true row, or false."""
+
+    line: NDArray[np.intp]
+    """For each row, the index of its line in the truth, or -1."""
+    repeated: NDArray[np.bool_]
+    """For each row, whether a stronger row already stands for its line."""
+    found: NDArray[np.bool_]
+    """For each line of the truth, whether a row stands for it."""
+
+    @property
+    def n_true(self) -> int:
+        """The distinct lines that were found."""
+        return int(self.found.sum())
+
+    @property
+    def n_repeated(self) -> int:
+        """The further rows for lines that were already found."""
+        return int(self.repeated.sum())
+
+    @property
+    def n_false(self) -> int:
+        """The rows near no line."""
+        return int((self.line < 0).sum())
+
+    @property
+    def fdp(self) -> float:
+        """The false discovery proportion. Repeated rows do not dilute it."""
+        return self.n_false / max(1, self.n_false + self.n_true)
+
+
+def match(
+    lines: Table, truth: Table, radius: float = 0.8, channels: float = 5.0, pixel_scale: float | None = None
+) -> Match:
+    """Match rows to true lines within ``radius`` arcseconds and ``channels`` channels.
+
+    Both tables need ``X_PIX``, ``Y_PIX`` and ``Z_PIX``. Rows choose in order of ``SCORE``, if there is one,
+    each taking the nearest line that is still free. ``pixel_scale`` defaults to the one that the truth
+    records, else 0.2″.
+    """
+    if not (radius > 0 and channels > 0):
+        raise InputError(f"Cannot match within {radius}″ and {channels} channels. Give positive tolerances.")
+    pixels = radius / (pixel_scale or truth.meta.get("PIXSCALE", 0.2))
+    rows, targets = (_positions(table) / [pixels, pixels, channels] for table in (lines, truth))
+    by_channel = np.argsort(targets[:, 2])
+    first, last = np.searchsorted(targets[by_channel, 2], [rows[:, 2] - 1.001, rows[:, 2] + 1.001])
+    line, repeated, found = np.full(len(rows), -1), np.zeros(len(rows), bool), np.zeros(len(targets), bool)
+    score = np.asarray(lines["SCORE"]) if "SCORE" in lines.colnames else np.zeros(len(rows))
+    for row in np.argsort(-score, kind="stable"):
+        near = by_channel[first[row] : last[row]]
+        dx, dy, dz = ((targets[near] - rows[row]) ** 2).T
+        within = np.maximum(dx + dy, dz) <= 1 + 1e-9
+        if within.any():
+            near = near[within]
+            line[row] = near[np.lexsort(((dx + dy + dz)[within], found[near]))[0]]
+            repeated[row], found[line[row]] = found[line[row]], True
+    return Match(line, repeated, found)
+
+
+def _positions(table: Table) -> NDArray[np.float64]:
+    if missing := [name for name in _POSITION if name not in table.colnames]:
+        raise InputError(
+            f"A table to match has no column {missing[0]}. Give {', '.join(_POSITION)}, 0-based."
+        )
+    return np.column_stack([np.asarray(table[name], float) for name in _POSITION])

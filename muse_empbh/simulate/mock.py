@@ -1,0 +1,170 @@
+"""A seeded mock field with its truth."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table, vstack
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.errors import InputError
+from muse_empbh.simulate.artefacts import add_spikes, draw_spikes
+from muse_empbh.simulate.features import Features, features_of
+from muse_empbh.simulate.instrument import GAIN, Exposure, empty_cube, plan_exposure
+from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, log_uniform, with_snr
+from muse_empbh.simulate.noise import MUSE_CORRELATION, UnitNoise
+from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
+from muse_empbh.simulate.patches import Corner, Patches
+from muse_empbh.simulate.sky import SkyResiduals
+
+__all__ = ["Mock", "simulate"]
+
+_REFERENCE_SHAPE = (3681, 120, 120)
+_EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the reference shape
+_SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
+# Each part has its own random stream, so that a switch changes nothing else.
+_NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT = range(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Mock:
+    """A mock field. Its cubes hold no voxels: each channel is computed when it is read."""
+
+    cube: Cube
+    truth: Table
+    """Every emission line; ``KIND`` is ``emitter`` or ``galaxy``."""
+    objects: Table
+    """The stars and galaxies."""
+    spikes: Table
+    """The voxels hit by hot pixels and cosmic rays."""
+    noise: Cube
+    """The noise of ``cube`` alone, with its true weights."""
+    correlation: NDArray[np.float64]
+    """(3, lags): that of the noise along z, y and x."""
+    features: Features
+    seed: int
+
+    def write(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write a MUSE-like FITS cube, in bounded memory, with the truth in its ``TRUTH`` extension."""
+        from muse_empbh.simulate.files import write_with_truth
+
+        write_with_truth(self.cube, self.truth, path, overwrite)
+
+
+def simulate(
+    shape: tuple[int, int, int] = _REFERENCE_SHAPE, seed: int = 0, kind: str = "plain", **switches: Any
+) -> Mock:
+    """Make a mock field of ``shape`` (nz, ny, nx).
+
+    ``kind`` is ``plain`` (noise and faint emitters), ``galaxies`` (stars, galaxies and sky residuals too),
+    ``hostile`` (every fault too) or ``lineless`` (as ``galaxies``, with no emission line).
+    ``switches`` are fields of `Features`, and override the kind.
+    """
+    features = features_of(kind, switches)
+    if len(shape) != 3 or not all(a <= b <= c for a, b, c in zip(_SMALLEST, shape, _LARGEST, strict=True)):
+        raise InputError(
+            f"A mock cannot have shape {shape}. Give (nz, ny, nx) from {_SMALLEST} to {_LARGEST}."
+        )
+    if seed < 0:
+        raise InputError(f"The seed cannot be {seed}. Give an integer from 0 up.")
+
+    def rng(stream: int) -> np.random.Generator:
+        return np.random.default_rng([seed, stream])
+
+    grid = empty_cube((shape[0], shape[1], shape[2]), features.first_wavelength, features.mosaic)
+    grid = replace(grid, header={"OBJECT": f"{kind} mock field, seed {seed}"})
+    exposure = plan_exposure(
+        grid, rng(_EDGES), sky_lines=features.sky_lines, edges=features.edges, gap=features.sodium_gap
+    )
+    if np.isinf(exposure.margin).all():
+        raise InputError("The whole mock lies in the sodium gap. Change first_wavelength, or add channels.")
+    area = math.prod(shape[1:]) / math.prod(_REFERENCE_SHAPE[1:])
+    volume = area * shape[0] / _REFERENCE_SHAPE[0]
+    objects = draw_objects(grid, rng(_OBJECTS), math.ceil(_STARS * area), math.ceil(_GALAXIES * area))
+    objects = objects[np.where(objects["KIND"] == "star", features.stars, features.galaxies)]
+    continuum = continuum_patches(grid, rng(_SPECTRA), objects)
+    correlation = MUSE_CORRELATION.copy() if features.correlated else np.ones((3, 1))
+
+    def weights(corner: Corner, size: tuple[int, ...]) -> Floats:
+        light = np.zeros(size, np.float32)
+        continuum.add_to(light, corner)
+        return exposure.weight(corner, light if features.photon_noise else None, size)
+
+    count = math.ceil(_EMITTERS * volume) if features.emitters is None else features.emitters
+    parts = {
+        "emitter": _faint_emitters(grid, rng(_FAINT), exposure, features, count),
+        "galaxy": galaxy_lines(grid, rng(_GALAXY_LINES), objects if features.galaxy_lines else objects[:0]),
+    }
+    for name, lines in parts.items():
+        lines["KIND"] = np.full(len(lines), name)
+    truth = vstack(
+        [with_snr(grid, complete_lines(grid, lines), weights, correlation) for lines in parts.values()]
+    )
+    truth["KIND"].description = "A faint emitter, or a line of a galaxy"
+    truth["OBJECT_ID"].description = "The galaxy that the line belongs to; 0 for none"
+    scene = _Scene(
+        features,
+        exposure,
+        UnitNoise(correlation, [seed, _NOISE]),
+        (continuum, all_patches(grid, truth)),
+        SkyResiduals(grid, rng(_SKY)) if features.sky_residuals else None,
+        draw_spikes(grid.shape, rng(_HOT), math.ceil(_SPIKES * volume) * features.hot_pixels),
+        (1.8 + 0.3 * np.sin(grid.wavelength / 500)).astype(np.float32),
+    )
+    cube, noise = (replace(grid, read_into=read) for read in (scene.read_all, scene.read_noise))
+    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed)
+
+
+def _faint_emitters(
+    grid: Cube, rng: np.random.Generator, exposure: Exposure, features: Features, count: int
+) -> Table:
+    """Spread evenly over the voxels that have data at every wavelength outside the gap."""
+    channels = np.flatnonzero(np.isfinite(exposure.margin))
+    y, x = rng.choice(np.argwhere(exposure.inset > exposure.margin[channels].max()), count).T
+    dz, dy, dx = rng.uniform(-0.49, 0.49, (3, count))
+    wavelength = grid.wavelength[rng.choice(channels, count)] + dz * grid.channel_width
+    snr = log_uniform(rng, features.min_snr, features.max_snr, count)
+    shapes = emitter_shapes(rng, wavelength) if features.resolved else {}
+    place = {"X_PIX": x + dx, "Y_PIX": y + dy, "LBDA_OBS": wavelength}
+    return Table({**place, "SNR": snr, **shapes, "OBJECT_ID": np.zeros(count, int)})
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    features: Features
+    exposure: Exposure
+    unit_noise: UnitNoise
+    sources: tuple[Patches, ...]
+    sky: SkyResiduals | None
+    spikes: Table
+    stat_shortfall: Floats
+
+    def _light(self, start: int, flux: Floats, weight: Floats) -> Floats:
+        """Fill in the sources and the true weights, and return the standard deviations."""
+        corner = (start, 0, 0)
+        flux[:] = 0
+        for patches in self.sources:
+            patches.add_to(flux, corner)
+        weight[:] = self.exposure.weight(corner, flux if self.features.photon_noise else None, flux.shape)
+        sigma = np.sqrt(weight)
+        return np.divide(1, sigma, out=sigma, where=sigma > 0)
+
+    def read_noise(self, start: int, flux: Floats, weight: Floats) -> None:
+        flux[:] = self._light(start, flux, weight) * self.unit_noise.read(start, flux.shape)
+
+    def read_all(self, start: int, flux: Floats, weight: Floats) -> None:
+        sigma = self._light(start, flux, weight)
+        noise = self.unit_noise.read(start, flux.shape)
+        if self.features.noisy_stat:
+            weight /= np.maximum(1 + np.float32(GAIN) * noise * sigma * weight / self.exposure.time, 0.2)
+        if self.features.wrong_stat:
+            weight *= self.stat_shortfall[start : start + len(flux), None, None]
+        add_spikes(self.spikes, noise, start)
+        noise *= sigma
+        flux += noise
+        if self.sky is not None:
+            self.sky.add_to(flux, start)
+        flux[weight == 0] = 0
