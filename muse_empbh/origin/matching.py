@@ -1,0 +1,138 @@
+"""Match two line catalogues in sky position and wavelength."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from muse_empbh.errors import InputError
+from muse_empbh.origin.columns import described_table
+from muse_empbh.origin.line_lists import LineList, TableOptions, read_lines
+
+__all__ = ["Comparison", "compare"]
+
+_OFFSETS = ("DELTA_RA", "DELTA_DEC", "DELTA_LBDA")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Every row of A and of B stands once: in ``matched``, or in ``only_a`` or ``only_b``."""
+
+    matched: Table
+    """One row per pair. Offsets are B − A."""
+    only_a: Table
+    only_b: Table
+    a: LineList
+    b: LineList
+    radius: float
+    tolerance: float
+
+    @property
+    def offsets(self) -> dict[str, tuple[float, float]]:
+        """The median and the robust standard deviation of each offset. Empty without a match."""
+        from astropy.stats import mad_std
+
+        columns = {name: np.asarray(self.matched[name]) for name in _OFFSETS if len(self.matched)}
+        return {name: (float(np.median(v)), float(mad_std(v))) for name, v in columns.items()}
+
+    def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save ``comparison.fits`` and ``comparison.png``."""
+        from muse_empbh.origin.files import write_comparison
+
+        write_comparison(self, folder, overwrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Comparison: {len(self.matched)} pairs, {len(self.only_a)} only in A, {len(self.only_b)} in B>"
+        )
+
+
+def compare(
+    a: Any,
+    b: Any,
+    radius: float = 0.8,
+    tolerance: float = 5.0,
+    *,
+    options_a: TableOptions | None = None,
+    options_b: TableOptions | None = None,
+) -> Comparison:
+    """Pair the lines of two catalogues one to one, the closest pairs first.
+
+    Parameters
+    ----------
+    a, b : path, Table or Result
+        A table file, a folder of ours or of ORIGIN's, or a table in memory.
+    radius : float
+        The largest separation on the sky, in arcseconds.
+    tolerance : float
+        The largest difference in wavelength, in Å. Air and vacuum are not converted.
+    options_a, options_b : TableOptions, optional
+        Column names, unit, extension or decimal mark, where a table leaves them in doubt.
+    """
+    for option, value in (("radius", radius), ("tolerance", tolerance)):
+        if not (math.isfinite(value) and value > 0):
+            raise InputError(f"The {option} is {value}. Give a positive number.")
+    first = read_lines(a, "a", options_a or TableOptions())
+    second = read_lines(b, "b", options_b or TableOptions())
+    near_a, near_b, distance = _close_pairs(first, second, radius, tolerance)
+    chosen = _closest_first(near_a, near_b, distance)
+    rows_a, rows_b = near_a[chosen], near_b[chosen]
+    matched = {**_identity(first, rows_a, "_A"), **_identity(second, rows_b, "_B")}
+    east, north = first.sky(rows_a).spherical_offsets_to(second.sky(rows_b))
+    matched |= {
+        "DELTA_RA": (east.arcsec * units.arcsec, "B - A toward the east, on the sky"),
+        "DELTA_DEC": (north.arcsec * units.arcsec, "B - A toward the north"),
+        "DELTA_LBDA": ((second.wavelength[rows_b] - first.wavelength[rows_a]) * units.AA, "B - A"),
+        "SEPARATION": (np.hypot(east.arcsec, north.arcsec) * units.arcsec, "On the sky"),
+    }
+    only_a, only_b = _unmatched(first, rows_a, near_a), _unmatched(second, rows_b, near_b)
+    return Comparison(described_table(matched), only_a, only_b, first, second, radius, tolerance)
+
+
+def _close_pairs(
+    a: LineList, b: LineList, radius: float, tolerance: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Every pair within both limits, and its distance in units of them."""
+    from astropy.coordinates import search_around_sky
+
+    if not (len(a.ra) and len(b.ra)):
+        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    rows_a, rows_b, separation, _ = search_around_sky(a.sky(), b.sky(), radius * units.arcsec)
+    shift = np.abs(b.wavelength[rows_b] - a.wavelength[rows_a])
+    close = shift <= tolerance * (1 + 1e-9)  # a whole number of channels must not fall to rounding
+    return rows_a[close], rows_b[close], np.hypot(separation.arcsec / radius, shift / tolerance)[close]
+
+
+def _closest_first(rows_a: NDArray, rows_b: NDArray, distance: NDArray) -> NDArray[np.intp]:
+    """Which pairs to keep so that no row is used twice, in the order of A."""
+    chosen: dict[int, int] = {}
+    taken: set[int] = set()
+    for pair in np.lexsort((rows_b, rows_a, distance)):
+        if rows_a[pair] not in chosen and rows_b[pair] not in taken:
+            chosen[rows_a[pair]] = pair
+            taken.add(rows_b[pair])
+    return np.array([chosen[row] for row in sorted(chosen)], np.intp)
+
+
+def _identity(lines: LineList, rows: NDArray, suffix: str = "") -> dict[str, tuple[Any, str]]:
+    columns = {
+        "ROW": (rows, "Row of the input table, from 0"),
+        **({} if lines.ids is None else {"ID": (lines.ids[rows], "The input table's ID")}),
+        "RA": (lines.ra[rows] * units.deg, "Right ascension"),
+        "DEC": (lines.dec[rows] * units.deg, "Declination"),
+        "LBDA": (lines.wavelength[rows] * units.AA, "Wavelength"),
+    }
+    return {name + suffix: column for name, column in columns.items()}
+
+
+def _unmatched(lines: LineList, matched: NDArray, near: NDArray) -> Table:
+    rows = np.setdiff1d(np.arange(len(lines.ra)), matched)
+    repeat = (np.isin(rows, near), "Has a counterpart, but a closer row of this table took it")
+    return described_table({**_identity(lines, rows), "REPEAT": repeat})

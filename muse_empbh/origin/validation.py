@@ -1,0 +1,178 @@
+"""empBH and the N1/N0 rule on ORIGIN's own extrema, beside what ORIGIN made of them."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from muse_empbh.errors import InputError, MuseEmpbhWarning
+from muse_empbh.fdr import Discoveries, empbh, exact_level, origin_rule
+from muse_empbh.origin.differences import kept_by_run, tabulate_rows
+from muse_empbh.origin.products import LiveProducts, SavedProducts
+from muse_empbh.origin.run import OriginRun, read_run, recount_pval
+
+__all__ = ["CrossValidation", "crossval", "crossval_arrays"]
+
+_DEFAULT_ALPHA = 0.2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """Both rules on one branch of an ORIGIN run. Their arrays follow ``run.maxima``."""
+
+    run: OriginRun
+    empbh: Discoveries
+    origin_rule: Discoveries
+    """The N1/N0 rule, decided on every score where ORIGIN interpolates on a grid."""
+    method: str
+    notes: tuple[str, ...]
+
+    @property
+    def alpha(self) -> float:
+        """The target false discovery rate."""
+        return self.empbh.alpha
+
+    @property
+    def chosen(self) -> Discoveries:
+        """The outcome of ``method``."""
+        return self.empbh if self.method == "empbh" else self.origin_rule
+
+    @property
+    def threshold(self) -> float:
+        """For ``step07_detection``: ``cube_local_max > threshold`` is the chosen method's list.
+
+        ORIGIN compares strictly, so this lies between the lowest score kept and the next one down.
+        It is infinite when nothing is kept, and never negative, since zero marks the other voxels.
+        """
+        chosen = self.chosen
+        if not chosen.count:
+            return np.inf
+        scores = self.run.maxima.score
+        kept, dropped = scores[chosen.rejected].min(), scores[~chosen.rejected].max(initial=0)
+        middle = scores.dtype.type((kept + dropped) / 2)
+        return float(middle if dropped < middle < kept else dropped)
+
+    @cached_property
+    def rows(self) -> Table:
+        """The maxima that either rule or the run kept, strongest first, with the cause of each difference."""
+        return tabulate_rows(self.run, self.empbh, self.origin_rule)
+
+    @cached_property
+    def pval(self) -> Table | None:
+        """ORIGIN's ``Pval`` table with our own counts beside its counts. None before step 6."""
+        return recount_pval(self.run)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The sample sizes, both ratios, and the count and threshold of each rule and of the run."""
+        run = self.run
+        m, n = len(run.maxima.score), len(run.minima.score)
+        kept = kept_by_run(run)
+        return {
+            "branch": run.branch,
+            "alpha": self.alpha,
+            "m": m,
+            "n": n,
+            "sample_ratio": m / (n + 1),
+            "volume_ratio": run.volumes[0] / run.volumes[1],
+            "empbh_count": self.empbh.count,
+            "empbh_threshold": self.empbh.threshold,
+            "origin_rule_count": self.origin_rule.count,
+            "origin_rule_threshold": self.origin_rule.threshold,
+            "run_purity": run.purity,
+            "run_count": None if kept is None else int(kept.sum()),
+            "run_threshold": run.threshold,
+            "pval_reproduced": None if self.pval is None else bool(self.pval["AGREES"].all()),
+        }
+
+    def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save the usual catalogue, ``crossval.fits`` and ``crossval.png``. Needs a run read from disk."""
+        from muse_empbh.origin.files import write_crossval
+
+        write_crossval(self, folder, overwrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<CrossValidation of the {self.run.branch} branch at alpha = {self.alpha:g}: empBH keeps "
+            f"{self.empbh.count}, the N1/N0 rule {self.origin_rule.count}, the run {self.summary['run_count']}>"
+        )
+
+
+def crossval(
+    origin: Any, alpha: float | None = None, *, method: str = "empbh", branch: str = "faint"
+) -> CrossValidation:
+    """Apply empBH and the N1/N0 rule to the extrema of an ORIGIN run, which is left as it is.
+
+    Parameters
+    ----------
+    origin : path or muse_origin.ORIGIN
+        A saved run's folder, or a live object, at step 5 or later.
+    alpha : float, optional
+        The target false discovery rate. By default 1 − the run's purity, or 0.2 if it has none yet.
+    method : {"empbh", "origin"}
+        The rule that sets ``threshold`` and fills the catalogue.
+    branch : {"faint", "bright"}
+        The extrema of the matched filter, or those of the standardised cube.
+    """
+    is_path = isinstance(origin, str | os.PathLike)
+    products = SavedProducts(Path(origin).expanduser()) if is_path else LiveProducts(origin)
+    result = apply_rules(products, alpha, method, branch)
+    for note in result.notes:
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
+    return result
+
+
+def crossval_arrays(
+    local_max: ArrayLike,
+    local_min: ArrayLike,
+    segmap: ArrayLike | None = None,
+    alpha: float = _DEFAULT_ALPHA,
+    *,
+    method: str = "empbh",
+) -> CrossValidation:
+    """`crossval` on plain arrays in ORIGIN's conventions.
+
+    Parameters
+    ----------
+    local_max, local_min : array_like
+        (nz, ny, nx), zero except at the extrema. The minima are already negated.
+    segmap : array_like, optional
+        (ny, nx), zero where the minima form the null sample. By default, they do everywhere.
+    alpha, method
+        As for `crossval`.
+    """
+    if segmap is None:
+        segmap = np.zeros(np.shape(getattr(local_max, "_data", local_max))[1:], np.int32)
+    arrays = SimpleNamespace(cube_local_max=local_max, cube_local_min=local_min, segmap_purity=segmap)
+    return crossval(arrays, alpha, method=method)
+
+
+def apply_rules(
+    products: SavedProducts | LiveProducts, alpha: float | None, method: str, branch: str
+) -> CrossValidation:
+    """`crossval`, with its notes left for the caller to show."""
+    if method not in ("empbh", "origin"):
+        raise InputError(f"There is no method {method!r}. Choose 'empbh' or 'origin'.")
+    level = None if alpha is None else exact_level(alpha)
+    run = read_run(products, branch)
+    notes = list(run.notes)
+    if level is None:
+        level = run.alpha
+    if level is None:
+        level = exact_level(_DEFAULT_ALPHA)
+        notes.append(f"The run states no purity between 0 and 1, so alpha is {_DEFAULT_ALPHA}.")
+    recount = recount_pval(run)
+    if recount is not None and not recount["AGREES"].all():
+        notes.append("The extrema do not give the run's Pval table: a step was probably run again after it.")
+    test, null = run.maxima.score, run.minima.score
+    by_ratio = origin_rule(test, null, level, *run.volumes)
+    return CrossValidation(run, empbh(test, null, level), by_ratio, method, tuple(notes))
