@@ -1,0 +1,147 @@
+"""The field spread function: from the header's model, else ``--fwhm``, else the seeing, else a default."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.files import Hdu, naming
+from muse_empbh.cube.headers import Cards, text
+from muse_empbh.cube.images import cut_out, find_map
+from muse_empbh.cube.model import FSF
+from muse_empbh.cube.mpdaf_fsf import mpdaf_fsf_module
+from muse_empbh.cube.parameters import LoadParameters
+from muse_empbh.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+__all__ = ["assumed_fsf", "check_fsf", "header_fsf", "moffat_fsf"]
+
+_REFERENCE = 7000.0
+_SLOPE = -0.3
+"""FWHM ∝ wavelength ** slope: between Kolmogorov's -0.2 and the -0.35 of the Ultra Deep Field."""
+_DEFAULT_FWHM = 0.7
+_NARROW_FIELD_PIXEL = 0.05
+_NARROW_FIELD_FWHM_PIXELS = 3.5
+# The nearest to the image quality in the cube come first, each with the wavelength it refers to.
+_SEEING = (
+    (("SKY_RES",), _REFERENCE),
+    (("ESO OCS SGS AG FWHMX MED", "ESO OCS SGS AG FWHMY MED"), _REFERENCE),
+    (("ESO TEL IA FWHMLINOBS",), 5000.0),
+    (("ESO TEL IA FWHM",), 5000.0),
+    (("ESO TEL AMBI FWHM START", "ESO TEL AMBI FWHM END"), 5000.0),
+)
+_IGNORE_HEADER = "pass --set load.header_fsf=false with --fwhm"
+
+
+def moffat_fsf(fwhm: float, beta: float, wavelength: NDArray[np.float64], origin: str) -> FSF:
+    """One Moffat profile that is ``fwhm`` arcseconds wide at 7000 Å, and narrower toward the red."""
+    widths = fwhm * (wavelength[None] / _REFERENCE) ** _SLOPE
+    return FSF(widths, np.full_like(widths, beta), f"{origin}: {fwhm:.3g}″ at 7000 Å, Moffat β = {beta:g}")
+
+
+def assumed_fsf(
+    cards: Cards,
+    wavelength: NDArray[np.float64],
+    pixel_scale: float,
+    params: LoadParameters,
+    notes: list[str],
+) -> FSF:
+    """The FSF of a cube whose header has no model."""
+    if params.fwhm is not None:
+        return moffat_fsf(params.fwhm, params.beta, wavelength, "given")
+    if pixel_scale < _NARROW_FIELD_PIXEL:  # adaptive optics, not the seeing, sets the width here
+        fwhm, origin = _NARROW_FIELD_FWHM_PIXELS * pixel_scale, "the narrow-field default"
+    else:
+        fwhm, origin = _seeing(cards) or (max(_DEFAULT_FWHM, pixel_scale), "the default")
+    fsf = moffat_fsf(fwhm, params.beta, wavelength, origin)
+    notes.append(f"No FSF model was read from the header. Using {fsf.origin}. If you know it, pass --fwhm.")
+    return fsf
+
+
+def _seeing(cards: Cards) -> tuple[float, str] | None:
+    for keys, wavelength in _SEEING:
+        # ESO writes -1 or 0 for a measurement that failed.
+        usable = [key for key in keys if isinstance(cards.get(key), int | float) and 0.2 < cards[key] < 4]
+        if usable:
+            mean = sum(cards[key] for key in usable) / len(usable)
+            return mean * (_REFERENCE / wavelength) ** _SLOPE, f"the seeing in {' and '.join(usable)}"
+    return None
+
+
+def header_fsf(
+    cards: Cards,
+    field_map: Hdu | None,
+    wavelength: NDArray[np.float64],
+    shape: tuple[int, int],
+    wcs: WCS | None,
+    params: LoadParameters,
+    notes: list[str],
+) -> FSF:
+    """The model in the FSF keywords, as mpdaf evaluates it."""
+    if params.fwhm is not None:
+        notes.append(f"--fwhm was not used, since the header has an FSF model. To use it, {_IGNORE_HEADER}.")
+    fields = [k for k in range(100) if f"FSF{k:02d}FNC" in cards or f"FSF{k:02d}BET" in cards]
+    mosaic = isinstance(cards.get("NFIELDS"), int) and cards["NFIELDS"] > 1
+    fields = ([k for k in fields if 1 <= k <= cards["NFIELDS"]] if mosaic else []) or fields[:1]
+    module = mpdaf_fsf_module()
+    try:
+        models = [module.find_model_cls(cards).from_header(cards, None, field=k) for k in fields or [0]]
+        fwhm = np.array([model.get_fwhm(wavelength) for model in models], np.float64)
+        beta = np.array([model.get_beta(wavelength) for model in models], np.float64)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"mpdaf cannot read the header's FSF model ({error}). Correct it, or {_IGNORE_HEADER}."
+        ) from None
+    origin = f"the header (FSFMODE = {text(cards, 'FSFMODE')})"
+    if len(fields) == 1:
+        return FSF(fwhm, beta, origin)
+
+    bits = _field_bits(field_map, shape, wcs, params)
+    if bits is None:
+        notes.append(
+            f"The header has {len(fields)} FSF models but no field map covers the cube: their mean is used. "
+            "If you have the map, set load.field_map."
+        )
+        bits = np.zeros(shape, np.int64)
+    # Bit k marks field k. Each overlap gets the mean of its fields; a spaxel in none gets the mean of all.
+    patterns, rows = np.unique(bits, return_inverse=True)
+    shares = np.array([[int(pattern) >> k & 1 for k in fields] for pattern in patterns], np.float64)
+    shares[~shares.any(axis=1)] = 1
+    shares /= shares.sum(axis=1, keepdims=True)
+    row_map = rows.reshape(shape).astype(np.int16) if len(patterns) > 1 else None
+    return FSF(shares @ fwhm, shares @ beta, f"{origin}, {len(fields)} fields", row_map)
+
+
+def _field_bits(
+    own: Hdu | None, shape: tuple[int, int], wcs: WCS | None, params: LoadParameters
+) -> NDArray[Any] | None:
+    if params.field_map is None:
+        bits = None if own is None else cut_out(own, shape, wcs)
+    else:
+        with naming(f"field map {params.field_map}"):
+            bits = cut_out(find_map(params.field_map, ("FIELDMAP", "DATA")), shape, wcs)
+            if bits is None:
+                raise InputError("it does not cover the cube on the same grid. Give this mosaic's own map.")
+    if bits is None:
+        return None
+    bits = np.nan_to_num(bits).astype(np.int64)
+    if len(np.unique(bits)) > 1000:
+        raise InputError(
+            f"the field map is not a bit mask of fields. Set load.field_map, or {_IGNORE_HEADER}."
+        )
+    return bits
+
+
+def check_fsf(fsf: FSF, pixel_scale: float) -> None:
+    """Refuse an FSF that no filter could use, which is usually a matter of units."""
+    low, high = fsf.fwhm.min() / pixel_scale, fsf.fwhm.max() / pixel_scale
+    if not (low >= 0.3 and high <= 40 and fsf.beta.min() > 1):
+        remedy = _IGNORE_HEADER if fsf.origin.startswith("the header") else "pass --fwhm"
+        raise InputError(
+            f"the FSF ({fsf.origin}) is {low:.3g} to {high:.3g} pixels of {pixel_scale:g}″ wide, with β from "
+            f"{fsf.beta.min():.3g}. It must be 0.3 to 40 pixels, with β > 1: {remedy} in arcseconds."
+        )

@@ -1,0 +1,46 @@
+"""FITS headers as plain dictionaries, read leniently."""
+
+import math
+import warnings
+from typing import Any
+
+from astropy.io import fits
+
+from muse_empbh.errors import InputError
+
+__all__ = ["Cards", "cards_of", "number", "text"]
+
+Cards = dict[str, Any]
+
+
+def cards_of(header: fits.Header) -> Cards:
+    """The values by upper-case keyword. A card that breaks the standard is kept as its raw text."""
+    cards: Cards = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for card in header.cards:
+            try:
+                card.verify("silentfix+ignore")
+                if isinstance(card.value, str | int | float):
+                    cards.setdefault(card.keyword.upper(), card.value)
+            except (fits.VerifyError, ValueError):
+                continue
+    return cards
+
+
+def text(cards: Cards, key: str) -> str:
+    """A card's value as text, empty when it is absent."""
+    return str(cards.get(key, "")).strip()
+
+
+def number(cards: Cards, key: str) -> float | None:
+    """A card's value as a finite number, also when it was written in quotes. None when it is absent."""
+    if key not in cards:
+        return None
+    try:
+        value = float(text(cards, key).upper().replace("D", "E"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"the header card {key} = {cards[key]!r} is not a number. Correct it.")
+    return value

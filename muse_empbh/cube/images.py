@@ -1,0 +1,85 @@
+"""Masks, segmentation maps and field maps, checked to lie on a cube's grid."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.files import Hdu, naming, read_hdus, size_text
+from muse_empbh.cube.model import Cube
+from muse_empbh.cube.sky import read_wcs
+from muse_empbh.cube.stacks import Stack
+from muse_empbh.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+__all__ = ["cut_out", "find_map", "read_image", "read_mask"]
+
+_REGRID = "Resample it onto the cube's grid, or draw it on the cube's white-light image."
+
+
+def read_image(path: str | os.PathLike[str], cube: Cube) -> NDArray[Any]:
+    """The image in a FITS file, of shape (ny, nx). It is refused unless it lies on the cube's grid."""
+    with naming(path):
+        hdu = find_map(path, ("SEGMAP", "MASK", "DATA"))
+        _check_grid(hdu, cube.shape[1:], cube.wcs)
+        return _pixels(hdu)
+
+
+def read_mask(path: str, shape: tuple[int, int, int], wcs: WCS | None) -> Stack:
+    """A mask of spaxels (one plane) or of voxels."""
+    with naming(f"mask {path}"):
+        hdu = find_map(path, ("MASK", "DATA"), axes=(2, 3))
+        _check_grid(hdu, shape[-len(hdu.shape) :], wcs)
+        return hdu.stack()
+
+
+def find_map(path: str | os.PathLike[str], names: tuple[str, ...], axes: tuple[int, ...] = (2,)) -> Hdu:
+    """The only image in a file, or else the first with one of the names."""
+    images = [hdu for hdu in read_hdus(path) if len(hdu.shape) in axes]
+    if not images:
+        raise InputError("it holds no two-dimensional image. Give a FITS image on the cube's grid.")
+    named = [hdu for name in (*names, "PRIMARY") for hdu in images if hdu.name == name]
+    if len(images) > 1 and not named:
+        labels = ", ".join(hdu.label for hdu in images)
+        raise InputError(f"it holds several images ({labels}). Save the right one in a file of its own.")
+    return (named or images)[0]
+
+
+def cut_out(hdu: Hdu, shape: tuple[int, int], wcs: WCS | None) -> NDArray[Any] | None:
+    """The part of an image that a cube covers, or None when the cube is not on a part of its grid."""
+    shift = _shift(hdu, shape, wcs)
+    if shift is None:
+        return _pixels(hdu) if hdu.shape == shape else None
+    x, y = corner = np.rint(np.nan_to_num(shift[0], nan=-1)).astype(int)
+    if min(x, y) < 0 or not np.abs(shift - corner).max() < 0.5:
+        return None
+    part = _pixels(hdu)[y : y + shape[0], x : x + shape[1]]
+    return part if part.shape == shape else None
+
+
+def _pixels(hdu: Hdu) -> NDArray[Any]:
+    values = hdu.stack().values(0)[0]
+    return values.astype(values.dtype.newbyteorder("="))
+
+
+def _shift(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> NDArray[np.float64] | None:
+    """(4, 2): where the cube's corners fall in the image, less their own x and y."""
+    other = None if wcs is None else read_wcs(hdu.cards)
+    if wcs is None or other is None:
+        return None
+    corners = np.array([(x, y) for x in (0, shape[-1] - 1) for y in (0, shape[-2] - 1)], np.float64)
+    return np.transpose(other.world_to_pixel(wcs.pixel_to_world(*corners.T))) - corners
+
+
+def _check_grid(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> None:
+    if hdu.shape != shape:
+        raise InputError(f"it is {size_text(hdu.shape)} but the cube is {size_text(shape)}. {_REGRID}")
+    shift = _shift(hdu, shape, wcs)
+    if shift is not None and not (distance := np.hypot(*shift.T).max()) < 0.5:
+        apart = f"up to {distance:.1f} pixels away from" if np.isfinite(distance) else "far from"
+        raise InputError(f"its sky coordinates put it {apart} the cube's grid. {_REGRID}")

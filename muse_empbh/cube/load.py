@@ -1,0 +1,205 @@
+"""The ways to get a `Cube`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xxhash
+from numpy.typing import ArrayLike, NDArray
+
+from muse_empbh.cube.blocks import map_blocks
+from muse_empbh.cube.contents import Contents, array_contents, file_contents, mpdaf_contents
+from muse_empbh.cube.files import check_size, naming
+from muse_empbh.cube.fsf import assumed_fsf, check_fsf, header_fsf, moffat_fsf
+from muse_empbh.cube.headers import text
+from muse_empbh.cube.images import read_mask
+from muse_empbh.cube.model import FSF, Cube, Floats
+from muse_empbh.cube.parameters import LoadParameters
+from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, read_pixel_scale, read_wcs
+from muse_empbh.cube.spectral import check_wavelengths, read_wavelengths
+from muse_empbh.cube.stacks import Stack
+from muse_empbh.cube.units import MUSE_UNIT
+from muse_empbh.cube.weights import weigh
+from muse_empbh.errors import InputError
+from muse_empbh.resources import Resources
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+__all__ = ["digest", "from_arrays", "load_cube"]
+
+_DESCRIPTIVE = ("OBJECT", "TELESCOP", "INSTRUME", "DATE-OBS", "EXPTIME", "ESO INS MODE")
+_DEFAULTS = LoadParameters()
+
+
+def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bool = True) -> Cube:
+    """Open a cube. Its voxels stay where they are until they are read.
+
+    Parameters
+    ----------
+    source
+        The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`, to which only ``mask`` and ``fwhm`` apply.
+    params
+        What the file leaves unsaid or ambiguous.
+    need_variance
+        False for a cube of scores: every valid voxel weighs 1, and the values are not rescaled.
+
+    Raises
+    ------
+    InputError
+        When the source is not a usable cube, or could be read in more than one way.
+    """
+    if isinstance(source, Cube):
+        with naming(source.name):
+            return _adjusted(source, params)
+    if isinstance(source, str | os.PathLike):
+        with naming(source):
+            contents = file_contents(source, params, need_variance)
+            return _assemble(contents, Path(source).name, params, need_variance)
+    if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
+        name = Path(source.filename).name if source.filename else "mpdaf cube"
+        with naming(name):
+            return _assemble(mpdaf_contents(source, params, need_variance), name, params, need_variance)
+    raise InputError(
+        f"A {type(source).__name__} is not a cube. Give a path or an mpdaf Cube, or wrap arrays with "
+        "muse_empbh.cube.from_arrays."
+    )
+
+
+def from_arrays(
+    flux: ArrayLike,
+    variance: ArrayLike | None = None,
+    *,
+    wavelength: ArrayLike | None = None,
+    wcs: WCS | None = None,
+    fsf: FSF | float | None = None,
+    pixel_scale: float = WIDE_FIELD_PIXEL,
+    flux_unit: str = MUSE_UNIT,
+    air: bool = True,
+    name: str = "array",
+) -> Cube:
+    """Wrap arrays as a cube, without copying them.
+
+    Parameters
+    ----------
+    flux
+        Of shape (nz, ny, nx). NaN and masked voxels are invalid.
+    variance
+        Anything that broadcasts to the flux. With None it is estimated, and borders of zeros are invalid.
+    wavelength
+        Of each channel, in Å. By default MUSE's: from 4750 Å in steps of 1.25 Å.
+    wcs
+        Its celestial axes are used, and give the pixel scale.
+    fsf
+        A model, or the FWHM in arcseconds at 7000 Å. By default 0.7″.
+    pixel_scale
+        In arcseconds, when there is no ``wcs``.
+    """
+    notes: list[str] = []
+    with naming(name):
+        contents = replace(array_contents(flux, variance), cards={"BUNIT": flux_unit})
+        shape = contents.flux.shape
+        check_size(shape)
+        grid = 4750 + 1.25 * np.arange(shape[0]) if wavelength is None else np.array(wavelength, np.float64)
+        check_wavelengths(grid, shape[0])
+        if grid[1] < grid[0]:
+            raise InputError("the wavelengths descend. Reverse them, and the arrays with them.")
+        if wcs is not None:
+            wcs = wcs.celestial
+            pixel_scale = read_pixel_scale(wcs, {}, None, notes)
+        params = LoadParameters(zero_padding=variance is None, variance_kind="variance")
+        if fsf is None:
+            fsf = assumed_fsf({}, grid, pixel_scale, params, [])
+        elif not isinstance(fsf, FSF):
+            fsf = moffat_fsf(fsf, params.beta, grid, "given")
+        check_fsf(fsf, pixel_scale)
+        read_into, unit = weigh(contents, np.zeros(shape[1:], bool), params, True, notes)
+    return Cube(shape, read_into, grid, wcs, pixel_scale, fsf, unit, air, name, tuple(notes))
+
+
+def digest(source: Any) -> str:
+    """The XXH3-128 digest of a file's bytes, or of the wavelengths, flux and weights of a cube in memory."""
+    state = xxhash.xxh3_128()
+    if isinstance(source, str | os.PathLike):
+        try:
+            with open(os.path.expanduser(source), "rb", buffering=0) as stream:
+                buffer = memoryview(bytearray(1 << 20))
+                while count := stream.readinto(buffer):
+                    state.update(buffer[:count])
+        except OSError as error:
+            raise InputError(f"{source}: cannot be read ({error.strerror}). Check the path.") from None
+        return state.hexdigest()
+    cube = load_cube(source)
+    state.update(np.array(cube.shape, np.int64).tobytes() + cube.wavelength.tobytes())
+
+    def update(_: int, flux: Floats, weight: Floats) -> None:
+        state.update(flux.data)
+        state.update(weight.data)
+
+    map_blocks(cube, update, Resources(threads=1))
+    return state.hexdigest()
+
+
+def _assemble(contents: Contents, name: str, params: LoadParameters, need_variance: bool) -> Cube:
+    notes: list[str] = []
+    cards, shape = contents.cards, contents.flux.shape
+    check_size(shape)
+    wavelength, air = read_wavelengths(cards, shape[0], params, notes)
+    check_wavelengths(wavelength, shape[0])
+    wcs = read_wcs(cards)
+    pixel_scale = read_pixel_scale(wcs, cards, params.pixel_scale, notes)
+
+    left_out, voxel_masks = _mask(params, shape, wcs, notes)
+    contents = replace(contents, flags=contents.flags + voxel_masks)
+    if wavelength[1] < wavelength[0]:
+        contents, wavelength = contents.flipped(), wavelength[::-1].copy()
+        notes.append(
+            "The wavelengths descend in the file: channels, and Z_PIX, are counted from the blue end."
+        )
+
+    if params.header_fsf and "FSFMODE" in cards:
+        fsf = header_fsf(cards, contents.field_map, wavelength, shape[1:], wcs, params, notes)
+    else:
+        fsf = assumed_fsf(cards, wavelength, pixel_scale, params, notes)
+    check_fsf(fsf, pixel_scale)
+    read_into, unit = weigh(contents, left_out, params, need_variance, notes)
+    header = {key: text(cards, key) for key in _DESCRIPTIVE if key in cards}
+    return Cube(shape, read_into, wavelength, wcs, pixel_scale, fsf, unit, air, name, tuple(notes), header)
+
+
+def _mask(
+    params: LoadParameters, shape: tuple[int, int, int], wcs: WCS | None, notes: list[str]
+) -> tuple[NDArray[np.bool_], tuple[Stack, ...]]:
+    """The spaxels that the user leaves out, and the voxels if the mask is a cube."""
+    mask = None if params.mask is None else read_mask(params.mask, shape, wcs)
+    if mask is None or mask.shape[0] > 1:
+        return np.zeros(shape[1:], bool), () if mask is None else (mask,)
+    left_out = mask.values(0)[0] != 0
+    convention = "The mask must be zero where the cube is to be searched, and nonzero where it is left out."
+    if left_out.all():
+        raise InputError(f"the mask leaves out every spaxel. {convention}")
+    if left_out.mean() > 0.5:
+        notes.append(f"The mask leaves out {left_out.mean():.0%} of the field. {convention}")
+    return left_out, ()
+
+
+def _adjusted(cube: Cube, params: LoadParameters) -> Cube:
+    if params.fwhm is not None:
+        cube = replace(cube, fsf=moffat_fsf(params.fwhm, params.beta, cube.wavelength, "given"))
+        check_fsf(cube.fsf, cube.pixel_scale)
+    if params.mask is None:
+        return cube
+    notes = list(cube.notes)
+    spaxels, voxel_masks = _mask(params, cube.shape, cube.wcs, notes)
+
+    def leave_out(start: int, flux: Floats, weight: Floats) -> None:
+        left_out = voxel_masks[0].values(start, len(flux)) != 0 if voxel_masks else spaxels
+        np.copyto(flux, 0, where=left_out)
+        np.copyto(weight, 0, where=left_out)
+
+    return replace(cube.then(leave_out), notes=tuple(notes))

@@ -1,0 +1,50 @@
+"""What a user can say about a cube that its file does not."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from muse_empbh.parameters import Parameters
+
+__all__ = ["LoadParameters", "VarianceKind"]
+
+VarianceKind = Literal["variance", "sigma", "inverse"]
+
+
+class LoadParameters(Parameters):
+    """How to read a cube. An ordinary MUSE cube needs none of these."""
+
+    mask: str | None = Field(
+        None, description="A FITS image or cube on the same grid. Nonzero (or NaN) is left out; zero is kept."
+    )
+    fwhm: float | None = Field(
+        None, gt=0, description="FWHM of the FSF at 7000 Å, in arcseconds, when the header has no FSF model."
+    )
+    beta: float = Field(2.8, gt=1, le=100, description="Moffat index, when the header has no FSF model.")
+    header_fsf: bool = Field(True, description="Use the header's FSF model when there is one.")
+    field_map: str | None = Field(None, description="A FITS file with a mosaic's field map.")
+    data_extension: str | int | None = Field(None, description="Name or number of the flux extension.")
+    variance: str | None = Field(None, description="A FITS file that holds the variance.")
+    variance_extension: str | int | None = Field(
+        None, description="Name or number of the variance extension."
+    )
+    variance_kind: VarianceKind | None = Field(
+        None, description="Whether it holds the variance, the standard deviation or the inverse variance."
+    )
+    estimate_variance: bool = Field(False, description="Estimate the variance even if the file has one.")
+    use_dq: bool = Field(True, description="Leave out the voxels where the DQ extension is nonzero.")
+    zero_padding: bool = Field(True, description="Take borders and spaxels of exactly zero flux as no data.")
+    flux_unit: str | None = Field(None, description="The unit of the flux, in place of BUNIT.")
+    wavelength_unit: Literal["Angstrom", "nm", "um", "m"] | None = Field(
+        None, description="The unit of the header's wavelengths, in place of CUNIT3."
+    )
+    wavelength_start: float | None = Field(
+        None, gt=0, description="Wavelength of the file's first channel in Å, in place of the header's."
+    )
+    wavelength_step: float | None = Field(
+        None, description="Step from one channel to the next in Å, in place of the header's."
+    )
+    air: bool | None = Field(None, description="Whether wavelengths are in air, in place of CTYPE3.")
+    pixel_scale: float | None = Field(
+        None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
+    )

@@ -1,0 +1,106 @@
+"""The two celestial axes."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import ArrayLike, NDArray
+
+from muse_empbh.cube.headers import Cards, number, text
+from muse_empbh.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+__all__ = ["WIDE_FIELD_PIXEL", "read_pixel_scale", "read_wcs", "sky_position"]
+
+WIDE_FIELD_PIXEL = 0.2
+_NUMBERS = re.compile(
+    r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE|[AB]P?_(ORDER|\d_\d)"
+)
+_ARCSECONDS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+
+
+def read_wcs(cards: Cards) -> WCS | None:
+    """The celestial WCS of the first two axes, or None when they are not celestial."""
+    types = [text(cards, f"CTYPE{axis}").upper() for axis in (1, 2)]
+    if not all(re.match(r"(RA--|DEC-|.LON|.LAT)-", kind) for kind in types):
+        return None
+    from astropy.wcs import WCS
+
+    # Only the cards that matter reach wcslib, so that a faulty card elsewhere cannot stop it.
+    values = {key: number(cards, key) for key in cards if _NUMBERS.fullmatch(key)}
+    missing = [key for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2") if key not in values]
+    if missing or not any(key[:2] in ("CD", "PC") for key in values):
+        raise InputError(f"the sky coordinates lack {', '.join(missing) or 'CD1_1'}. Correct the header.")
+    header = fits.Header(_one_matrix(values))
+    for axis, kind in enumerate(types, 1):
+        header[f"CTYPE{axis}"] = kind
+        header[f"CUNIT{axis}"] = re.sub(r"^deg.*", "deg", text(cards, f"CUNIT{axis}").lower() or "deg")
+    frame = (text(cards, "RADESYS") or text(cards, "RADECSYS")).upper()
+    if frame in ("ICRS", "FK5", "FK4"):
+        header["RADESYS"] = frame
+    if frame != "ICRS" and isinstance(cards.get("EQUINOX"), int | float):
+        header["EQUINOX"] = cards["EQUINOX"]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            wcs = WCS(header, fix=False)
+            wcs.wcs.set()
+    except ValueError as error:
+        cause = str(error).strip().splitlines()[-1].rstrip(".")
+        raise InputError(f"the sky coordinates cannot be read ({cause}). Correct the header.") from None
+    return wcs
+
+
+def _one_matrix(values: Cards) -> Cards:
+    """Keep CD or PC, not both: astropy would follow PC and mpdaf CD."""
+    values = {key: int(value) if key.endswith("ORDER") else value for key, value in values.items()}
+    pairs = [(i, j) for i in (1, 2) for j in (1, 2)]
+    cd = [values.get(f"CD{i}_{j}", 0.0) for i, j in pairs]
+    if not any(cd):
+        return {key: value for key, value in values.items() if not re.match(r"CD\d", key)}
+    pc = [values.get(f"PC{i}_{j}", float(i == j)) * values.get(f"CDELT{i}", 1.0) for i, j in pairs]
+    stated = any(key.startswith("PC") for key in values) and pc != [1, 0, 0, 1]
+    if stated and not np.allclose(cd, pc, rtol=0, atol=1e-4 * np.abs(cd).max()):
+        raise InputError("the CD and PC cards give different sky coordinates. Delete the wrong set.")
+    return {key: value for key, value in values.items() if not key.startswith(("PC", "CDELT", "CROTA"))}
+
+
+def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: list[str]) -> float:
+    """The side of a spaxel in arcseconds."""
+    if wcs is None:
+        step = abs(number(cards, "CD1_1") or number(cards, "CDELT1") or 0)
+        scale = given or step * _ARCSECONDS.get(text(cards, "CUNIT1").lower(), 0) or WIDE_FIELD_PIXEL
+        notes.append(
+            f"The cube has no sky coordinates: RA and DEC will be NaN, and pixels are taken as {scale:g}″ "
+            "(load.pixel_scale)."
+        )
+        return scale
+    width, height = 3600 * np.hypot(*wcs.pixel_scale_matrix)
+    if not 0 < width * height < 60**2:
+        raise InputError(
+            f"the header gives pixels of {width:g}″ × {height:g}″. Correct its CD or CDELT cards."
+        )
+    if abs(width / height - 1) > 0.05:
+        notes.append(f"The pixels are {width:.3g}″ × {height:.3g}″, and are filtered as if they were square.")
+    return float(f"{np.sqrt(width * height):.9g}")
+
+
+def sky_position(
+    wcs: WCS | None, x: ArrayLike, y: ArrayLike
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Right ascension and declination (ICRS or J2000, in degrees) of 0-based pixels. NaN without a WCS."""
+    x, y = np.broadcast_arrays(np.asarray(x, np.float64), np.asarray(y, np.float64))
+    if wcs is None or x.size == 0:
+        return np.full(x.shape, np.nan), np.full(x.shape, np.nan)
+    wcs.wcs.set()
+    if wcs.wcs.lngtyp == "RA" and (wcs.wcs.radesys == "ICRS" or wcs.wcs.equinox == 2000):
+        world = wcs.all_pix2world(x, y, 0)
+        return world[wcs.wcs.lng], world[wcs.wcs.lat]
+    position = wcs.pixel_to_world(x, y).icrs
+    return position.ra.deg, position.dec.deg

@@ -1,0 +1,112 @@
+"""Arrays of planes, on disk or in memory, that are read a few planes at a time from any thread."""
+
+from __future__ import annotations
+
+import math
+import os
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.errors import InputError
+
+__all__ = ["OpenFile", "Stack"]
+
+
+class OpenFile:
+    """A file that stays open for as long as something may read it, even if it is renamed or replaced."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self.descriptor = os.dup(stream.fileno())
+        weakref.finalize(self, os.close, self.descriptor)
+
+    def fill(self, offset: int, out: NDArray[Any]) -> None:
+        """Fill a contiguous array with the bytes at ``offset``.
+
+        Positioned reads need no lock, and unlike a memory map they do not count as resident memory.
+        """
+        rest = out.reshape(-1).view(np.uint8)
+        while rest.size:
+            count = os.preadv(self.descriptor, [rest[: 1 << 30].data], offset)
+            if count == 0:
+                raise InputError("The cube's file was cut short while it was being read. Run again.")
+            rest, offset = rest[count:], offset + count
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Stored numbers of shape (nz, ny, nx). Their values are ``stored * scale + zero``."""
+
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    fill: Callable[[int, NDArray[Any]], None]
+    """``fill(first_plane, out)`` copies stored numbers into a contiguous array of type ``dtype``."""
+    scale: float = 1.0
+    zero: float = 0.0
+    blank: int | None = None
+
+    @classmethod
+    def on_disk(cls, file: OpenFile, offset: int, shape: tuple[int, int, int], dtype: np.dtype[Any]) -> Stack:
+        """The array that starts at byte ``offset``."""
+        plane = math.prod(shape[1:]) * dtype.itemsize
+        return cls(shape, dtype, lambda start, out: file.fill(offset + start * plane, out))
+
+    @classmethod
+    def in_memory(cls, array: NDArray[Any]) -> Stack:
+        """A three-dimensional array, not copied."""
+        nz, ny, nx = array.shape
+        return cls((nz, ny, nx), array.dtype, lambda z, out: np.copyto(out, array[z : z + len(out)]))
+
+    def flipped(self) -> Stack:
+        """The same planes in reverse order."""
+
+        def fill(start: int, out: NDArray[Any]) -> None:
+            for k in range(len(out)):
+                self.fill(self.shape[0] - 1 - start - k, out[k : k + 1])
+
+        return replace(self, fill=fill)
+
+    def values(self, start: int, count: int = 1) -> NDArray[Any]:
+        """New planes of values: as stored when no scaling applies, otherwise float64 with NaN for blanks."""
+        stored = np.empty((count, *self.shape[1:]), self.dtype)
+        self.fill(start, stored)
+        if self._unscaled:
+            return stored
+        values = stored.astype(np.float64) * self.scale + self.zero
+        if self.dtype.kind != "f":
+            # The integer nearest to zero stands for zero itself, so that padding is still recognised.
+            values[np.abs(values) < abs(self.scale) / 2] = 0
+            if self.blank is not None:
+                values[stored == self.blank] = np.nan
+        return values
+
+    def read_floats(self, start: int, out: Floats, factor: float) -> bool:
+        """Put the values times ``factor`` in ``out``, and say whether their bytes are still to be swapped."""
+        if self._unscaled and factor == 1 and self.dtype.kind == "f" and self.dtype.itemsize == 4:
+            self.fill(start, out.view(self.dtype))
+            return not self.dtype.isnative
+        for first, part in self._parts(out):
+            with np.errstate(all="ignore"):
+                np.multiply(self.values(start + first, len(part)), factor, out=part, dtype=np.float64)
+        return False
+
+    def spoil(self, start: int, out: Floats) -> None:
+        """Write NaN, which reads so in either byte order, wherever this stack is not zero."""
+        for first, part in self._parts(out):
+            flagged = self.values(start + first, len(part)) != 0
+            if flagged.any():
+                np.copyto(part.view(np.int32), -1, where=flagged)
+
+    @property
+    def _unscaled(self) -> bool:
+        return self.scale == 1 and self.zero == 0 and self.blank is None
+
+    def _parts(self, out: Floats) -> list[tuple[int, Floats]]:
+        """Runs of planes small enough that their temporary copies stay in the processor's cache."""
+        step = max(1, 100_000 // math.prod(self.shape[1:]))
+        return [(first, out[first : first + step]) for first in range(0, len(out), step)]
