@@ -54,8 +54,8 @@ def sky_variance(wavelength: NDArray[np.float64]) -> NDArray[np.float64]:
 def _real_variance() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     with fits.open(example_path("abell478")) as hdus:
         header = hdus["DATA"].header
-        # The galaxy is faintest along the top and bottom rows, and its photon noise is taken out.
-        flux, variance = (hdus[name].data[:, [0, -1]].astype(float) for name in ("DATA", "STAT"))
+        flux, variance = (hdus[name].data[:, 1::3, 1::3].astype(float) for name in ("DATA", "STAT"))
+    # The galaxy fills the field, so its photon noise is taken out.
     spectrum = np.ma.median(np.ma.masked_invalid(variance - GAIN * flux).reshape(len(flux), -1), axis=1)
     return header["CRVAL3"] + header["CD3_3"] * np.arange(len(flux)), np.asarray(spectrum)
 

@@ -1,0 +1,27 @@
+"""A cube and its truth in one file."""
+
+import os
+from collections.abc import Iterable
+
+from astropy.io import fits
+from astropy.table import Table
+
+from muse_empbh.catalogue.hdus import table_hdu
+from muse_empbh.cube import Cube, write_cube
+from muse_empbh.output import output_file
+
+__all__ = ["write_with_truth"]
+
+
+def write_with_truth(
+    cube: Cube,
+    truth: Table,
+    path: str | os.PathLike[str],
+    overwrite: bool = False,
+    inputs: Iterable[str | os.PathLike[str]] = (),
+) -> None:
+    """Write the cube with ``truth`` as its ``TRUTH`` extension, all or nothing."""
+    with output_file(path, overwrite, inputs=inputs) as new:
+        write_cube(cube, new)
+        hdu = table_hdu(truth, "TRUTH")
+        fits.append(new, hdu.data, hdu.header)
