@@ -48,6 +48,9 @@ class Correction:
 class Continuum(Correction):
     """The smooth part of each spectrum. ``apply`` subtracts it."""
 
+    knots: Floats
+    """(knots, ny, nx): the continuum at the channels ``centres``. It is linear between them."""
+    centres: NDArray[np.float64]
     white: Floats
     """(ny, nx): the mean continuum."""
     white_weight: Floats
@@ -76,6 +79,8 @@ class Noise(Correction):
     """(nz,): the standard deviation of a typical voxel in each channel, NaN where there is no data."""
     depth: Floats
     """(ny, nx): each spaxel's standard deviation relative to ``spectrum``, NaN where there is no data."""
+    sky_level: NDArray[np.float64]
+    """(nz,): ``spectrum`` over its value between the sky lines, 1 where there is no data."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class Spread:
 
     by_channel: NDArray[np.float64]
     """(templates, nz), over the background."""
-    by_spaxel: NDArray[np.float64]
+    by_spaxel: Floats
     """(templates, ny, nx), over all channels."""
 
 

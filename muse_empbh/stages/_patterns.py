@@ -1,0 +1,68 @@
+"""Sky residuals as a few spectra, each with its own pattern over the field.
+
+The fit is made on cells of a few spaxels, about the size of the FSF, in units of their noise. It sees
+only channels with sky lines, and keeps only spectra that span several of them, so that an emission line,
+however bright or extended, does not become one.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.stages._robust import evenly
+
+__all__ = ["OUTLIER", "fit_amplitudes", "learn_spectra"]
+
+OUTLIER = 3.0
+"""A cell this many standard deviations from the model holds something else, such as a line."""
+
+_TRAINING_CELLS = 3000
+_NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
+_LINE_REACH = 12  # channels on each side that one line can fill
+_MAX_SHARE = 0.7  # of a spectrum's power that may lie in one line
+
+
+def learn_spectra(
+    cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int
+) -> Floats:
+    """Orthonormal spectra (components, channels) that stand above the noise in ``cells`` (channels, cells)."""
+    data = cells[:, evenly(sky_cells, _TRAINING_CELLS)]
+    most = min(most, min(data.shape) // 4)
+    if most < 1:
+        return np.zeros((0, len(channels)), np.float32)
+    limit = OUTLIER * np.maximum(1.4826 * np.median(np.abs(data), axis=1, keepdims=True), 1)
+    clipped = np.clip(data, -limit, limit)
+    spectra = _leading_spectra(clipped, most, channels)
+    # Clipping distorts strong patterns: learn again, clipping only what the first fit cannot explain.
+    for _ in range(2 if len(spectra) else 0):
+        model = spectra.T @ fit_amplitudes(data, spectra)
+        residual = data - model
+        limit = OUTLIER * np.maximum(1.4826 * np.median(np.abs(residual), axis=1, keepdims=True), 1)
+        spectra = _leading_spectra(model + np.clip(residual, -limit, limit), most, channels)
+    return spectra
+
+
+def fit_amplitudes(cells: Floats, spectra: Floats) -> Floats:
+    """The amplitude (components, cells) of each spectrum in each cell, with little regard for outliers."""
+    amplitudes = np.zeros((len(spectra), cells.shape[1]), np.float32)
+    for first in range(0, cells.shape[1], 256):
+        data, fitted = cells[:, first : first + 256], amplitudes[:, first : first + 256]
+        for limit in (8 * OUTLIER, 4 * OUTLIER, 2 * OUTLIER, OUTLIER, OUTLIER, OUTLIER):
+            fitted += spectra @ np.clip(data - spectra.T @ fitted, -limit, limit)
+    return amplitudes
+
+
+def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Floats:
+    basis = np.random.default_rng(0).standard_normal((len(data), most + 8), np.float32)
+    for _ in range(4):  # subspace iteration
+        basis = np.linalg.qr(data @ (data.T @ basis))[0]
+    reduced = (basis.T @ data).astype(float)
+    power, rotation = np.linalg.eigh(reduced @ reduced.T)
+    edge = _NOISE_EDGE * (np.sqrt(data.shape[0]) + np.sqrt(data.shape[1]))
+    spectra = (basis @ rotation[:, power > edge**2]).T[::-1][:most]
+
+    by_channel = np.zeros((len(spectra), channels[-1] + 1))
+    by_channel[:, channels] = spectra**2
+    in_one_line = ndimage.convolve1d(by_channel, np.ones(2 * _LINE_REACH + 1), mode="constant").max(axis=1)
+    return np.ascontiguousarray(spectra[in_one_line < _MAX_SHARE], np.float32)

@@ -1,0 +1,111 @@
+"""The empty sky, where minima are a fair sample of the noise.
+
+On stars and galaxies the minima include real absorption lines, which would pass for noise and hide
+the emission lines everywhere else.
+"""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube import read_image
+from muse_empbh.cube.model import Cube
+from muse_empbh.parameters import Parameters
+from muse_empbh.stages._convolve import PlaneFilter, fold
+from muse_empbh.stages._profiles import typical_profile
+from muse_empbh.stages.products import Background, Continuum
+
+__all__ = ["BackgroundParameters", "find_background"]
+
+_LINE_CHANNELS = 10
+_NOISE_LIMIT = 6.0  # in a short cube, objects must also stand this far above the white-light image's noise
+
+
+class BackgroundParameters(Parameters):
+    """Parameters of the background mask."""
+
+    segmap: str | None = Field(
+        None, description="A FITS image on the cube's grid, zero on empty sky, in place of our segmentation."
+    )
+    threshold: float = Field(
+        1.0,
+        gt=0,
+        description="The continuum's signal-to-noise ratio, over the FSF and ten channels, that makes an object.",
+    )
+    min_share: float = Field(
+        0.2,
+        gt=0,
+        le=1,
+        description="With less empty sky than this share of the field, the null sample comes from its fainter part.",
+    )
+    crowded_share: float = Field(0.5, gt=0, le=1, description="The share of the field that is then used.")
+
+
+def find_background(
+    cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters | None = None
+) -> Background:
+    """Segment the white-light image, and take what is left as the background."""
+    params = params or BackgroundParameters()
+    valid = np.ones(cube.shape[1:], bool) if continuum is None else continuum.white_weight > 0
+    if params.segmap is not None:
+        given = np.nan_to_num(read_image(params.segmap, cube), nan=1.0)
+        labels = np.ceil(np.abs(given)).astype(np.int32)
+        how = "the spaxels that are zero in the given segmentation map"
+    elif continuum is None:
+        labels, how = np.zeros(valid.shape, np.int32), "the whole field"
+    else:
+        labels, how = (
+            _segment(cube, continuum, params),
+            "the sky between the objects of the white-light image",
+        )
+
+    mask = valid & (labels == 0)
+    notes: tuple[str, ...] = ()
+    if not mask.any() or (params.segmap is None and mask.sum() < params.min_share * valid.sum()):
+        if continuum is None:
+            mask, how = valid, "the whole field"
+        else:
+            brightness = np.abs(_smoothed(cube, continuum)[0])
+            mask = valid & (brightness <= np.quantile(brightness[valid], params.crowded_share))
+            how = f"the fainter {params.crowded_share:.0%} of the field"
+        notes = (
+            f"The field has little or no empty sky, so the null sample is the minima of {how}. "
+            "Absorption lines there count as noise, which makes the test stricter.",
+        )
+    summary = {
+        "null_region": how,
+        "objects": int(np.count_nonzero(np.unique(labels))),
+        "background_share": round(float(mask.sum() / valid.sum()), 3),
+    }
+    return Background(mask, labels, summary, notes)
+
+
+def _smoothed(cube: Cube, continuum: Continuum) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The white-light image averaged over the FSF, and the inverse of its error."""
+    profile = typical_profile(cube)
+    taps, weight = fold(profile), continuum.white_weight
+    smooth = PlaneFilter(weight.shape, len(taps))
+    total = np.where(weight > 0, smooth(weight, taps), np.inf)
+    variance = smooth(weight, fold(profile**2)) / total / total
+    precision = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
+    return smooth(continuum.white * weight, taps) / total, precision
+
+
+def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:
+    from photutils.segmentation import detect_sources
+    from photutils.utils import NoDetectionsWarning
+
+    image, precision = _smoothed(cube, continuum)
+    valid = continuum.white_weight > 0
+    threshold = max(params.threshold * np.sqrt(cube.shape[0] / _LINE_CHANNELS), _NOISE_LIMIT)
+    # Holes count as objects too: they are no more like noise than stars are.
+    contrast = np.abs(image) * precision
+    levelled = np.abs(image - np.median(image[valid])) * precision
+    if np.mean(levelled[valid] < threshold) > max(0.5, float(np.mean(contrast[valid] < threshold))):
+        contrast = levelled  # a flat sky that was not subtracted to zero
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoDetectionsWarning)
+        segments = detect_sources(contrast, threshold, 3)
+    return np.zeros(valid.shape, np.int32) if segments is None else segments.data.astype(np.int32)

@@ -1,0 +1,114 @@
+"""Put all scores on one scale, so that no wavelength, place or template owns the tail.
+
+Each score is divided by the measured spread of its template's scores at its channel and at its spaxel.
+A measured spread is itself noisy, and dividing by noise would fatten the tail: every correction is
+therefore applied only as far as it is significant.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.parameters import Parameters
+from muse_empbh.stages._robust import running_quantile, significant, smooth_map, spread
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Scores
+
+__all__ = ["CalibrateParameters", "calibrate_scores"]
+
+_TREND_CHANNELS = 401
+_SKY_CLASSES = (1.05, 1.2, 1.5, 2.0, 3.0)
+_SMOOTHING = 2.0  # in FWHM of the template
+_CHUNK = 1 << 20
+
+
+class CalibrateParameters(Parameters):
+    """Parameters of the calibration."""
+
+    significance: float = Field(
+        2.5, ge=0, description="Standard errors by which a spread must differ before it is corrected."
+    )
+
+
+def calibrate_scores(
+    cube: Cube,
+    extrema: Extrema,
+    scores: Scores,
+    background: Background,
+    noise: Noise | None = None,
+    params: CalibrateParameters | None = None,
+) -> Extrema:
+    """Divide the scores of both signs by their local spread."""
+    params = params or CalibrateParameters()
+    sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
+    fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
+    by_channel = np.empty(scores.spread.by_channel.shape, np.float32)
+    by_spaxel = np.empty_like(scores.spread.by_spaxel)
+    for t, template in enumerate(scores.templates):
+        width = max(template.line_fwhm / cube.channel_width, 1)
+        by_channel[t] = _channel_scale(scores.spread.by_channel[t], sky_level, width, params.significance)
+        by_spaxel[t] = _spaxel_scale(
+            scores.spread.by_spaxel[t], background.mask, template.size * fsf, params.significance
+        )
+
+    def calibrated(peaks: Peaks) -> Peaks:
+        score = np.empty_like(peaks.score)
+        for first in range(0, len(peaks), _CHUNK):
+            part = peaks[first : first + _CHUNK]
+            scale = by_channel[part.template, part.z] * by_spaxel[part.template, part.y, part.x]
+            score[first : first + _CHUNK] = part.score / scale
+        return replace(peaks, score=score)
+
+    typical = np.median(by_channel, axis=1, keepdims=True)
+    summary = {
+        "typical_spread": round(float(np.median(typical)), 3),
+        "noisy_channels": int((by_channel > 1.2 * typical).any(axis=0).sum()),
+        "noisy_spaxels": int((by_spaxel > 1.2).any(axis=0).sum()),
+    }
+    maxima, minima = calibrated(extrema.maxima), calibrated(extrema.minima)
+    return replace(extrema, maxima=maxima, minima=minima, summary=dict(summary), notes=())
+
+
+def _channel_scale(
+    measured: NDArray[np.float64], sky_level: NDArray[np.float64], width: float, significance: float
+) -> NDArray[np.float64]:
+    """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these."""
+    log = np.log(measured)
+    known = np.isfinite(log)
+    if not known.any():
+        return np.ones(len(log))
+    quiet = np.where(sky_level < _SKY_CLASSES[1], log, np.nan)
+    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else log
+    trend = running_quantile(quiet, _TREND_CHANNELS)
+    scatter = spread(quiet - trend)
+
+    def error(channels: int) -> float:
+        return 1.25 * scatter * np.sqrt(min(width / channels, 1))
+
+    # The median of a noisy spread is below its root mean square, by about scatter².
+    level = float(np.nanmedian(quiet))
+    model = level + significant(trend - level, significance * error(_TREND_CHANNELS))
+    strength = np.convolve(sky_level, np.ones(int(width) | 1) / (int(width) | 1), "full")
+    classes = np.digitize(strength[int(width) // 2 :][: len(log)], _SKY_CLASSES)
+    for sky_class in range(1, len(_SKY_CLASSES) + 1):
+        members = known & (classes == sky_class)
+        if members.any():
+            excess = np.median((log - model)[members])
+            model[members] += significant(excess, significance * error(members.sum()))
+    return np.exp(model + scatter**2 + significant(np.maximum(log - model, 0), significance * scatter))
+
+
+def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float) -> Floats:
+    """A smooth map from the background, and the spaxels that exceed it."""
+    log = np.log(measured)
+    sky = sky & np.isfinite(log)
+    if not sky.any():
+        return np.ones_like(measured)
+    log -= np.median(log[sky])
+    limit = 4 * spread(log[sky])
+    smooth = smooth_map(np.clip(log, -limit, limit), sky, _SMOOTHING * fwhm)
+    scatter = spread((log - smooth)[sky])
+    model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
+    return np.exp(model + significant(np.maximum(log - model, 0), significance * scatter)).astype(np.float32)

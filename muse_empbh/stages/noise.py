@@ -1,0 +1,178 @@
+"""The noise as it is in the data: its true level against STAT, and its correlation between voxels."""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube.blocks import map_blocks
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.jit import kernel
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.stages._robust import (
+    CAP,
+    evenly,
+    running_quantile,
+    significant,
+    smooth_map,
+    spread,
+    spread_from_capped,
+)
+from muse_empbh.stages.products import Background, Noise
+
+__all__ = ["NoiseParameters", "measure_noise"]
+
+_SAMPLED_SPAXELS = 1000
+_SLABS = 48
+_LAGS = 4  # also the channels in a slab
+_GROUPS = 8
+
+
+class NoiseParameters(Parameters):
+    """Parameters of the noise measurement."""
+
+    rescale: bool = Field(
+        True, description="Correct STAT to the scatter of the data, by channel and by spaxel."
+    )
+
+
+def measure_noise(
+    cube: Cube,
+    background: Background,
+    params: NoiseParameters | None = None,
+    resources: Resources | None = None,
+) -> Noise:
+    """Measure the noise of a continuum-subtracted cube on its background."""
+    params, resources = params or NoiseParameters(), resources or Resources()
+    by_channel, stated = _channel_scale(cube, background.mask, resources)
+    by_spaxel, depth, correlation = _spaxel_scale(cube, background.mask, by_channel, stated, resources)
+    ratio = float(np.median(by_channel))
+    if not params.rescale:
+        by_channel, by_spaxel = np.ones_like(by_channel), np.ones_like(by_spaxel)
+    channel_factor, spaxel_factor = (by_channel**-2).astype(np.float32), (by_spaxel**-2).astype(np.float32)
+
+    def rescale(start: int, flux: Floats, weight: Floats) -> None:
+        _rescale(weight, channel_factor[start : start + len(weight)], spaxel_factor.reshape(-1))
+
+    spectrum = stated * by_channel
+    summary = {"noise_over_stat": round(ratio, 3)} | {
+        f"correlation_{axis}": round(float(row[1]), 3) for axis, row in zip("zyx", correlation, strict=True)
+    }
+    sky_level = np.nan_to_num(spectrum / running_quantile(spectrum, 201, 0.2), nan=1.0)
+    return Noise(rescale, summary, correlation, spectrum, (depth * by_spaxel).astype(np.float32), sky_level)
+
+
+def _channel_scale(
+    cube: Cube, sky: NDArray[np.bool_], resources: Resources
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """For each channel, the true standard deviation over the stated one, and the stated one."""
+    nz, ny, nx = cube.shape
+    spaxels = evenly(np.flatnonzero(sky), _SAMPLED_SPAXELS)
+    sampled = np.concatenate([spaxels, (spaxels + nx + 1) % (ny * nx)])
+    flux_sample, weight_sample = np.empty((2, nz, len(sampled)), np.float32)
+
+    def gather(z: int, flux: Floats, weight: Floats) -> None:
+        for block, sample in ((flux, flux_sample), (weight, weight_sample)):
+            block.reshape(len(block), -1).take(sampled, axis=1, out=sample[z : z + len(block)], mode="clip")
+
+    map_blocks(cube, gather, resources)
+    weight_sample[weight_sample == 0] = np.nan
+    flux_sample *= np.sqrt(weight_sample, out=weight_sample)
+    own, neighbour = np.split(flux_sample, 2, axis=1)
+    level = running_quantile(_row_median(np.abs(own)) * 1.4826, 151)
+    # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
+    steps = _row_median(np.abs(own - neighbour))
+    steps = np.log(np.where(steps > 0, steps, np.nan))
+    deviation = steps - running_quantile(steps, 151)
+    scale = level * np.exp(significant(deviation, 3 * spread(deviation)))
+    return np.where(scale > 0, scale, 1.0), 1 / _row_median(weight_sample[:, : len(spaxels)])
+
+
+def _row_median(values: Floats) -> NDArray[np.float64]:
+    """The median of each row's finite values. Sorts ``values`` in place."""
+    values.sort(axis=1)
+    count = np.isfinite(values).sum(axis=1)
+    rows = np.arange(len(values))
+    return (values[rows, np.maximum(count - 1, 0) // 2].astype(float) + values[rows, count // 2]) / 2
+
+
+def _spaxel_scale(
+    cube: Cube,
+    sky: NDArray[np.bool_],
+    by_channel: NDArray[np.float64],
+    stated: NDArray[np.float64],
+    resources: Resources,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+    """From a few slabs of channels: each spaxel's scale and stated depth, and the noise correlation."""
+    nz = cube.shape[0]
+    starts = evenly(np.flatnonzero(np.isfinite(stated[::_LAGS])), _SLABS) * _LAGS
+
+    def survey(group: NDArray[np.intp]) -> tuple[Floats, NDArray[np.float64]]:
+        maps = np.zeros((3, *cube.shape[1:]), np.float32)
+        products = np.zeros((len(group), 2, 3, _LAGS))
+        for slab, z in zip(products, group, strict=True):
+            channels = slice(z, min(z + _LAGS, nz))
+            flux, weight = cube.read(z, channels.stop)
+            _survey(flux, weight, 1 / by_channel[channels], np.nan_to_num(stated[channels]), sky, maps, slab)
+        return maps, products
+
+    parts = resources.map(survey, np.array_split(starts, _GROUPS))
+    squares, relative_weight, count = sum(maps for maps, _ in parts)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        measured = np.log(spread_from_capped(squares / count))
+        depth = np.where(relative_weight > 0, np.sqrt(count / relative_weight), np.nan)
+        sums, pairs = np.concatenate([products for _, products in parts]).transpose(1, 0, 2, 3)
+        covariance = sums / pairs
+        ratios = np.ma.masked_invalid(covariance / covariance[:, :, :1])
+    correlation = np.ma.median(ratios, axis=0).filled(0.0) if len(starts) else np.zeros((3, _LAGS))
+    correlation[:, 0] = 1
+    usable = sky & (count > 0) & (squares > 0)
+    # Residuals of the continuum would pass for noise on objects, so these take the scale of the sky around them.
+    return np.exp(smooth_map(measured, usable, 3.0)), depth, correlation
+
+
+@kernel
+def _survey(
+    flux: Floats,
+    weight: Floats,
+    inverse_scale: np.ndarray,
+    stated: np.ndarray,
+    sky: np.ndarray,
+    maps: Floats,
+    products: np.ndarray,
+) -> None:
+    """Add a slab to the per-spaxel sums, and sum its lagged products. Overwrites ``flux`` and ``weight``."""
+    nz, ny, nx = flux.shape
+    cap = np.float32(CAP)
+    for z in range(nz):
+        for y in range(ny):
+            for x in range(nx):
+                w = weight[z, y, x]
+                value = min(max(flux[z, y, x] * np.sqrt(w) * np.float32(inverse_scale[z]), -cap), cap)
+                maps[0, y, x] += value * value
+                maps[1, y, x] += w * np.float32(stated[z] * stated[z])
+                maps[2, y, x] += np.float32(w > 0)
+                weight[z, y, x] = np.float32((w > 0) & sky[y, x])
+                flux[z, y, x] = value * weight[z, y, x]
+    for axis in range(3):
+        for lag in range(_LAGS):
+            dz, dy, dx = lag * (axis == 0), lag * (axis == 1), lag * (axis == 2)
+            for z in range(nz - dz):
+                for y in range(ny - dy):
+                    a, b = flux[z, y], flux[z + dz, y + dy, dx:]
+                    a_used, b_used = weight[z, y], weight[z + dz, y + dy, dx:]
+                    total, pairs = np.float32(0), np.float32(0)
+                    for i in range(uint64(len(b))):
+                        total += a[i] * b[i]
+                        pairs += a_used[i] * b_used[i]
+                    products[0, axis, lag] += total
+                    products[1, axis, lag] += pairs
+
+
+@kernel
+def _rescale(weight: Floats, by_channel: Floats, by_spaxel: Floats) -> None:
+    for z in range(len(weight)):
+        w, factor = weight[z].reshape(-1), by_channel[z]
+        for i in range(uint64(len(w))):
+            w[i] *= factor * by_spaxel[i]

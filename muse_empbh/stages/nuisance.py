@@ -1,0 +1,229 @@
+"""What is neither noise nor a line: spikes, each channel's zero level, and the patterns that sky lines leave."""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
+
+from muse_empbh.cube.blocks import map_blocks
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.jit import kernel
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.stages._patterns import OUTLIER, fit_amplitudes, learn_spectra
+from muse_empbh.stages._robust import evenly, significant, spread
+from muse_empbh.stages._spikes import spike_remover
+from muse_empbh.stages.products import Background, Correction, Noise
+
+__all__ = ["NuisanceParameters", "model_nuisance"]
+
+_CELL = 4  # spaxels on a side
+_SKY_MARGIN = 2  # channels: a shifted or broadened sky line leaves its residual on its flanks
+_GROUPS = 4
+
+
+class NuisanceParameters(Parameters):
+    """Parameters of the nuisance model."""
+
+    spike_threshold: float = Field(
+        4.5,
+        ge=0,
+        description="Standard deviations above any source's shape that make a spike; 0 keeps spikes.",
+    )
+    zero_level: bool = Field(True, description="Subtract each channel's median over the background.")
+    components: int = Field(
+        20, ge=0, le=200, description="The most sky-residual spectra to remove; fewer if fewer stand out."
+    )
+    sky_level: float = Field(
+        1.08, ge=0, description="The noise, over its level between sky lines, that marks a channel as sky."
+    )
+
+
+def model_nuisance(
+    cube: Cube,
+    background: Background,
+    noise: Noise,
+    params: NuisanceParameters | None = None,
+    resources: Resources | None = None,
+) -> Correction:
+    """Model the nuisance in a continuum-subtracted cube whose weights match its noise."""
+    params, resources = params or NuisanceParameters(), resources or Resources()
+    nz, ny, nx = cube.shape
+    despike = spike_remover(cube, params.spike_threshold or np.inf)
+    despiked = cube.then(despike)
+    is_sky = ndimage.binary_dilation(noise.sky_level > params.sky_level, iterations=_SKY_MARGIN)
+    channels = np.flatnonzero(is_sky & np.isfinite(noise.spectrum) & (params.components > 0))
+    row_of = np.full(nz, -1)
+    row_of[channels] = np.arange(len(channels))
+
+    padded = np.pad(background.mask, ((0, -ny % _CELL), (0, -nx % _CELL)))
+    coverage = padded.reshape(-1, _CELL, padded.shape[1] // _CELL, _CELL).sum(axis=(1, 3)).ravel()
+    sky_cells = np.flatnonzero(coverage >= 0.75 * coverage.max())
+    zero, cells, cell_noise = _measure_cells(despiked, sky_cells, row_of, params.zero_level, resources)
+
+    with threadpool_limits(1):  # a threaded product adds up in another order
+        spectra = learn_spectra(cells, sky_cells, channels, params.components)
+        maps = np.zeros((0, ny * nx), np.float32)
+        if len(spectra):
+            amplitudes = fit_amplitudes(cells, spectra)
+            maps = _project(despiked, zero, channels, spectra, cells, amplitudes, cell_noise, resources)
+    loadings = np.ascontiguousarray(spectra.T)
+
+    def remove(start: int, flux: Floats, weight: Floats) -> None:
+        despike(start, flux, weight)
+        block = slice(start, start + len(flux))
+        _subtract(flux, weight, zero[block], row_of[block], loadings, maps)
+
+    summary = {
+        "components": len(spectra),
+        "sky_channels": len(channels),
+        "levelled_channels": int(np.count_nonzero(zero)),
+    }
+    return Correction(remove, dict(summary))
+
+
+def _measure_cells(
+    cube: Cube, sky_cells: NDArray[np.intp], row_of: NDArray[np.intp], level: bool, resources: Resources
+) -> tuple[Floats, Floats, float]:
+    """Each channel's zero level, the sky channels' cells in units of their noise, and that noise."""
+    nz, ny, nx = cube.shape
+    count = -(-ny // _CELL) * -(-nx // _CELL)
+    cells = np.empty((row_of.max() + 1, count), np.float32)
+    zero, scatter = np.zeros(nz, np.float32), np.full(nz, np.nan)
+    sample = evenly(sky_cells, 1500)
+
+    def measure(start: int, flux: Floats, weight: Floats) -> None:
+        sums = np.zeros((len(flux), 3, count), np.float32)
+        _sum_cells(flux, weight, sums)
+        for z, (value, root_weight, voxels) in enumerate(sums, start):
+            root_count = np.sqrt(np.maximum(voxels, 1))
+            used = sample[voxels[sample] > 0]
+            if len(used):
+                means = value[used] / root_weight[used]
+                median = _median(means)
+                error = 1.4826 * _median(np.abs(means - median)) * np.sqrt(np.pi / 2 / len(used))
+                zero[z] = significant(median, 2 * error) if level and len(used) >= 8 else 0
+            levelled = (value - zero[z] * root_weight) / root_count
+            if row_of[z] >= 0:
+                cells[row_of[z]] = levelled
+            if z % 8 == 0:
+                scatter[z] = spread(levelled[used])
+
+    map_blocks(cube, measure, resources)
+    quiet = scatter[(row_of < 0) & (scatter > 0)]
+    cell_noise = float(np.median(quiet)) if len(quiet) else 1.0
+    cells /= cell_noise
+    return zero, cells, cell_noise
+
+
+def _median(values: Floats) -> np.float32:
+    ordered = np.sort(values)  # for a thousand values, quicker than numpy's median
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def _project(
+    cube: Cube,
+    zero: Floats,
+    channels: NDArray[np.intp],
+    spectra: Floats,
+    cells: Floats,
+    amplitudes: Floats,
+    cell_noise: float,
+    resources: Resources,
+) -> Floats:
+    """The amplitude of each spectrum in each spaxel. In a cell that holds a line, the cell's fit stands in."""
+    _, ny, nx = cube.shape
+    one_thread = Resources(threads=1)
+
+    def project(rows: NDArray[np.intp]) -> Floats:
+        maps = np.zeros((len(spectra), ny, nx), np.float32)
+
+        def add(z: int, flux: Floats, weight: Floats) -> None:
+            row = np.searchsorted(channels, z)
+            loading = np.ascontiguousarray(spectra[:, row])
+            model = loading @ amplitudes
+            residual = np.abs(cells[row] - model)
+            outlier = residual > OUTLIER * max(1.4826 * _median(residual[:: 1 + len(residual) // 1000]), 1)
+            _add_projection(flux[0], weight[0], zero[z], outlier, model * (cell_noise / _CELL), loading, maps)
+
+        map_blocks(cube, add, one_thread, [range(z, z + 1) for z in channels[rows]])
+        return maps
+
+    return sum(resources.map(project, np.array_split(np.arange(len(channels)), _GROUPS))).reshape(-1, ny * nx)
+
+
+@kernel
+def _sum_cells(flux: Floats, weight: Floats, sums: Floats) -> None:
+    """For each cell: the sums of flux over its error, of the inverse errors, and of the valid voxels."""
+    nz, ny, nx = flux.shape
+    across = -(-nx // _CELL)
+    strip = np.zeros((3, across * _CELL), np.float32)
+    value, inverse, valid = strip[0], strip[1], strip[2]
+    for z in range(nz):
+        for y in range(ny):
+            f, w = flux[z, y], weight[z, y]
+            for x in range(uint64(nx)):
+                root = np.sqrt(w[x])
+                value[x] += f[x] * root
+                inverse[x] += root
+                valid[x] += np.float32(root > 0)
+            if y % _CELL == _CELL - 1 or y == ny - 1:
+                for k in range(3):
+                    columns, out = strip[k], sums[z, k, (y // _CELL) * across :]
+                    for c in range(uint64(across)):
+                        for j in range(uint64(_CELL)):
+                            out[c] += columns[c * uint64(_CELL) + j]
+                    for x in range(uint64(nx)):
+                        columns[x] = 0
+
+
+@kernel
+def _add_projection(
+    flux: Floats,
+    weight: Floats,
+    zero: float,
+    outlier: np.ndarray,
+    model: Floats,
+    loading: Floats,
+    maps: Floats,
+) -> None:
+    ny, nx = flux.shape
+    across = -(-nx // _CELL)
+    f, w = flux.reshape(-1), weight.reshape(-1)
+    for i in range(uint64(len(f))):
+        f[i] = (f[i] - zero) * np.sqrt(w[i])
+    for cell in range(len(outlier)):
+        if outlier[cell]:
+            top, left = cell // across * _CELL, cell % across * _CELL
+            for y in range(top, min(top + _CELL, ny)):
+                for x in range(left, min(left + _CELL, nx)):
+                    flux[y, x] = model[cell]
+    for k in range(len(loading)):
+        out, factor = maps[k].reshape(-1), loading[k]
+        for i in range(uint64(len(f))):
+            out[i] += factor * f[i]
+
+
+@kernel
+def _subtract(
+    flux: Floats, weight: Floats, zero: Floats, rows: np.ndarray, loadings: Floats, maps: Floats
+) -> None:
+    model = np.empty(1024, np.float32)
+    for z in range(len(flux)):
+        components = len(maps) if rows[z] >= 0 else 0
+        level = zero[z]
+        if components == 0 and level == 0:
+            continue
+        for begin in range(0, flux[z].size, len(model)):
+            f = flux[z].reshape(-1)[begin : begin + len(model)]
+            w = weight[z].reshape(-1)[begin:]
+            for i in range(uint64(len(f))):
+                model[i] = 0
+            for k in range(components):
+                pattern, factor = maps[k, begin:], loadings[rows[z], k]
+                for i in range(uint64(len(f))):
+                    model[i] += factor * pattern[i]
+            for i in range(uint64(len(f))):
+                f[i] = f[i] - level - model[i] / np.sqrt(w[i]) if w[i] > 0 else np.float32(0)
