@@ -42,6 +42,13 @@ def field_map(cube, folder):
     return path
 
 
+def segmap_file(run):
+    """Step 7 wants a segmentation map by file name: its default fails with this photutils."""
+    path = str(Path(run.outpath, "segmap_cont.fits"))
+    run.segmap_cont.write(path)
+    return path
+
+
 def rows(branch, x, y, z, score):
     return [
         {"x": int(i), "y": int(j), "z": int(k), "branch": branch, "score": float(value)}
@@ -57,7 +64,7 @@ def above(branch, maxima, threshold):
 def detect(run):
     """Step 7. Returns the detections, and the error that ORIGIN raised, if any."""
     try:
-        run.step07_detection(segmap=run.segmap_cont)
+        run.step07_detection(segmap=segmap_file(run))
     except (ValueError, IndexError, TypeError) as error:
         faint = above("faint", run.cube_local_max, run.threshold_correl)
         bright = above("bright", run.cube_std_local_max, run.threshold_std)
@@ -104,6 +111,10 @@ def run_origin(cube, folder, purities, last_step, cpus):
             with timed(seconds, "step7"):
                 outcome["detections"], outcome["step7_error"] = detect(run)
         runs.append(outcome)
+    for number, step in [(8, run.step08_compute_spectra), (9, run.step09_clean_results)]:
+        if number <= last_step:
+            with timed(seconds, f"step{number}"):
+                step()
     return run, {"shape": list(run.shape), "seconds": seconds, "runs": runs}
 
 
@@ -113,7 +124,7 @@ def main():
     parser.add_argument("-o", "--output", type=Path, required=True, help="the JSON file to write")
     parser.add_argument("--purity", type=float, nargs="+", default=[0.8], help="1 - FDR (default 0.8)")
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="save the run in this new folder")
-    parser.add_argument("--last-step", type=int, choices=[5, 6, 7], default=7)
+    parser.add_argument("--last-step", type=int, choices=range(5, 10), default=7, help="9 makes Cat3_lines")
     parser.add_argument("--cpus", type=int, default=1, help="ncpu of step 5 (default 1, as in ORIGIN)")
     args = parser.parse_args()
     if args.save and args.save.exists():
@@ -125,8 +136,6 @@ def main():
         try:
             run, result = run_origin(args.cube.resolve(), folder, args.purity, args.last_step, args.cpus)
             if args.save:
-                # The YAML would otherwise hold a pickle of the whole image.
-                run.param["detection"]["params"].pop("segmap", None)
                 run.write()
         except BaseException:
             shutil.rmtree(folder)
