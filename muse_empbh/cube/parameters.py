@@ -15,36 +15,50 @@ class LoadParameters(Parameters):
     """How to read a cube. An ordinary MUSE cube needs none of these."""
 
     mask: str | None = Field(
-        None, description="A FITS image or cube on the same grid. Nonzero (or NaN) is left out; zero is kept."
+        default=None,
+        description="A FITS image or cube on the same grid. Nonzero (or NaN) is left out; zero is kept.",
     )
     fwhm: float | None = Field(
-        None, gt=0, description="FWHM of the FSF at 7000 Å, in arcseconds, when the header has no FSF model."
+        default=None,
+        gt=0,
+        description="FWHM of the FSF at 7000 Å, in arcseconds, when the header has no FSF model.",
     )
-    beta: float = Field(2.8, gt=1, le=100, description="Moffat index, when the header has no FSF model.")
-    header_fsf: bool = Field(True, description="Use the header's FSF model when there is one.")
-    field_map: str | None = Field(None, description="A FITS file with a mosaic's field map.")
-    data_extension: str | int | None = Field(None, description="Name or number of the flux extension.")
-    variance: str | None = Field(None, description="A FITS file that holds the variance.")
+    beta: float = Field(
+        default=2.8, gt=1, le=100, description="Moffat index, when the header has no FSF model."
+    )
+    header_fsf: bool = Field(default=True, description="Use the header's FSF model when there is one.")
+    field_map: str | None = Field(default=None, description="A FITS file with a mosaic's field map.")
+    data_extension: str | int | None = Field(
+        default=None, description="Name or number of the flux extension."
+    )
+    variance: str | None = Field(default=None, description="A FITS file that holds the variance.")
     variance_extension: str | int | None = Field(
-        None, description="Name or number of the variance extension."
+        default=None, description="Name or number of the variance extension."
     )
     variance_kind: VarianceKind | None = Field(
-        None, description="Whether it holds the variance, the standard deviation or the inverse variance."
+        default=None,
+        description="Whether it holds the variance, the standard deviation or the inverse variance.",
     )
-    estimate_variance: bool = Field(False, description="Estimate the variance even if the file has one.")
-    use_dq: bool = Field(True, description="Leave out the voxels where the DQ extension is nonzero.")
-    zero_padding: bool = Field(True, description="Take borders and spaxels of exactly zero flux as no data.")
-    flux_unit: str | None = Field(None, description="The unit of the flux, in place of BUNIT.")
+    estimate_variance: bool = Field(
+        default=False, description="Estimate the variance even if the file has one."
+    )
+    use_dq: bool = Field(default=True, description="Leave out the voxels where the DQ extension is nonzero.")
+    zero_padding: bool = Field(
+        default=True, description="Take borders and spaxels of exactly zero flux as no data."
+    )
+    flux_unit: str | None = Field(default=None, description="The unit of the flux, in place of BUNIT.")
     wavelength_unit: Literal["Angstrom", "nm", "um", "m"] | None = Field(
-        None, description="The unit of the header's wavelengths, in place of CUNIT3."
+        default=None, description="The unit of the header's wavelengths, in place of CUNIT3."
     )
     wavelength_start: float | None = Field(
-        None, gt=0, description="Wavelength of the file's first channel in Å, in place of the header's."
+        default=None,
+        gt=0,
+        description="Wavelength of the file's first channel in Å, in place of the header's.",
     )
     wavelength_step: float | None = Field(
-        None, description="Step from one channel to the next in Å, in place of the header's."
+        default=None, description="Step from one channel to the next in Å, in place of the header's."
     )
-    air: bool | None = Field(None, description="Whether wavelengths are in air, in place of CTYPE3.")
+    air: bool | None = Field(default=None, description="Whether wavelengths are in air, in place of CTYPE3.")
     pixel_scale: float | None = Field(
-        None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
+        default=None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
     )

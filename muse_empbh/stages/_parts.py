@@ -31,7 +31,9 @@ class PeakCounts:
                 part = peaks[first : first + _CHUNK]
                 level = np.sum([part.score >= edge for edge in edges], axis=0, dtype=np.intp)
                 # Minima from another cube may lie beyond this one's edges.
-                z, y, x = (a.clip(0, size - 1) for a, size in zip((part.z, part.y, part.x), shape, strict=True))
+                z, y, x = (
+                    a.clip(0, size - 1) for a, size in zip((part.z, part.y, part.x), shape, strict=True)
+                )
                 np.add.at(channels.reshape(-1), level * nz + z, np.int32(1))
                 np.add.at(spaxels.reshape(-1), (level * ny + y) * nx + x, np.int32(1))
         self.total: Counts = self._channels.sum(axis=-1)
@@ -72,7 +74,10 @@ def sliding_boxes(lengths: tuple[int, ...]) -> Box:
         size = _SMALLEST << power
         strips = [(size, lengths[1]), (lengths[0], size)] if len(lengths) == 2 else []
         for sides in ((size,) * len(lengths), *strips):
-            starts = [np.arange(0, max(n - side // 2, 1), side // 2 or 1) for n, side in zip(lengths, sides, strict=True)]
+            starts = [
+                np.arange(0, max(n - side // 2, 1), side // 2 or 1)
+                for n, side in zip(lengths, sides, strict=True)
+            ]
             first = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, len(lengths))
             boxes.append(np.stack([first, np.minimum(first + sides, lengths)], axis=1))
     return np.concatenate(boxes)

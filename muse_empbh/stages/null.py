@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages.products import Background, Extrema
+from muse_empbh.stages.products import Background, Extrema, Summary
 
 __all__ = ["NullParameters", "take_null_sample"]
 
@@ -24,5 +24,5 @@ def take_null_sample(
             "Give a --segmap that is zero on some of the data."
         )
     minima = extrema.minima[background.mask[extrema.minima.y, extrema.minima.x]]
-    summary = {"null_scores": len(minima), "null_volume": volume}
-    return replace(extrema, minima=minima, null_volume=volume, summary={**summary}, notes=())
+    summary: Summary = {"null_scores": len(minima), "null_volume": volume}
+    return replace(extrema, minima=minima, null_volume=volume, summary=summary, notes=())
