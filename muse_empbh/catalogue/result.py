@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 
 __all__ = ["RESULT_FILES", "Result", "grid_of", "no_voxels"]
 
-RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "lines.reg", "report.html")
+RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "detections.reg", "report.html")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The detections, with all that is needed to select again or to draw them. It holds no voxels."""
+    """The detections, with all that is needed to select again or to draw them."""
 
     lines: Table
     """One row per detection, strongest first."""
@@ -56,7 +56,7 @@ class Result:
     symmetry: Table | None = None
     """The comparison of X and Y. The verdict is ``header["SYMMETRY"]``."""
     cube: Cube | None = field(default=None, repr=False)
-    """The cube as loaded, for the report's cut-outs. None once the result is saved or pickled."""
+    """The continuum-subtracted cube, for the report's cut-outs. It is neither saved nor pickled."""
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -1,25 +1,86 @@
 """The command line: parses, calls the library, prints."""
 
+import contextlib
 import pkgutil
+import signal
 import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
 from importlib import import_module
+from typing import Annotated, Any, NoReturn
 
 import typer
 
+from muse_empbh import __version__
 from muse_empbh.cli import commands
-from muse_empbh.errors import InputError
+from muse_empbh.cli.display import complain
+from muse_empbh.errors import InputError, MuseEmpbhWarning
 
 __all__ = ["main"]
 
+_FIRST = ("detect", "select", "demo")
 
-def main() -> None:
-    """Run the ``muse-empbh`` command."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-    app.callback()(lambda: None)
-    for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name)(import_module(f"{commands.__name__}.{module.name}").command)
+
+def main(argv: Sequence[str] | None = None) -> NoReturn:
+    """Run the ``muse-empbh`` command, and exit with 0 on success or 2 on bad input."""
+    # Rich's boxes would triple the time that --help takes, and break messages across their borders.
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in dict.fromkeys([*_FIRST, *names]):
+        app.command(name)(import_module(f"{commands.__name__}.{name}").command)
     try:
-        app()
+        with _plain_warnings(), _clean_termination():
+            app(args=argv, prog_name="muse-empbh")
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        complain("error", str(error))
+    except OSError as error:
+        complain("error", f"{error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        complain("error", "out of memory. Pass a lower --max-memory or --threads, or cut the cube.")
+    sys.exit(2)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"muse-empbh {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find faint emission lines in MUSE datacubes at a stated false discovery rate."""
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        complain("warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MuseEmpbhWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def _clean_termination() -> Iterator[None]:
+    """Unwind on the signal that batch systems send first, so that scratch files are cleared."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,1 +1,22 @@
-"""pipeline."""
+"""Recipes, the runner and the provenance: the stages put together."""
+
+from muse_empbh.pipeline.assembly import result_from_extrema
+from muse_empbh.pipeline.detection import detect, run_recipe
+from muse_empbh.pipeline.limits import make_resources
+from muse_empbh.pipeline.provenance import Record
+from muse_empbh.pipeline.recipes import Recipe, load_recipe
+from muse_empbh.pipeline.reselection import reopen, reselect
+from muse_empbh.pipeline.runner import run_stages
+
+__all__ = [
+    "Recipe",
+    "Record",
+    "detect",
+    "load_recipe",
+    "make_resources",
+    "reopen",
+    "reselect",
+    "result_from_extrema",
+    "run_recipe",
+    "run_stages",
+]

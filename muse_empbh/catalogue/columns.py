@@ -1,0 +1,68 @@
+"""The unit and meaning of the columns and keywords that every result has."""
+
+from astropy.table import Table
+
+__all__ = ["FORMAT_VERSION", "KEYWORDS", "described"]
+
+FORMAT_VERSION = 1
+
+KEYWORDS = {
+    "FORMATV": "version of this file format",
+    "CREATOR": "program and version",
+    "INPUT": "name of the cube",
+    "DIGEST": "xxh3-128 of the cube",
+    "OBJECT": "as in the cube",
+    "ALPHA": "target false discovery rate",
+    "METHOD": "rule that fills LINES: empbh or origin",
+    "NTEST": "m: maxima tested",
+    "NNULL": "n: size of the null sample",
+    "VOLTEST": "N1: valid voxels searched for maxima",
+    "VOLNULL": "N0: valid voxels behind the null sample",
+    "NEMPBH": "maxima kept by empBH",
+    "NORIGIN": "maxima kept by the N1/N0 rule",
+    "THREMPBH": "lowest score empBH keeps; blank if none",
+    "THRORIG": "lowest score N1/N0 keeps; blank if none",
+    "FLOOR": "fewest detections that empBH can return",
+    "NFLOORED": "maxima above all nulls that empBH drops",
+    "NADVISED": "n for full power, by the rule of thumb",
+    "SYMMETRY": "whether X and Y agree away from signal",
+    "SRCFALSE": "estimated false share of SOURCES",
+    "WAVETYPE": "LBDA_OBS is in air or in vacuum",
+    "XDIGEST": "xxh3-128 of extrema.fits",
+}
+
+_COLUMNS: dict[str, tuple[str | None, str]] = {
+    "ID": (None, "Rank by score, from 1"),
+    "RA": ("deg", "Right ascension of the peak spaxel; NaN without a WCS"),
+    "DEC": ("deg", "Declination of the peak spaxel; NaN without a WCS"),
+    "LBDA_OBS": ("Angstrom", "Wavelength of the peak channel, in air or vacuum as the cube"),
+    "X_PIX": ("pix", "Column of the peak, from 0"),
+    "Y_PIX": ("pix", "Row of the peak, from 0"),
+    "Z_PIX": ("pix", "Channel of the peak, from 0"),
+    "SCORE": (None, "Test statistic at the peak, in standard deviations of the noise"),
+    "PVALUE": (None, "Empirical p-value: (1 + nulls at or above SCORE) / (n + 1)"),
+    "QVALUE": (None, "Smallest alpha at which empBH keeps this row"),
+    "PURITY": (None, "Highest purity, 1 - V/K N1/N0, at which ORIGIN's rule keeps it"),
+    "EMPBH": (None, "Kept by empBH"),
+    "ORIGIN": (None, "Kept by ORIGIN's N1/N0 rule"),
+    "FLAGS": (None, "Bit mask of cautions; 0 where the line was not measured"),
+    "SOURCE_ID": (None, "ID of the line's row in SOURCES"),
+    "TEMPLATE_FWHM": ("Angstrom", "Line width of the template that scored highest"),
+    "TEMPLATE_SIZE": (None, "Spatial FWHM of that template over that of the FSF"),
+    "STAGE": (None, "Name of the stage in the recipe"),
+    "FUNCTION": (None, "Function that ran, with the package and version of a plug-in"),
+    "PARAMETERS": (None, "Every parameter as resolved, in JSON"),
+    "READS": (None, "Products that the stage read"),
+    "MAKES": (None, "Products that the stage made"),
+    "COUNTS": (None, "Counts and facts that the stage reported, in JSON"),
+    "NOTES": (None, "Warnings and assumptions, as a JSON list"),
+    "SECONDS": ("s", "Wall-clock time"),
+}
+
+
+def described(columns: dict[str, object]) -> Table:
+    """A table of these columns, each with its unit and description."""
+    table = Table(columns)
+    for name, column in table.columns.items():
+        column.unit, column.description = _COLUMNS[name]
+    return table

@@ -1,0 +1,166 @@
+"""``extrema.fits``: X and Y, and the maps and spectra that describe the field."""
+
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+from astropy.io import fits
+from astropy.table import Column, Table
+
+from muse_empbh.catalogue.columns import KEYWORDS
+from muse_empbh.catalogue.hdus import table_hdu
+from muse_empbh.catalogue.result import Result, no_voxels
+from muse_empbh.cube.model import FSF, Cube
+from muse_empbh.stages.products import Background, Extrema, Peaks, Template
+
+__all__ = ["read_extrema", "write_extrema"]
+
+_PEAK_COLUMNS = {
+    "SCORE": (None, "Test statistic; negated for minima"),
+    "X_PIX": ("pix", "Column, from 0"),
+    "Y_PIX": ("pix", "Row, from 0"),
+    "Z_PIX": ("pix", "Channel, from 0"),
+    "TEMPLATE": (None, "Row of TEMPLATES, from 0"),
+}
+_ROWS = 1 << 16
+_FITS_BLOCK = 2880
+
+
+def write_extrema(result: Result, path: Path) -> str:
+    """Write the file, a few rows at a time, and return its digest."""
+    digest = xxhash.xxh3_128()
+    with open(path, "wb") as file:
+        for part in _parts(result):
+            file.write(part)
+            digest.update(part)
+    return digest.hexdigest()
+
+
+def read_extrema(path: Path) -> dict[str, Any]:
+    """The fields of a `Result` that the file holds."""
+    with fits.open(path, memmap=False) as hdus:
+        header, facts = hdus[0].header, json.loads(hdus["RUN"].data["JSON"][0])
+
+        def image(name: str) -> Any:
+            return _native(hdus[name].data) if name in hdus else None
+
+        wcs = None
+        if "CTYPE1" in hdus["VALID"].header:
+            from astropy.wcs import WCS
+
+            wcs = WCS(hdus["VALID"].header, fix=False)
+        wavelength, valid = image("WAVELENGTH"), image("VALID")
+        grid = Cube(
+            shape=(len(wavelength), *valid.shape),
+            read_into=no_voxels,
+            wavelength=wavelength,
+            wcs=wcs,
+            fsf=FSF(image("FSF_FWHM"), image("FSF_BETA"), facts["fsf_origin"], image("FIELDMAP")),
+            **facts["cube"],
+        )
+        extrema = Extrema(
+            _read_peaks(path, hdus["MAXIMA"]),
+            _read_peaks(path, hdus["MINIMA"]),
+            header["VOLTEST"],
+            header["VOLNULL"],
+            valid,
+            tuple(Template(float(fwhm), float(size)) for fwhm, size in hdus["TEMPLATES"].data),
+        )
+        mask = image("BACKGROUND")
+        return {
+            "extrema": extrema,
+            "grid": grid,
+            "recipe": facts["recipe"],
+            "input_path": Path(facts["path"]) if facts["path"] else None,
+            "background": None if mask is None else Background(mask.astype(bool), image("SEGMAP"), {}),
+            "white": image("WHITE"),
+            "noise_spectrum": image("NOISE"),
+        }
+
+
+def _parts(result: Result) -> Iterator[bytes]:
+    primary = fits.PrimaryHDU()
+    for key in ("FORMATV", "CREATOR", "NTEST", "NNULL", "VOLTEST", "VOLNULL"):
+        primary.header[key] = result.header[key], KEYWORDS[key]
+    buffer = io.BytesIO()
+    fits.HDUList([primary, *_field_hdus(result)]).writeto(buffer)
+    field = buffer.getvalue()
+    yield field[:_FITS_BLOCK]
+    yield from _peak_parts(result.extrema.maxima, "MAXIMA")
+    yield from _peak_parts(result.extrema.minima, "MINIMA")
+    yield field[_FITS_BLOCK:]
+
+
+def _peak_parts(peaks: Peaks, name: str) -> Iterator[bytes]:
+    """A binary table, without the three copies of it that astropy would make."""
+    arrays = dict(zip(_PEAK_COLUMNS, (getattr(peaks, column.name) for column in fields(Peaks)), strict=True))
+    empty = [
+        Column(arrays[key][:0], key, unit=unit, description=text)
+        for key, (unit, text) in _PEAK_COLUMNS.items()
+    ]
+    header = table_hdu(Table(empty), name).header
+    header["NAXIS2"] = len(peaks)
+    yield header.tostring().encode()
+    rows = np.empty(_ROWS, [(key, values.dtype.newbyteorder(">")) for key, values in arrays.items()])
+    for start in range(0, len(peaks), _ROWS):
+        part = rows[: len(peaks) - start]
+        for key, values in arrays.items():
+            part[key] = values[start : start + _ROWS]
+        yield part.tobytes()
+    yield bytes(-len(peaks) * rows.itemsize % _FITS_BLOCK)
+
+
+def _read_peaks(path: Path, hdu: fits.BinTableHDU) -> Peaks:
+    size, row = hdu.header["NAXIS2"], hdu.columns.dtype
+    arrays = {key: np.empty(size, row[key]) for key in _PEAK_COLUMNS}
+    with open(path, "rb") as file:
+        file.seek(hdu.fileinfo()["datLoc"])
+        for start in range(0, size, _ROWS):
+            part = np.fromfile(file, row.newbyteorder(">"), min(_ROWS, size - start))
+            for key, values in arrays.items():
+                values[start : start + _ROWS] = part[key]
+    return Peaks(*arrays.values())
+
+
+def _field_hdus(result: Result) -> Iterator[fits.ImageHDU | fits.BinTableHDU]:
+    grid, background, templates = result.grid, result.background, result.extrema.templates
+    widths = Column([t.line_fwhm for t in templates], "FWHM", float, unit="Angstrom")
+    yield table_hdu(Table([widths, Column([t.size for t in templates], "SIZE", float)]), "TEMPLATES")
+
+    sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
+    maps = {
+        "VALID": result.extrema.valid_channels,
+        "WHITE": result.white,
+        "BACKGROUND": None if background is None else background.mask.astype(np.uint8),
+        "SEGMAP": None if background is None else background.segmentation,
+        "FIELDMAP": grid.fsf.field_map,
+    }
+    spectra = {
+        "WAVELENGTH": grid.wavelength,
+        "NOISE": result.noise_spectrum,
+        "FSF_FWHM": grid.fsf.fwhm,
+        "FSF_BETA": grid.fsf.beta,
+    }
+    for name, values in (maps | spectra).items():
+        if values is not None:
+            # A copy, since astropy swaps the bytes of what it writes in place.
+            yield fits.ImageHDU(np.array(values), sky if name in maps else None, name)
+
+    # JSON carries any path or header text exactly, which a header card cannot.
+    cube = {"pixel_scale": float(grid.pixel_scale), "flux_unit": grid.flux_unit, "air": bool(grid.air)}
+    facts = {
+        "cube": cube | {"name": grid.name, "header": grid.header},
+        "fsf_origin": grid.fsf.origin,
+        "path": str(result.input_path or ""),
+        "recipe": result.recipe,  # users edit recipe.toml for their next run
+    }
+    yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
+
+
+def _native(values: np.ndarray) -> np.ndarray:
+    return values.astype(values.dtype.newbyteorder("="))

@@ -1,0 +1,87 @@
+"""A result as a folder of files."""
+
+import hashlib
+import os
+import textwrap
+import warnings
+from pathlib import Path
+
+import xxhash
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
+
+from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
+from muse_empbh.catalogue.extrema_file import read_extrema, write_extrema
+from muse_empbh.catalogue.hdus import hdu_table, table_hdu
+from muse_empbh.catalogue.result import Result
+from muse_empbh.catalogue.text import fits_text
+from muse_empbh.errors import InputError
+from muse_empbh.resources import Resources
+
+__all__ = ["read_result", "table_hdu", "write_files"]
+
+_TABLES = ("lines", "sources", "candidates", "provenance", "symmetry")
+_RERUN = "Restore it from a copy, or run detect again."
+
+
+def write_files(result: Result, folder: Path, report: bool, resources: Resources = Resources()) -> None:
+    """Write straight into ``folder``, which `output_folder` gave."""
+    from muse_empbh.catalogue.regions import region_text
+
+    primary = fits.PrimaryHDU(header=result.header)
+    primary.header["XDIGEST"] = write_extrema(result, folder / "extrema.fits"), KEYWORDS["XDIGEST"]
+    for note in result.notes:
+        for line in textwrap.wrap(f"WARNING: {fits_text(note)}", 72, subsequent_indent="  "):
+            primary.header.add_comment(line)
+    tables = {name.upper(): getattr(result, name) for name in _TABLES}
+    hdus = [table_hdu(table, name) for name, table in tables.items() if table is not None]
+    fits.HDUList([primary, *hdus]).writeto(folder / "catalogue.fits", checksum=True)
+
+    if result.recipe:
+        (folder / "recipe.toml").write_text(result.recipe, "utf-8", "backslashreplace")
+    (folder / "detections.reg").write_text(region_text(result), "utf-8", "backslashreplace")
+    if report:
+        from muse_empbh.report import write_report
+
+        write_report(result, folder / "report.html", result.cube, resources)
+
+
+def read_result(folder: str | os.PathLike[str]) -> Result:
+    """Read what `Result.write` saved, given the folder or its ``catalogue.fits``."""
+    folder = Path(folder).expanduser()
+    if folder.name == "catalogue.fits":
+        folder = folder.parent
+    catalogue, extrema = folder / "catalogue.fits", folder / "extrema.fits"
+    if not catalogue.is_file():
+        raise InputError(f"{folder} holds no catalogue.fits. Give a folder that muse-empbh detect wrote.")
+    try:
+        with warnings.catch_warnings():
+            # A failed checksum or a short file is only a warning to astropy.
+            warnings.simplefilter("error", AstropyUserWarning)
+            _check_version(fits.getheader(catalogue), catalogue)
+            with fits.open(catalogue, memmap=False, checksum=True) as hdus:
+                header = hdus[0].header.copy(strip=True)
+                tables = {n: hdu_table(hdus[n]) for n in _TABLES if n != "symmetry" or "SYMMETRY" in header}
+        expected = header.pop("XDIGEST")
+    except (OSError, KeyError, AstropyUserWarning, fits.VerifyError) as error:
+        raise InputError(f"{catalogue} is damaged or was edited ({error}). {_RERUN}") from error
+    for key in ("COMMENT", "CHECKSUM", "DATASUM"):
+        header.remove(key, ignore_missing=True, remove_all=True)
+
+    if not extrema.is_file():
+        raise InputError(f"{extrema} is missing. {_RERUN}")
+    with open(extrema, "rb") as file:
+        if hashlib.file_digest(file, xxhash.xxh3_128).hexdigest() != expected:  # type: ignore[arg-type]
+            raise InputError(f"{extrema} is damaged, or from another run than catalogue.fits. {_RERUN}")
+    return Result(header=header, **tables, **read_extrema(extrema))
+
+
+def _check_version(header: fits.Header, path: Path) -> None:
+    version = header.get("FORMATV")
+    if not isinstance(version, int):
+        raise InputError(f"{path} has no FORMATV keyword. Give a folder that muse-empbh detect wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version} ({header.get('CREATOR', 'unknown program')}), and this "
+            f"release reads up to version {FORMAT_VERSION}. Upgrade muse-empbh."
+        )

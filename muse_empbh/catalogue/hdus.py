@@ -1,0 +1,50 @@
+"""Tables to and from FITS extensions, with their units and descriptions."""
+
+import warnings
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, Table
+from astropy.units import UnitsWarning
+
+from muse_empbh.catalogue.text import fits_text
+
+__all__ = ["hdu_table", "table_hdu"]
+
+
+def table_hdu(table: Table, name: str) -> fits.BinTableHDU:
+    """``table`` as an extension. Descriptions go in TCOMMn, where astropy and TOPCAT look for them."""
+    plain = Table()
+    for column in table.itercols():
+        values = np.ma.filled(column, np.nan) if column.dtype.kind == "f" else np.ma.getdata(column)
+        if column.dtype.kind in "UO":
+            values = np.array([fits_text(str(text)) for text in values], "S")
+        plain[column.name] = Column(np.asarray(values), unit=column.unit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnitsWarning)
+        hdu = fits.table_to_hdu(plain, character_as_bytes=True)
+    hdu.name = name
+    for number, column in enumerate(table.itercols(), start=1):
+        if column.description:
+            hdu.header[f"TCOMM{number}"] = fits_text(column.description)
+    for key, value in table.meta.items():
+        if len(key) <= 8 and key.isupper() and key not in hdu.header and value == value:
+            hdu.header[key] = fits_text(value) if isinstance(value, str) else value
+    return hdu
+
+
+def hdu_table(hdu: fits.BinTableHDU) -> Table:
+    """The table that `table_hdu` was given, in memory and in native byte order, with NaN left as NaN."""
+    table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
+    for number, column in enumerate(list(table.itercols()), start=1):
+        values = np.asarray(column)
+        native = np.char.rstrip(values.astype(str)) if values.dtype.kind in "SU" else values
+        table.meta.pop(f"TCOMM{number}", None)
+        table[column.name] = Column(
+            native.astype(native.dtype.newbyteorder("=")),
+            unit=column.unit,
+            description=hdu.header.get(f"TCOMM{number}"),
+        )
+    for key in ("EXTNAME", "CHECKSUM", "DATASUM"):
+        table.meta.pop(key, None)
+    return table

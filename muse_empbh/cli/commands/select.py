@@ -1,0 +1,42 @@
+"""``muse-empbh select``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from muse_empbh.cli import options
+from muse_empbh.cli.display import progress
+
+__all__ = ["command"]
+
+
+def command(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The result of an earlier run.")],
+    output: options.Output,
+    alpha: Annotated[
+        float | None, Option(metavar="A", help="Target false discovery rate. [default: as in DIR]")
+    ] = None,
+    method: Annotated[
+        str | None, Option(metavar="empbh|origin", help="The rule that fills LINES. [default: as in DIR]")
+    ] = None,
+    cube: options.MovedCube = None,
+    threads: options.Threads = None,
+    max_memory: options.MaxMemory = None,
+    overwrite: options.Overwrite = False,
+    no_report: options.NoReport = False,
+) -> None:
+    """Apply another level or rule to a result, without filtering again."""
+    from muse_empbh.catalogue.files import read_result, write_files
+    from muse_empbh.catalogue.result import RESULT_FILES
+    from muse_empbh.cli.summary import print_summary
+    from muse_empbh.output import output_folder
+    from muse_empbh.pipeline import make_resources, reselect
+
+    resources = make_resources(threads, max_memory)
+    # Reading under the lock matters when the result is replaced in its own folder.
+    with output_folder(output, overwrite, names=RESULT_FILES) as new, progress() as step:
+        result = reselect(read_result(folder), alpha, method, cube=cube, resources=resources, progress=step)
+        step("write")
+        write_files(result, new, not no_report, resources)
+    print_summary(result, output)

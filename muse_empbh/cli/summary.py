@@ -1,0 +1,73 @@
+"""The short account of a result that ends a run."""
+
+import json
+import textwrap
+from pathlib import Path
+
+from astropy.table import Table
+
+from muse_empbh.catalogue import Result
+from muse_empbh.cli.display import complain, say
+
+__all__ = ["print_summary"]
+
+_RULES = {"empbh": ("empBH", "NEMPBH", "THREMPBH"), "origin": ("N1/N0 rule", "NORIGIN", "THRORIG")}
+_FORMATS = {
+    "ID": "d",
+    "RA": ".6f",
+    "DEC": ".6f",
+    "X_PIX": "d",
+    "Y_PIX": "d",
+    "LBDA_OBS": ".1f",
+    "SCORE": ".1f",
+    "QVALUE": ".3g",
+    "LINE": "s",
+}
+
+
+def print_summary(result: Result, folder: Path) -> None:
+    """Print the warnings, the sample sizes, each rule's count and threshold, and the top detections."""
+    verdict: list[str] = []
+    for stage, notes in result.provenance.iterrows("STAGE", "NOTES"):
+        for note in json.loads(notes):
+            if stage == "select":
+                verdict.append(note)
+            else:
+                complain("warning", note)
+
+    header, lines = result.header, result.lines
+    m, n = header["NTEST"], header["NNULL"]
+    volumes = f"{header['VOLTEST'] / header['VOLNULL']:.3f}" if header["VOLNULL"] else "undefined"
+    say(f"\n{result.grid.name}, alpha = {header['ALPHA']:g}")
+    say(f"  m = {m:,} maxima, n = {n:,} null scores, m/(n+1) = {m / (n + 1):.3f}, N1/N0 = {volumes}")
+    for method, (name, count, threshold) in _RULES.items():
+        cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
+        say(f"  {name} keeps {header[count]:,} ({cut}){'  -> LINES' if method == header['METHOD'] else ''}")
+    say(f"  resolution floor: {header['FLOOR']:,} lines; rule of thumb: n >= {header['NADVISED']:,}")
+    if "SYMMETRY" in header:
+        say(f"  symmetry check: {'passed' if header['SYMMETRY'] else 'FAILED, see the warning'}")
+
+    if len(lines):
+        say(f"\n{_counted(len(lines), 'line')} in {_counted(len(result.sources), 'source')}. The strongest:")
+        _print_rows(lines[:10])
+    else:
+        for text in verdict or ["No line was detected: no maximum stands out from the null sample."]:
+            say("\n" + textwrap.fill(text, 100, break_on_hyphens=False))
+        if len(result.candidates):
+            say("\nThe best candidates, which are not detections:")
+            _print_rows(result.candidates[:5])
+    say(f"\nWritten to {folder}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _print_rows(table: Table) -> None:
+    columns = [
+        [name, *(format(value, form) for value in table[name])]
+        for name, form in _FORMATS.items()
+        if name in table.colnames
+    ]
+    for row in zip(*([cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns), strict=True):
+        say(("  " + "  ".join(row)).rstrip())

@@ -1,0 +1,107 @@
+"""From the products of the stages to a `Result`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from astropy.io import fits
+
+from muse_empbh import __version__
+from muse_empbh.catalogue import Result
+from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
+from muse_empbh.catalogue.result import grid_of
+from muse_empbh.catalogue.text import fits_text
+from muse_empbh.cube import Cube
+from muse_empbh.cube.model import Floats
+from muse_empbh.pipeline.provenance import Record, provenance_table
+from muse_empbh.pipeline.recipes import make_step
+from muse_empbh.pipeline.runner import Products, run_steps
+from muse_empbh.resources import Resources
+from muse_empbh.stages.products import Background, Extrema
+
+__all__ = ["assemble", "result_from_extrema"]
+
+_FROM_SELECTION = {
+    "NTEST": "m",
+    "NNULL": "n",
+    "VOLTEST": "test_volume",
+    "VOLNULL": "null_volume",
+    "NEMPBH": "empbh_count",
+    "NORIGIN": "origin_count",
+    "THREMPBH": "empbh_threshold",
+    "THRORIG": "origin_threshold",
+    "FLOOR": "floor",
+    "NFLOORED": "floored",
+    "NADVISED": "advised_n",
+}
+
+
+def result_from_extrema(
+    extrema: Extrema,
+    grid: Cube,
+    alpha: float = 0.2,
+    method: str = "empbh",
+    *,
+    background: Background | None = None,
+    white: Floats | None = None,
+    input_path: Path | None = None,
+    digest: str = "",
+    steps: Sequence[Record] = (),
+) -> Result:
+    """Select among extrema that were found elsewhere. ``steps`` opens the provenance by saying how.
+
+    No voxel of ``grid`` is read, and ``extrema.minima`` is the null sample.
+    """
+    products = {"source": grid, "cube": grid, "extrema": extrema, "background": background, "white": white}
+    products = {name: value for name, value in products.items() if value is not None}
+    last = [make_step("select", {"alpha": alpha, "method": method}), make_step("sources")]
+    records = [*steps, *run_steps(last, products, Resources())]
+    return assemble(products, records, "", input_path, digest)
+
+
+def assemble(
+    products: Products, records: Sequence[Record], recipe: str, path: Path | None, digest: str
+) -> Result:
+    """The result of a run that went through ``select`` and ``sources``."""
+    source, continuum, noise = products["source"], products.get("continuum"), products.get("noise")
+    return Result(
+        lines=products["lines"],
+        sources=products["grouping"].sources,
+        candidates=products["candidates"],
+        provenance=provenance_table(records, source.name, digest),
+        header=_header(products, digest),
+        extrema=products["extrema"],
+        grid=grid_of(source),
+        recipe=recipe,
+        input_path=path,
+        background=products.get("background"),
+        white=continuum.white if continuum else products.get("white"),
+        noise_spectrum=noise.spectrum if noise else None,
+        symmetry=products["symmetry"].table if "symmetry" in products else None,
+        cube=(continuum.apply(source) if continuum else source) if "recipe" in products else None,
+    )
+
+
+def _header(products: Products, digest: str) -> fits.Header:
+    source, selection = products["source"], products["selection"]
+    values = {
+        "FORMATV": FORMAT_VERSION,
+        "CREATOR": f"muse-empbh {__version__}",
+        "INPUT": fits_text(source.name),
+        "DIGEST": digest,
+        "OBJECT": fits_text(source.header.get("OBJECT", "")),
+        "WAVETYPE": "air" if source.air else "vacuum",
+        "ALPHA": selection.params.alpha,
+        "METHOD": selection.params.method,
+    } | {key: selection.summary.get(name) for key, name in _FROM_SELECTION.items()}
+    if "symmetry" in products:
+        values["SYMMETRY"] = bool(products["symmetry"].passed)
+    if math.isfinite(products["grouping"].false_share):
+        values["SRCFALSE"] = round(products["grouping"].false_share, 4)
+
+    header = fits.Header()
+    for key, value in values.items():
+        # astropy warns of a comment that does not fit beside a long name.
+        fits_beside = len(str(value).replace("'", "''")) + len(KEYWORDS[key]) <= 65
+        header[key] = value, KEYWORDS[key] if fits_beside else ""
+    return header

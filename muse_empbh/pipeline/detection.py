@@ -1,0 +1,147 @@
+"""From a cube to a result, in one call."""
+
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from muse_empbh.catalogue import Result
+from muse_empbh.catalogue.files import write_files
+from muse_empbh.catalogue.result import RESULT_FILES
+from muse_empbh.cube import digest
+from muse_empbh.errors import MuseEmpbhWarning
+from muse_empbh.output import output_folder, written_by_us
+from muse_empbh.pipeline.assembly import assemble
+from muse_empbh.pipeline.limits import make_resources
+from muse_empbh.pipeline.provenance import Record
+from muse_empbh.pipeline.recipes import PathLike, Recipe, load_recipe
+from muse_empbh.pipeline.runner import Progress, load_source, run_steps
+from muse_empbh.pipeline.settings import Overrides
+from muse_empbh.resources import Resources
+
+__all__ = ["detect", "run_recipe"]
+
+
+def detect(
+    cube: Any,
+    alpha: float | None = None,
+    *,
+    method: str | None = None,
+    recipe: PathLike | Recipe = "default",
+    set: Overrides = (),
+    fwhm: float | None = None,
+    variance: PathLike | None = None,
+    segmap: PathLike | None = None,
+    mask: PathLike | None = None,
+    null_cube: PathLike | Sequence[PathLike] = (),
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Find the emission lines of a cube, at a stated false discovery rate.
+
+    Parameters
+    ----------
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube
+        It is only read.
+    alpha : float, optional
+        The target false discovery rate. By default the recipe's, which is 0.2 in those that ship.
+    method : {"empbh", "origin"}, optional
+        The rule that fills ``lines``. By default the recipe's: empBH.
+    recipe : str, path or Recipe
+        ``"default"``, ``"processed"``, ``"blackbox"``, or a TOML file.
+    set : mapping or list of str
+        Changes to the recipe: ``{"stage.key": value}`` or ``["stage.key=value"]``.
+    fwhm : float, optional
+        Of the FSF at 7000 Å, in arcseconds, for a cube whose header has no FSF model.
+    variance, segmap, mask : path, optional
+        FITS files with the variance; a map that is zero on empty sky; a map that is nonzero where
+        the cube is left out.
+    null_cube : path or list of paths
+        Cubes without sources, which enlarge the null sample.
+    threads, max_memory : optional
+        By default every CPU at hand, and no cap. A cap is in bytes, or text such as ``"1GB"``.
+    output : path, optional
+        A folder for the result. Unlike with `Result.write`, it is checked before the work starts.
+    overwrite, report : bool
+        With ``output``: whether an earlier result may be replaced, and whether to write ``report.html``.
+    progress : callable, optional
+        Called with the name of each stage as it starts.
+
+    Raises
+    ------
+    InputError
+        On bad input, with the cause and the remedy.
+
+    Warns
+    -----
+    MuseEmpbhWarning
+        For each of the result's ``notes``.
+    """
+    resources = make_resources(threads, max_memory)
+    resolved = load_recipe(
+        recipe,
+        set,
+        alpha=alpha,
+        method=method,
+        fwhm=fwhm,
+        variance=variance,
+        segmap=segmap,
+        mask=mask,
+        null_cube=null_cube,
+    )
+    inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(recipe)])]
+    with contextlib.ExitStack() as stack:
+        if output is not None:
+            folder = stack.enter_context(output_folder(output, overwrite, names=RESULT_FILES, inputs=inputs))
+        result = run_recipe(cube, resolved, resources, progress)
+        if output is not None:
+            if progress:
+                progress("write")
+            write_files(result, folder, report, resources)
+    for note in result.notes:
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
+    return result
+
+
+def run_recipe(
+    cube: Any, recipe: Recipe, resources: Resources = Resources(), progress: Progress | None = None
+) -> Result:
+    """`detect` with its options resolved. The notes are left in the result, and raise no warning."""
+    if progress:
+        progress("load")
+    start = time.perf_counter()
+    source, path = load_source(cube, recipe), _path(cube)
+    fingerprint = digest(path or source)
+    counts = {
+        "input": source.name,
+        "digest": fingerprint,
+        "shape": source.shape,
+        "fsf": source.fsf.origin,
+        "flux_unit": source.flux_unit,
+    }
+    if recipe.files:
+        counts["digests"] = {str(file): digest(file) for file in recipe.files}
+    parameters, seconds = recipe.load.model_dump(mode="json"), time.perf_counter() - start
+    function, makes = "muse_empbh.cube:load_cube", ("source", "cube")
+    loading = Record("load", function, parameters, [source.name], makes, counts, source.notes, seconds)
+
+    products = {"source": source, "cube": source, "recipe": recipe}
+    records = [loading, *run_steps(recipe.steps, products, resources, progress)]
+    return assemble(products, records, recipe.to_toml(), path, fingerprint)
+
+
+def _path(cube: Any) -> Path | None:
+    return Path(cube).expanduser().absolute() if isinstance(cube, str | os.PathLike) else None
+
+
+def _users_own(recipe: PathLike | Recipe) -> Path | None:
+    """The recipe file, unless it is the ``recipe.toml`` of an earlier result, which may be replaced."""
+    path = _path(recipe)
+    return path if path and path.is_file() and not written_by_us(path) else None

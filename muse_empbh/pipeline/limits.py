@@ -1,0 +1,34 @@
+"""``--threads`` and ``--max-memory``, checked."""
+
+import re
+
+from muse_empbh.errors import InputError
+from muse_empbh.resources import Resources, available_cpus
+
+__all__ = ["make_resources"]
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(ib?|b?)\s*", re.IGNORECASE)
+_MOST_THREADS = 1024
+
+
+def make_resources(threads: int | None = None, max_memory: int | str | None = None) -> Resources:
+    """``threads`` defaults to the CPUs at hand. ``max_memory`` is in bytes, or text such as ``"1.5GB"``."""
+    if threads is None:
+        threads = available_cpus()
+    if threads not in range(1, _MOST_THREADS + 1):
+        raise InputError(f"--threads is {threads!r}. Give a whole number from 1 to {_MOST_THREADS}.")
+    return Resources(int(threads), None if max_memory is None else _bytes(max_memory))
+
+
+def _bytes(size: int | str) -> int:
+    if not isinstance(size, str):
+        count = float(size)
+    elif match := _SIZE.fullmatch(size):
+        base = 1024 if match[3].lower().startswith("i") else 1000
+        count = float(match[1]) * base ** ("kmgt".index(match[2].lower()) + 1)
+    else:
+        count = float(size) if size.isdecimal() else 0
+    # A bare 4 is a forgotten unit, not four bytes.
+    if not 1e6 <= count < 1e18:
+        raise InputError(f"--max-memory is {size!r}. Give a size with its unit, such as 1GB or 800MB.")
+    return int(count)

@@ -1,0 +1,243 @@
+"""A recipe: the stages of a run in order, with every parameter resolved."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import tomli_w
+
+from muse_empbh import __version__
+from muse_empbh.catalogue.columns import FORMAT_VERSION
+from muse_empbh.cube import LoadParameters
+from muse_empbh.errors import InputError
+from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline.registry import BUILT_IN, Stage, find_stage, nearest
+from muse_empbh.pipeline.settings import (
+    Overrides,
+    anchored,
+    checked,
+    file_keys,
+    parse_overrides,
+    parse_toml,
+    read_text,
+)
+
+__all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
+
+P = TypeVar("P", bound=Parameters)
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One stage of a recipe, with its parameters."""
+
+    name: str
+    stage: Stage
+    params: Any
+    use: str | None = None
+    """The plug-in that stands in for the stage of this name."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to load a cube, and the steps to run on it. Make one with `load_recipe`."""
+
+    load: LoadParameters
+    steps: tuple[Step, ...]
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """The recipe that `to_toml` wrote."""
+        return cls(*_resolve(parse_toml(text, "the recipe"), {}, Path()))
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the steps, in order."""
+        return [step.name for step in self.steps]
+
+    @property
+    def files(self) -> dict[Path, str]:
+        """Each file that a parameter names, with the name of that parameter."""
+        stages = {"load": self.load} | {step.name: step.params for step in self.steps}
+        files = {}
+        for name, params in stages.items():
+            for key in file_keys(type(params), name):
+                value = getattr(params, key) or ()
+                for path in value if isinstance(value, tuple | list) else [value]:
+                    files[Path(path)] = f"{name}.{key}"
+        return files
+
+    def __getitem__(self, name: str) -> Step:
+        if name not in self.names:
+            raise InputError(f"the recipe has no stage {name!r}. {nearest(name, self.names)}")
+        return self.steps[self.names.index(name)]
+
+    def to_toml(self) -> str:
+        """Every parameter, defaults included, so that the run can be repeated."""
+        tables = {
+            step.name: ({"use": step.use} if step.use else {}) | _values(step.params) for step in self.steps
+        }
+        return recipe_text({"stages": self.names, "load": _values(self.load), **tables})
+
+
+def recipe_text(document: dict[str, Any]) -> str:
+    """A recipe's tables as the text of ``recipe.toml``."""
+    return (
+        f"# Written by muse-empbh {__version__}. To repeat the run:\n"
+        "#   muse-empbh detect CUBE -o DIR --recipe recipe.toml\n\n"
+    ) + tomli_w.dumps({"format": FORMAT_VERSION, **document})
+
+
+def shipped_recipes() -> dict[str, Path]:
+    """The recipes that can be chosen by name."""
+    package = Path(__file__).parent.parent
+    # A wheel holds them inside the package, and a checkout beside it.
+    folder = package / "pipelines" if (package / "pipelines").is_dir() else package.parent / "pipelines"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_recipe(
+    recipe: PathLike | Recipe = "default",
+    set: Overrides = (),
+    *,
+    alpha: float | None = None,
+    method: str | None = None,
+    fwhm: float | None = None,
+    variance: PathLike | None = None,
+    segmap: PathLike | None = None,
+    mask: PathLike | None = None,
+    null_cube: PathLike | Sequence[PathLike] = (),
+) -> Recipe:
+    """Read a recipe, by name or from a file, and apply the options of `detect` to it.
+
+    Everything that can be checked without the cube is checked here. A relative path is taken from the
+    recipe's folder when the recipe gives it, and from the current folder when an option does.
+    """
+    document, folder = _read(recipe)
+    overrides = parse_overrides(set)
+    null_cubes = [null_cube] if isinstance(null_cube, str | os.PathLike) else list(null_cube)
+    options = {
+        ("select", "alpha"): alpha,
+        ("select", "method"): method,
+        ("load", "fwhm"): fwhm,
+        ("load", "variance"): variance,
+        ("load", "mask"): mask,
+        ("background", "segmap"): segmap,
+        ("null_cubes", "files"): null_cubes or None,
+    }
+    for (stage, key), value in options.items():
+        if value is not None:
+            if key in overrides.setdefault(stage, {}):
+                raise InputError(f"{stage}.{key} is given both by its own option and by --set. Keep one.")
+            overrides[stage][key] = value
+
+    resolved = Recipe(*_resolve(document, overrides, folder))
+    for path, parameter in resolved.files.items():
+        if not os.path.isfile(path):
+            raise InputError(f"{parameter} names {path}, and there is no such file. Check the path.")
+    return resolved
+
+
+def make_step(name: str, values: dict[str, Any] | None = None) -> Step:
+    """The step ``name``, from its table in a recipe."""
+    return _step(name, values or {}, {}, Path())
+
+
+def _read(recipe: PathLike | Recipe) -> tuple[dict[str, Any], Path]:
+    if isinstance(recipe, Recipe):
+        return parse_toml(recipe.to_toml(), "the recipe"), Path()
+    shipped = shipped_recipes()
+    path = shipped.get(os.fspath(recipe), Path(recipe).expanduser())
+    if not os.path.exists(path):
+        raise InputError(f"{recipe} is neither a file nor a named recipe. {nearest(path.stem, shipped)}")
+    return parse_toml(read_text(path), str(path)), path.parent
+
+
+def _resolve(
+    document: dict[str, Any], overrides: dict[str, dict[str, Any]], folder: Path
+) -> tuple[LoadParameters, tuple[Step, ...]]:
+    version = document.pop("format", FORMAT_VERSION)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"the recipe has format version {version!r}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade muse-empbh."
+        )
+    names = document.pop("stages") if "stages" in document else _read("default")[0]["stages"]
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'stages is {names!r}. Give a list of names, as in stages = ["extrema", "select"].')
+    if "null_cubes" in document | overrides and "null_cubes" not in names and "select" in names:
+        names.insert(names.index("select"), "null_cubes")
+    for name, table in (*document.items(), *overrides.items()):
+        if name not in ("load", *names) or not isinstance(table, dict):
+            raise InputError(_misplaced(name, table, names))
+
+    steps = tuple(_step(name, document.get(name, {}), overrides.get(name, {}), folder) for name in names)
+    _check_order(steps)
+    return _parameters(
+        LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder
+    ), steps
+
+
+def _step(name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> Step:
+    own, given = dict(own), dict(given)
+    listed = own.pop("use", None)
+    use = given.pop("use", listed)
+    if use != listed:
+        own = {}  # these were the parameters of the function that is replaced
+    stage = find_stage(str(use or name))
+    return Step(name, stage, _parameters(stage.parameters, name, own, given, folder), use)
+
+
+def _parameters(model: type[P], name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> P:
+    values = own | given
+    for key in values.keys() & file_keys(model, name):
+        values[key] = anchored(values[key], Path() if key in given else folder)
+    return checked(model, name, values)
+
+
+def _misplaced(name: str, value: Any, names: list[str]) -> str:
+    if isinstance(value, dict):
+        if name in BUILT_IN:
+            return f"the recipe does not run the stage {name!r}. Drop its settings, or add it to `stages`."
+        return f"the recipe has no stage {name!r}. {nearest(name, ['load', *names])}"
+    if name in ("load", *names):
+        return f"{name} is a stage, not a value. Put its parameters under [{name}]."
+    models = {"load": LoadParameters} | {stage: find_stage(stage).parameters for stage in names}
+    for stage, model in models.items():
+        if name.lower() in model.model_fields:
+            return f"{name} belongs to a stage. Put it under [{stage}]."
+    return f"a recipe has no key {name!r}. {nearest(name, ['stages', 'format'])}"
+
+
+def _check_order(steps: Sequence[Step]) -> None:
+    made = {"cube", "source", "recipe", "params", "resources"}
+    for index, step in enumerate(steps):
+        if step.name in ("load", "stages", "format", *(earlier.name for earlier in steps[:index])):
+            raise InputError(f"`stages` must not list {step.name!r} there. Remove it: each stage runs once.")
+        for product in step.stage.required:
+            if product not in made:
+                raise InputError(
+                    f"stage {step.name!r} reads {product!r}, which no earlier stage makes. Check `stages`."
+                )
+        if "selection" in made and {"extrema", "selection"} & {*step.stage.makes}:
+            raise InputError(
+                f"stage {step.name!r} would change the list after the test, which voids the FDR. "
+                "Put it before 'select'."
+            )
+        made.update(step.stage.makes)
+    for product, name in (("selection", "select"), ("grouping", "sources")):
+        if product not in made or name not in [step.name for step in steps]:
+            raise InputError(f"every recipe needs the stage {name!r}. Add it to `stages`.")
+
+
+def _values(params: Parameters) -> dict[str, Any]:
+    """TOML has no null: an unset parameter is left out, or is "none" where that is not the default."""
+    fields = type(params).model_fields
+    return {
+        key: "none" if value is None else value
+        for key, value in params.model_dump(mode="json").items()
+        if value is not None or fields[key].default is not None
+    }

@@ -1,0 +1,123 @@
+"""The stages that a recipe can name: ours, and those that other packages offer."""
+
+import difflib
+import inspect
+import typing
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from pkgutil import resolve_name
+from typing import Any
+
+from muse_empbh.errors import InputError
+from muse_empbh.parameters import Parameters
+
+__all__ = ["BUILT_IN", "Stage", "find_stage", "nearest"]
+
+_GROUP = "muse_empbh.stages"
+
+BUILT_IN = {
+    "continuum": "stages.continuum:estimate_continuum",
+    "background": "stages.background:find_background",
+    "noise": "stages.noise:measure_noise",
+    "nuisance": "stages.nuisance:model_nuisance",
+    "filter": "stages.filter:matched_filter",
+    "extrema": "stages.extrema:find_extrema",
+    "calibrate": "stages.calibrate:calibrate_scores",
+    "veto": "stages.veto:veto_peaks",
+    "null": "stages.null:take_null_sample",
+    "symmetry": "stages.symmetry:check_symmetry",
+    "null_cubes": "pipeline.nulls:add_null_cubes",
+    "blackbox": "pipeline.nulls:draw_null_cubes",
+    "select": "stages.select:select",
+    "measure": "stages.measure:measure_lines",
+    "sources": "stages.sources:group_sources",
+}
+
+# The products that a stage makes, by the name of the type it returns. The first is the value itself.
+_MAKES = {
+    "Cube": ("cube",),
+    "Correction": ("correction", "cube"),
+    "Continuum": ("continuum", "cube"),
+    "Noise": ("noise", "cube"),
+    "Background": ("background",),
+    "Scores": ("scores",),
+    "Extrema": ("extrema",),
+    "Symmetry": ("symmetry",),
+    "Selection": ("selection", "lines", "candidates"),
+    "Table": ("lines",),
+    "Grouping": ("grouping", "lines"),
+}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A function, and what its signature says about it."""
+
+    function: Callable[..., Any]
+    label: str
+    """For the provenance."""
+    arguments: tuple[str, ...]
+    required: tuple[str, ...]
+    makes: tuple[str, ...]
+    parameters: type[Parameters]
+
+
+def find_stage(name: str) -> Stage:
+    """The stage called ``name``. An installed package cannot take over one of our names."""
+    if name in BUILT_IN:
+        path = f"muse_empbh.{BUILT_IN[name]}"
+        return _describe(resolve_name(path), path)
+    offered = entry_points(group=_GROUP)
+    matches = list(offered.select(name=name))
+    if not matches:
+        raise InputError(
+            f"there is no stage {name!r}. {nearest(name, [*BUILT_IN, *offered.names])} "
+            "If it comes from a plug-in, install that package."
+        )
+    if len(matches) > 1:
+        raise InputError(f"{' and '.join(map(_label, matches))} are both called {name!r}. Uninstall one.")
+    try:
+        function = matches[0].load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"cannot load {_label(matches[0])}: {error}. Reinstall that package.") from error
+    return _describe(function, _label(matches[0]))
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the valid word closest to ``word``, and lists them all."""
+    choices = list(choices)
+    if not choices:
+        return "There are none to set."
+    best = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
+    return f"The nearest is {best!r}. Valid: {', '.join(choices)}."
+
+
+def _label(entry: EntryPoint) -> str:
+    return f"{entry.value} ({entry.dist.name} {entry.dist.version})" if entry.dist else entry.value
+
+
+@cache
+def _describe(function: Callable[..., Any], label: str) -> Stage:
+    signature = inspect.signature(function)
+    returned = signature.return_annotation
+    kind = returned.rpartition(".")[2] if isinstance(returned, str) else getattr(returned, "__name__", "")
+    if kind not in _MAKES:
+        raise InputError(f"stage {label} must be annotated as returning one of: {', '.join(_MAKES)}.")
+
+    parameters = _model(function, signature.parameters.get("params"))
+    if not (isinstance(parameters, type) and issubclass(parameters, Parameters)):
+        raise InputError(f"stage {label} must annotate `params` with a subclass of Parameters.")
+
+    required = [name for name, argument in signature.parameters.items() if argument.default is argument.empty]
+    return Stage(function, label, tuple(signature.parameters), tuple(required), _MAKES[kind], parameters)
+
+
+def _model(function: Callable[..., Any], params: inspect.Parameter | None) -> Any:
+    """The class in ``params: Model`` or ``params: Model | None``. Other annotations need not resolve."""
+    if params is None:
+        return Parameters
+    if isinstance(params.annotation, str):
+        return inspect.unwrap(function).__globals__.get(params.annotation.removesuffix(" | None"))
+    return (*typing.get_args(params.annotation), params.annotation)[0]

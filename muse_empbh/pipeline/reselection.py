@@ -1,0 +1,143 @@
+"""Go back to a finished run: select again from its extrema, or reopen its cube."""
+
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from astropy.table import Column, Table
+
+from muse_empbh.catalogue import Result
+from muse_empbh.cube import digest
+from muse_empbh.errors import InputError
+from muse_empbh.pipeline.assembly import assemble
+from muse_empbh.pipeline.provenance import Record, records_of
+from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text
+from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
+from muse_empbh.resources import Resources
+
+__all__ = ["reopen", "reselect"]
+
+
+def reselect(
+    result: Result,
+    alpha: float | None = None,
+    method: str | None = None,
+    *,
+    cube: Any = None,
+    resources: Resources = Resources(),
+    progress: Progress | None = None,
+) -> Result:
+    """The result at another level or by the other rule, from its extrema, without filtering again.
+
+    The lines are measured again if the cube is unchanged, where it was or given as ``cube``. Otherwise
+    the earlier measurements are carried over, new lines are left blank, and a note says so.
+    """
+    document = tomllib.loads(result.recipe) or {"stages": ["select", "sources"]}
+    choice = {
+        "alpha": result.header["ALPHA"] if alpha is None else alpha,
+        "method": method or result.header["METHOD"],
+    }
+    document["select"] = document.get("select", {}) | choice
+    names = document["stages"][document["stages"].index("select") :]
+    steps = [make_step(name, document.get(name)) for name in names]
+    document["select"] |= steps[0].params.model_dump(mode="json")
+
+    products = _saved_products(result)
+    records = [record for record in records_of(result.provenance) if record.stage not in names]
+    records += run_steps(steps[:1], products, resources, progress)
+    missing = ""
+    if cube is not None or any(map(_reads_voxels, steps[1:])):
+        try:
+            products |= reopen(result, cube, resources)
+        except InputError as error:
+            if cube is not None:
+                raise
+            missing = str(error)
+    for step in steps[1:]:
+        if missing and _reads_voxels(step):
+            records.append(_carry_over(step, result.lines, products["lines"], missing))
+        else:
+            records += run_steps([step], products, resources, progress)
+
+    recipe = recipe_text(document) if result.recipe else ""
+    path = Path(cube).expanduser().absolute() if isinstance(cube, str | Path) else result.input_path
+    new = assemble(products, records, recipe, path, result.header["DIGEST"])
+    new.header.extend([card for card in result.header.cards if card.keyword != "SRCFALSE"], unique=True)
+    return replace(new, cube=new.cube or result.cube)
+
+
+def reopen(result: Result, cube: Any = None, resources: Resources = Resources()) -> Products:
+    """The products of a run's stages up to ``noise``, made again from its unchanged input.
+
+    They are ``source``, ``cube`` and, if the recipe has them, ``continuum``, ``background`` and ``noise``.
+    Give ``cube`` if the file has moved or was in memory. Raises `InputError` if it is gone or differs.
+    """
+    if not result.recipe:
+        raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
+    cube = result.input_path if cube is None else cube
+    if cube is None:
+        raise InputError("the cube was given in memory, not as a file. Pass it again.")
+    is_file = isinstance(cube, str | Path)
+    if is_file and not Path(cube).expanduser().is_file():
+        raise InputError(f"the cube {cube} is not there. Give its new place with --cube.")
+
+    recipe = Recipe.from_toml(result.recipe)
+    source = load_source(cube, recipe)
+    if digest(cube if is_file else source) != result.header["DIGEST"]:
+        name = cube if is_file else source.name
+        raise InputError(
+            f"the cube {name} differs from the one that was searched. Give that one with --cube."
+        )
+    digests = records_of(result.provenance)[0].counts.get("digests", {})
+    for file, parameter in recipe.files.items():
+        if parameter.startswith("load.") and digest(file) != digests.get(str(file)):
+            raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
+
+    wanted = [
+        step.name for step in recipe.steps if step.stage.makes[0] in ("continuum", "background", "noise")
+    ]
+    if not wanted:
+        return {"source": source, "cube": source, "recipe": recipe}
+    given = {"background": result.background} if result.background else {}
+    return run_stages(source, recipe, resources, until=wanted[-1], given=given)
+
+
+def _saved_products(result: Result) -> Products:
+    """What a result keeps of the products, which is all that ``select`` and ``sources`` read."""
+    products: Products = {"source": result.grid, "cube": result.grid, "extrema": result.extrema}
+    if result.background is not None:
+        products["background"] = result.background
+    if result.white is not None:
+        products["white"] = result.white
+    if result.noise_spectrum is not None:
+        products["noise"] = SimpleNamespace(spectrum=result.noise_spectrum)
+    if result.symmetry is not None:
+        products["symmetry"] = SimpleNamespace(table=result.symmetry, passed=result.header["SYMMETRY"])
+    return products
+
+
+def _reads_voxels(step: Step) -> bool:
+    return "grouping" not in step.stage.makes
+
+
+def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:
+    """Copy the measured columns to ``new``. Both are the head of one ranking, so their rows line up."""
+    shared = min(len(old), len(new))
+    for column in old.itercols():
+        if column.name == "FLAGS" or column.name not in new.colnames:
+            values = np.zeros((len(new), *column.shape[1:]), column.dtype)
+            if column.dtype.kind == "f":
+                values[:] = np.nan
+            values[:shared] = column[:shared]
+            new[column.name] = Column(values, unit=column.unit, description=column.description)
+    note = (
+        f"Stage {step.name!r} was not run again: {reason} The values of {shared} lines are carried over, "
+        f"and those of {len(new) - shared} are left blank."
+    )
+    counts = {"carried_over": shared, "blank": len(new) - shared}
+    return Record(
+        step.name, step.stage.label, step.params.model_dump(mode="json"), (), ("lines",), counts, [note]
+    )

@@ -1,0 +1,108 @@
+"""Run stages in order, handing each the products that its arguments name."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from muse_empbh.catalogue.lines import line_tables
+from muse_empbh.cube import Cube, load_cube
+from muse_empbh.errors import InputError
+from muse_empbh.pipeline.provenance import Record
+from muse_empbh.pipeline.recipes import Recipe, Step
+from muse_empbh.resources import Resources
+
+__all__ = ["Products", "Progress", "load_source", "run_stages", "run_steps"]
+
+Products = dict[str, Any]
+Progress = Callable[[str], None]
+"""Called with the name of each stage as it starts."""
+
+_IDENTITY = ("ID", "X_PIX", "Y_PIX", "Z_PIX", "SCORE", "QVALUE")
+
+
+def run_stages(
+    source: Any,
+    recipe: Recipe,
+    resources: Resources = Resources(),
+    until: str | None = None,
+    given: Mapping[str, Any] | None = None,
+) -> Products:
+    """Run a recipe up to and including the stage ``until``, in silence, and return the products by name.
+
+    A `Cube` is taken as it is; anything else is loaded as the recipe says. A stage whose product is
+    ``given`` does not run, but a given correction is still applied in its turn.
+    """
+    steps = recipe.steps if until is None else recipe.steps[: recipe.steps.index(recipe[until]) + 1]
+    cube = source if isinstance(source, Cube) else load_source(source, recipe)
+    given = given or {}
+    products = {"source": cube, "cube": cube, "recipe": recipe}
+    for step in steps:
+        if step.stage.makes[0] in given:
+            _store(step, given[step.stage.makes[0]], products)
+        else:
+            run_steps([step], products, resources)
+    return products
+
+
+def load_source(source: Any, recipe: Recipe) -> Cube:
+    """Load a cube for ``recipe``. One that is not filtered already holds scores, and needs no variance."""
+    return load_cube(source, recipe.load, any("scores" in step.stage.makes for step in recipe.steps))
+
+
+def run_steps(
+    steps: Iterable[Step], products: Products, resources: Resources, progress: Progress | None = None
+) -> list[Record]:
+    """Add to ``products`` what each step makes. What a step replaces is freed at once."""
+    records = []
+    for step in steps:
+        if progress:
+            progress(step.name)
+        records.append(_run(step, products, resources))
+    return records
+
+
+def _run(step: Step, products: Products, resources: Resources) -> Record:
+    start = time.perf_counter()
+    reads = [name for name in step.stage.arguments if name in products]
+    context = {"params": step.params, "resources": resources}
+    arguments = {name: value for name, value in (products | context).items() if name in step.stage.arguments}
+    tested = {name: np.array(products["lines"][name]) for name in _IDENTITY} if "lines" in products else {}
+
+    # Set for each stage, since the one before may have loaded another BLAS.
+    with threadpool_limits(resources.threads):
+        value = step.stage.function(**arguments)
+    _store(step, value, products)
+
+    for name, column in tested.items():
+        if name not in products["lines"].colnames or not np.array_equal(products["lines"][name], column):
+            raise InputError(
+                f"stage {step.name!r} changed the rows of LINES after the test, which voids the FDR. After "
+                "'select' a stage may only add columns and flags: veto extrema before it instead."
+            )
+    parameters = step.params.model_dump(mode="json")
+    counts = _own(value, "summary", arguments) or ({"lines": len(products["lines"])} if tested else {})
+    notes = _own(value, "notes", arguments) or ()
+    seconds = time.perf_counter() - start
+    return Record(step.name, step.stage.label, parameters, reads, step.stage.makes, counts, notes, seconds)
+
+
+def _own(value: Any, name: str, arguments: Products) -> Any:
+    """A product's summary or notes, unless `dataclasses.replace` carried them over from an input."""
+    own = getattr(value, name, None)
+    inputs = [other for other in arguments.values() if type(other) is type(value)]
+    return None if any(getattr(other, name, None) is own for other in inputs) else own
+
+
+def _store(step: Step, value: Any, products: Products) -> None:
+    name, *derived = step.stage.makes
+    products[name] = value
+    if "cube" in derived:
+        products["cube"] = value.apply(products["cube"])
+    elif name == "selection":
+        tables = line_tables(value, products["source"], products["extrema"].templates)
+        products["lines"], products["candidates"] = tables
+    elif name == "grouping":
+        products["lines"] = value.lines
