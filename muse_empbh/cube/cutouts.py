@@ -39,10 +39,10 @@ def map_cutouts(
     resources: Resources,
     memory: int = 64_000_000,
 ) -> list[R]:
-    """Call ``function(index, flux, weight)`` on each box, on several threads, and return the results in order.
+    """Call ``function(index, flux, weight)`` on each box, on several threads; the results come in order.
 
-    Voxels outside the cube have no flux and no weight. Only the channels under a box are read, and the
-    boxes held at one time take at most ``memory`` bytes or a quarter of the run's cap (but at least one is held).
+    Voxels outside the cube have no flux and no weight. Only the channels under a box are read. The boxes
+    held at one time take at most ``memory`` bytes or a quarter of the run's cap, unless one alone is larger.
     """
     memory = min(memory, (resources.max_memory or 4 * memory) // 4)
     results: dict[int, R] = {}

@@ -10,10 +10,11 @@ from pydantic import Field
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages.linking import Spots, link, touching
+from muse_empbh.stages._linking import Spots, link, touching
+from muse_empbh.stages._redshift import Observed, Redshift, RedshiftFinder
+from muse_empbh.stages._rest_lines import air_to_vacuum
+from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary
-from muse_empbh.stages.redshift import Observed, Redshift, RedshiftFinder
-from muse_empbh.stages.rest_lines import air_to_vacuum
 
 __all__ = ["LINE_COLUMNS", "SOURCE_COLUMNS", "Grouping", "SourcesParameters", "group_sources"]
 
@@ -87,7 +88,7 @@ def group_sources(
     extrema: Extrema,
     background: Background | None = None,
     noise: Noise | None = None,
-    params: SourcesParameters = SourcesParameters(),  # noqa: B008
+    params: SourcesParameters = SourcesParameters(),
 ) -> Grouping:
     """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
 
@@ -113,19 +114,12 @@ def group_sources(
     return Grouping(lines, _source_table(cube, lines, spots, groups, redshifts), float(expected_false))
 
 
-def _measured(lines: Table, name: str, default: Array | float) -> Array:
-    """A column of `measure_lines`, with ``default`` where it is absent or NaN."""
-    values = np.ma.filled(lines[name], np.nan) if name in lines.colnames else np.full(len(lines), np.nan)
-    return np.where(np.isfinite(values), np.asarray(values, float), default)
-
-
 def _peak_spots(cube: Cube, peaks: Peaks, background: Background | None) -> Spots:
-    # Minima drawn from a null cube need not lie on this cube's grid.
-    z, y, x = (np.minimum(v, n - 1) for v, n in zip((peaks.z, peaks.y, peaks.x), cube.shape, strict=True))
+    z, y, x = peaks.z, peaks.y, peaks.x
     return Spots(
         peaks.x.astype(float),
         peaks.y.astype(float),
-        cube.fsf.fwhm[cube.fsf.field_at(y, x), z] / cube.pixel_scale,
+        fsf_spaxels(cube, z, y, x),
         cube.wavelength[z],
         peaks.score.astype(float),
         np.zeros(len(x), np.int32) if background is None else background.segmentation[y, x],
@@ -133,16 +127,16 @@ def _peak_spots(cube: Cube, peaks: Peaks, background: Background | None) -> Spot
 
 
 def _line_spots(cube: Cube, lines: Table, background: Background | None) -> Spots:
-    x, y, z = (np.rint(np.asarray(lines[f"{axis}_PIX"])).astype(np.int16) for axis in "XYZ")
+    z, y, x = peak_voxels(lines).astype(np.int16)
     peaks = Peaks(np.asarray(lines["SCORE"]), x, y, z, np.zeros(len(x), np.uint8))
     spots = _peak_spots(cube, peaks, background)
     # The size of a faint line is noisy, and a chance large value would swallow its neighbours.
-    size = (_measured(lines, "SIZE", 0) - 2 * _measured(lines, "SIZE_ERR", np.inf)) / cube.pixel_scale
+    size = (measured(lines, "SIZE", 0) - 2 * measured(lines, "SIZE_ERR", np.inf)) / cube.pixel_scale
     return spots._replace(
-        x=_measured(lines, "X_FIT", spots.x),
-        y=_measured(lines, "Y_FIT", spots.y),
+        x=measured(lines, "X_FIT", spots.x),
+        y=measured(lines, "Y_FIT", spots.y),
         size=np.maximum(spots.size, size),
-        wavelength=_measured(lines, "LBDA_FIT", spots.wavelength),
+        wavelength=measured(lines, "LBDA_FIT", spots.wavelength),
     )
 
 
@@ -160,10 +154,10 @@ def _observed(cube: Cube, lines: Table, spots: Spots, finder: RedshiftFinder) ->
     score = np.maximum(spots.score, 1e-3)
     # Without measurements, score times noise stands in for the flux: only ratios matter.
     proxy = score * np.nan_to_num(np.interp(wavelength, finder.wavelength, finder.noise), nan=1)
-    flux = _measured(lines, "FLUX", 0)
+    flux = measured(lines, "FLUX", 0)
     good = flux > 0
     flux = np.where(good, flux, proxy * (np.median(flux[good] / proxy[good]) if good.any() else 1))
-    error = np.minimum(_measured(lines, "LBDA_ERR", cube.channel_width / 2), 2 * cube.channel_width)
+    error = np.minimum(measured(lines, "LBDA_ERR", cube.channel_width / 2), 2 * cube.channel_width)
     return Observed(wavelength, error, flux, score / score.min(initial=np.inf))
 
 

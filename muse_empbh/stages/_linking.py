@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages.rest_lines import LIGHT_SPEED
+from muse_empbh.stages._rest_lines import LIGHT_SPEED
 
 __all__ = ["Spots", "link", "touching"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages.rest_lines import LIGHT_SPEED, REST_LINES, least_ratios
+from muse_empbh.stages._rest_lines import LIGHT_SPEED, REST_LINES, least_ratios
 
 __all__ = ["Observed", "Redshift", "RedshiftFinder", "Solution"]
 

@@ -1,0 +1,108 @@
+"""A result as one HTML file that works offline."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+
+from muse_empbh.resources import Resources
+from muse_empbh.stages.flags import FLAG_MEANINGS
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from muse_empbh.catalogue.result import Result
+    from muse_empbh.cube.model import Cube
+
+__all__ = ["write_report"]
+
+_MOST_LINES = 2500
+_CANDIDATES = 12
+
+
+def write_report(
+    result: Result, path: str | os.PathLike[str], cube: Cube | None = None, resources: Resources = Resources()
+) -> None:
+    """Write the report of ``result`` straight to ``path``.
+
+    The images and spectra of the lines are cut from ``cube``, by default the one that the result was made
+    from if it is still at hand. Without a cube they are left out.
+    """
+    # These bring in matplotlib, which a run without a report must not pay for.
+    from muse_empbh.report.charts import draw_charts
+    from muse_empbh.report.field import draw_field
+    from muse_empbh.report.stamps import CHANNELS, stamp_spaxels
+    from muse_empbh.report.verdict import judge
+
+    cube, grid = cube or result.cube, result.grid
+    sources = {source["ID"]: source for source in _records(result.sources)}
+    page = _template().render(
+        header=result.header,
+        grid=grid,
+        verdict=judge(result),
+        notes=result.notes,
+        field=draw_field(result),
+        charts=draw_charts(result),
+        lines=_rows(result.lines[:_MOST_LINES], grid, cube, resources),
+        line_count=len(result.lines),
+        measured="FLUX" in result.lines.colnames,
+        flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
+        candidates=_rows(result.candidates[:_CANDIDATES], grid, cube, resources),
+        sources=sources,
+        flags=[
+            (int(flag), str(flag.name).lower().replace("_", " "), text)
+            for flag, text in FLAG_MEANINGS.items()
+        ],
+        has_stamps=cube is not None,
+        stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
+        stamp_channels=CHANNELS,
+        symmetry=[] if result.symmetry is None else _records(result.symmetry),
+        stages=_records(result.provenance),
+        recipe=result.recipe,
+    )
+    # A file name that is not valid UTF-8 reaches us as lone surrogates.
+    Path(path).write_text(page, "utf-8", "backslashreplace")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(number=_number, from_json=json.loads)
+    return environment.get_template("report.html")
+
+
+def _records(table: Table) -> list[dict[str, Any]]:
+    columns = [column.tolist() for column in table.itercols()]
+    return [dict(zip(table.colnames, values, strict=True)) for values in zip(*columns, strict=True)]
+
+
+def _rows(table: Table, grid: Cube, cube: Cube | None, resources: Resources) -> list[dict[str, Any]]:
+    from muse_empbh.report.field import wavelength_colours
+    from muse_empbh.report.stamps import make_stamps
+
+    stamps = [None] * len(table) if cube is None else make_stamps(cube, table, resources)
+    colours = wavelength_colours(grid, table["LBDA_OBS"])
+    return [
+        {**record, "stamp": stamp, "colour": colour}
+        for record, stamp, colour in zip(_records(table), stamps, colours, strict=True)
+    ]
+
+
+def _number(value: Any, decimals: int | None = None, digits: int = 3) -> Any:
+    """A float with so many decimals, or else so many significant digits. Anything else is left as it is."""
+    if not isinstance(value, float):
+        return value
+    if not math.isfinite(value):
+        return "–"
+    if decimals is not None:
+        return f"{value:.{decimals}f}"
+    if value and not 1e-4 <= abs(value) < 1e8:
+        return f"{value:.{digits - 1}e}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")

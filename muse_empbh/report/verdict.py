@@ -1,0 +1,119 @@
+"""What a result means, in plain words."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from muse_empbh.catalogue.result import Result
+
+__all__ = ["Figure", "Verdict", "judge", "threshold_of"]
+
+
+class Figure(NamedTuple):
+    """One headline figure. ``tone`` is good, bad or empty."""
+
+    value: str
+    label: str
+    detail: str
+    tone: str = ""
+
+
+class Verdict(NamedTuple):
+    """The top of the report."""
+
+    headline: str
+    explanation: str
+    figures: list[Figure]
+
+
+def threshold_of(result: Result) -> float | None:
+    """The lowest score in the catalogue."""
+    return float(np.min(result.lines["SCORE"])) if len(result.lines) else None
+
+
+def judge(result: Result) -> Verdict:
+    """How many lines there are, how many of them to distrust, and whether the test's premise holds."""
+    header, count = result.header, len(result.lines)
+    alpha, guaranteed = f"{100 * header['ALPHA']:g}%", header["METHOD"] == "empbh"
+    rule = "empBH" if guaranteed else "ORIGIN's N1/N0 rule"
+    lines = Figure(f"{count:,}", _noun(count, "emission line"), f"by {rule}, at a target FDR of {alpha}")
+    if not count:
+        return _empty(result, alpha, lines)
+
+    against = np.count_nonzero(result.extrema.minima.score >= threshold_of(result))
+    if guaranteed:
+        false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
+        explanation = (
+            f"empBH keeps the share of false lines at or below {alpha} on average over fields, provided that "
+            "noise peaks and noise troughs are alike. One field scatters around that average. The false "
+            "lines are among the faintest: each row's q-value is the lowest FDR at which it is still kept."
+        )
+    else:
+        false = against * header["VOLTEST"] / max(header["VOLNULL"], 1)
+        explanation = (
+            f"ORIGIN's N1/N0 rule aims at a false share of {alpha} but does not guarantee it, least of all "
+            f"for a short list. empBH, which does, keeps {header['NEMPBH']:,} at the same level."
+        )
+    sources = len(result.sources)
+    about_sources = f"{int(np.isfinite(result.sources['Z']).sum()):,} with a redshift"
+    if header.get("SRCFALSE") is not None:
+        about_sources += f"; about {header['SRCFALSE']:.0%} false (an estimate, not a guarantee)"
+    headline = f"{count:,} {_noun(count, 'emission line')} in {sources:,} {_noun(sources, 'source')}"
+    if false:
+        headline += f"; expect about {_rounded(false)} of the lines to be false."
+    else:
+        headline += "; no noise trough is as strong."
+    basis = f"from {against:,} noise {_noun(against, 'trough')} beyond the threshold"
+    figures = [
+        lines,
+        Figure(f"≈ {_rounded(false)}", "expected to be false", f"{false / count:.0%} of the lines, {basis}"),
+        Figure(f"{sources:,}", _noun(sources, "source"), about_sources),
+        _symmetry(result),
+    ]
+    return Verdict(headline, explanation, figures)
+
+
+def _empty(result: Result, alpha: str, lines: Figure) -> Verdict:
+    header = result.header
+    if header["METHOD"] == "empbh" and header.get("NFLOORED"):
+        count = header["NFLOORED"]
+        explanation = (
+            f"{count:,} {_noun(count, 'peak')} outscored every noise trough, but that is too few for the "
+            f"resolution floor: with {header['NNULL']:,} troughs to compare against, empBH can return "
+            f"no line or at least {header['FLOOR']:,}, however bright they are."
+        )
+    else:
+        explanation = "No group of peaks stands far enough above the noise troughs."
+    figures = [lines]
+    if len(result.candidates):
+        explanation += " The best candidates are shown below; they carry no guarantee."
+        best, troughs = result.candidates[0], result.extrema.minima.score
+        against = f"; the deepest noise trough scores {troughs.max():.1f}" if len(troughs) else ""
+        figures.append(
+            Figure(f"{best['SCORE']:.1f}", "best candidate's score", f"at {best['LBDA_OBS']:.0f} Å{against}")
+        )
+    other = Figure(f"{header['NORIGIN']:,}", "kept by the N1/N0 rule", "which has no floor, and no guarantee")
+    if header["METHOD"] != "empbh":
+        other = Figure(f"{header['NEMPBH']:,}", "kept by empBH", "at the same level")
+    headline = f"No line is detected at a false discovery rate of {alpha}."
+    return Verdict(headline, explanation, [*figures, other, _symmetry(result)])
+
+
+def _symmetry(result: Result) -> Figure:
+    passed = result.header.get("SYMMETRY")
+    if passed is None:
+        return Figure("Not run", "symmetry check", "this result does not test the premise of the FDR")
+    if passed:
+        return Figure("Passed", "symmetry check", "peaks and troughs agree where there is no signal", "good")
+    return Figure("Failed", "symmetry check", "the stated FDR may be too low: see the warnings", "bad")
+
+
+def _noun(count: int, noun: str) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"

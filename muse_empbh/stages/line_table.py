@@ -1,0 +1,27 @@
+"""Reading a table of lines whose optional columns may be absent."""
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike, NDArray
+
+from muse_empbh.cube.model import Cube
+
+__all__ = ["fsf_spaxels", "measured", "peak_voxels"]
+
+
+def peak_voxels(lines: Table) -> NDArray[np.int_]:
+    """(3, rows): the z, y and x of each line's peak."""
+    return np.rint([np.asarray(lines[f"{axis}_PIX"], float) for axis in "ZYX"]).astype(int)
+
+
+def measured(lines: Table, name: str, default: ArrayLike) -> NDArray[np.float64]:
+    """A column, with ``default`` where it is absent, masked or NaN."""
+    values = np.full(len(lines), np.nan)
+    if name in lines.colnames:
+        values[:] = np.ma.filled(lines[name], np.nan)
+    return np.where(np.isfinite(values), values, default)
+
+
+def fsf_spaxels(cube: Cube, z: ArrayLike, y: ArrayLike, x: ArrayLike) -> NDArray[np.float64]:
+    """The FWHM of the FSF at these voxels, in spaxels."""
+    return cube.fsf.fwhm[cube.fsf.field_at(y, x), np.asarray(z)] / cube.pixel_scale
