@@ -1,18 +1,23 @@
 """How many null scores reach each test score."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["BLOCK", "count_exceedances"]
+__all__ = ["blocks", "count_exceedances"]
 
 # Temporary arrays of this length stay in the processor's cache and add nothing to the peak memory.
-BLOCK = 1 << 15
+_BLOCK = 1 << 15
+# Below this many scores in either sample, a plain binary search is quicker than building an index.
+_INDEX_FROM = 20_000
+_CELL_BITS = 16
 
-# Below this many test scores a binary search is quicker than the merge.
-_MERGE_FROM = 2000
-_MAGNITUDE = np.int64(2**63 - 1)
+
+def blocks(stop: int, start: int = 0) -> Iterator[slice]:
+    """Consecutive slices that cover ``range(start, stop)``."""
+    return (slice(first, min(first + _BLOCK, stop)) for first in range(start, stop, _BLOCK))
 
 
 def count_exceedances(test: NDArray[Any], null: NDArray[Any]) -> NDArray[np.integer[Any]]:
@@ -21,66 +26,62 @@ def count_exceedances(test: NDArray[Any], null: NDArray[Any]) -> NDArray[np.inte
     A tie counts against the candidate, which keeps the p-value valid.
     """
     common = np.result_type(test, null)
-    if test.size < _MERGE_FROM or common.kind == "O":
-        return null.size - np.searchsorted(np.sort(null), test)
+    ranked = np.sort(null).astype(common, copy=False)
+    if min(test.size, null.size) < _INDEX_FROM or common.kind == "O":
+        return null.size - ranked.searchsorted(test)
 
-    # Binary searches in input order miss the cache at nearly every step; one joint sort does not.
-    order = _joint_order(test, null)
-    counts = np.empty(test.size, np.int32 if null.size < 2**31 - 1 else np.int64)
-    remaining = null.size
-    for start in range(0, order.size, BLOCK):
-        block = order[start : start + BLOCK]
-        places = np.flatnonzero(block < test.size)
-        nulls_before = places - np.arange(places.size)
-        counts[block[places]] = (remaining - nulls_before).astype(counts.dtype)
-        remaining -= block.size - places.size
+    # A binary search misses the cache at nearly every step. The index leads to within a few places.
+    index = _Index(ranked)
+    counts = np.empty(test.size, index.starts.dtype)
+    for block in blocks(test.size):
+        scores = test[block].astype(common, copy=False)
+        below = index.lower_bound(scores)
+        below += 2 * (ranked.take(below + 1, mode="clip") < scores)
+        below += ranked.take(below, mode="clip") < scores
+        farther = np.flatnonzero(ranked.take(below, mode="clip") < scores)
+        below[farther] = ranked.searchsorted(scores[farther])
+        counts[block] = null.size - below
     return counts
 
 
-def _joint_order(test: NDArray[Any], null: NDArray[Any]) -> NDArray[np.int64]:
-    """The stable argsort of ``test`` followed by ``null``.
+class _Index:
+    """Cuts the number line into as many buckets as there are null scores, about one score in each.
 
-    NumPy sorts integers several times faster than it argsorts anything, so each score becomes one
-    integer: its leading bits, then its index. Scores with the same leading bits are put right afterwards.
+    The leading bits of a score name its cell, whatever the scale of the scores. A cell that holds c
+    null scores is cut into c equal buckets. An uneven cut costs time, and never changes a count.
     """
-    size = test.size + null.size
-    index_bits = size.bit_length()
-    index_mask = (1 << index_bits) - 1
-    keys = np.empty(size, np.int64)
-    for first, scores in ((0, test), (test.size, null)):
-        for start in range(0, scores.size, BLOCK):
-            bits = _ordered_bits(scores[start : start + BLOCK])
-            bits &= ~index_mask
-            indices = np.arange(first + start, first + start + bits.size)
-            np.bitwise_or(bits, indices, out=keys[first + start :][: bits.size])
-    keys.sort()
 
-    # A float32 leaves the last 29 bits of a float64 empty, so the index overwrote nothing.
-    lossless = np.can_cast(np.result_type(test, null), np.float32) and index_bits <= 29
-    unsettled = np.empty(0, np.intp) if lossless else _sharing_leading_bits(keys, index_bits)
-    keys &= index_mask
-    indices = keys[unsettled]
-    from_test = indices < test.size
-    values = np.empty(indices.size, np.result_type(test, null))
-    values[from_test] = test[indices[from_test]]
-    values[~from_test] = null[indices[~from_test] - test.size]
-    keys[unsettled] = indices[np.argsort(values, kind="stable")]
-    return keys
+    def __init__(self, ranked: NDArray[Any]) -> None:
+        self.cell_sizes = np.zeros(1 << _CELL_BITS, np.int64)
+        for block in blocks(ranked.size):
+            _tally(self.cell_sizes, _ordered_bits(ranked[block]) >> _CELL_BITS)
+        self.cell_starts = np.cumsum(self.cell_sizes) - self.cell_sizes
+        self.starts = np.zeros(ranked.size + 1, np.int32 if ranked.size < 2**31 - 1 else np.int64)
+        for block in blocks(ranked.size):
+            _tally(self.starts[1:], self._bucket(ranked[block]))
+        np.cumsum(self.starts, dtype=self.starts.dtype, out=self.starts)
+
+    def lower_bound(self, scores: NDArray[Any]) -> NDArray[np.intp]:
+        """How many null scores lie in earlier buckets, and so are certainly lower."""
+        return self.starts.take(self._bucket(scores), mode="clip").astype(np.intp)
+
+    def _bucket(self, scores: NDArray[Any]) -> NDArray[np.int64]:
+        bits = _ordered_bits(scores)
+        cells = bits >> _CELL_BITS
+        bits &= (1 << _CELL_BITS) - 1
+        bits *= self.cell_sizes.take(cells, mode="clip")
+        bits >>= _CELL_BITS
+        bits += self.cell_starts.take(cells, mode="clip")
+        return bits
 
 
 def _ordered_bits(scores: NDArray[Any]) -> NDArray[np.int64]:
-    """Integers that never decrease as the scores increase, and are equal where the scores are."""
-    with np.errstate(over="ignore"):
-        bits = np.add(scores, 0.0, dtype=np.float64).view(np.int64)  # the sum turns −0.0 into 0.0
-    bits ^= (bits >> 63) & _MAGNITUDE
-    return bits
+    """Numbers below 2³² that never decrease as the scores increase, and are equal where the scores are."""
+    with np.errstate(over="ignore", under="ignore"):
+        bits = (scores.astype(np.float32) + np.float32(0)).view(np.int32)  # the sum turns −0.0 into 0.0
+    bits ^= (bits >> 31) | np.int32(-(2**31))
+    return bits.view(np.uint32).astype(np.int64)
 
 
-def _sharing_leading_bits(keys: NDArray[np.int64], index_bits: int) -> NDArray[np.intp]:
-    """The places of the sorted keys that differ from a neighbour in their index alone."""
-    shared = np.zeros(keys.size, bool)
-    for start in range(0, keys.size, BLOCK):
-        leading = keys[start : start + BLOCK + 1] >> index_bits
-        pairs = start + np.flatnonzero(leading[1:] == leading[:-1])
-        shared[pairs] = shared[pairs + 1] = True
-    return np.flatnonzero(shared)
+def _tally(totals: NDArray[np.integer[Any]], ascending: NDArray[np.int64]) -> None:
+    totals[ascending[0] : ascending[-1] + 1] += np.bincount(ascending - ascending[0])

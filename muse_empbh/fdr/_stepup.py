@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.fdr._ranks import BLOCK
+from muse_empbh.fdr._ranks import blocks
 
 __all__ = ["qvalues_from_counts", "step_up"]
 
@@ -53,13 +53,12 @@ def qvalues_from_counts(
     estimates = np.empty(kept.size)
     first = int(kept.searchsorted(1))
     estimates[:first] = np.inf
-    for start in range(first, kept.size, BLOCK):
-        sizes = kept[start : start + BLOCK]
-        false = np.arange(start + offset, start + offset + sizes.size, dtype=float)
-        np.divide(false * above, sizes * below, out=estimates[start : start + BLOCK])
+    for block in blocks(kept.size, start=first):
+        false = np.arange(block.start + offset, block.stop + offset, dtype=float)
+        estimates[block] = false * above / (kept[block] * below)
     step_up(estimates, lambda count: ratio * (count + offset) / int(kept[count]), level)
 
     qvalues = np.empty(counts.size)
-    for start in range(0, counts.size, BLOCK):
-        estimates.take(counts[start : start + BLOCK], out=qvalues[start : start + BLOCK], mode="clip")
+    for block in blocks(counts.size):
+        estimates.take(counts[block], out=qvalues[block], mode="clip")
     return qvalues
