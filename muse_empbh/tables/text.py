@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from astropy import units
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.tables.numbers import MISSING, is_number, parse_column
@@ -52,7 +52,10 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
             name = name or f"col{index + 1}"
             if name in table.colnames:
                 raise InputError(f"{source} has two columns named {name}. Rename one of them.")
-            table.add_column(parse_column(cells, name, source, decimal), copy=False)
+            # An identifier such as 007 would not survive as a number.
+            padded = any(cell[:1] == "0" and cell[1:].isdigit() for cell in cells)
+            column = Column(cells, name) if padded else parse_column(cells, name, source, decimal)
+            table.add_column(column, copy=False)
             table[name].unit = unit or None
     return table
 
