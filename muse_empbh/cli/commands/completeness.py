@@ -1,0 +1,85 @@
+"""``muse-empbh completeness``."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from muse_empbh.cli import options
+from muse_empbh.cli.display import complain, progress, say
+
+__all__ = ["command"]
+
+
+def command(
+    cube: Annotated[Path, Argument(metavar="CUBE", help="A FITS datacube.")],
+    output: options.Output,
+    count: Annotated[int, Option(metavar="N", help="How many lines to inject in all.")] = 3000,
+    line_fwhm: Annotated[float, Option(metavar="ANGSTROM", help="Their observed FWHM.")] = 5.0,
+    size: Annotated[float, Option(metavar="ARCSEC", help="Their half-light radius; 0 for points.")] = 0.0,
+    skew: Annotated[float, Option(metavar="S", help="Their skew toward the red, below 1.")] = 0.0,
+    flux_range: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="In the cube's unit times Angstrom. [default: from the noise]"),
+    ] = None,
+    flux_levels: Annotated[int, Option(metavar="N", help="How many fluxes.")] = 12,
+    wavelength_bins: Annotated[int, Option(metavar="N", help="How many bins of wavelength.")] = 6,
+    threshold: Annotated[
+        float | None, Option(metavar="SCORE", help="The score to reach. [default: the real run's]")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="Seed of the lines' places.")] = 0,
+    alpha: options.Alpha = None,
+    method: options.Method = None,
+    recipe: options.RecipeName = "default",
+    set: options.Set = None,
+    fwhm: options.Fwhm = None,
+    variance: options.Variance = None,
+    segmap: options.Segmap = None,
+    mask: options.Mask = None,
+    null_cube: options.NullCube = None,
+    threads: options.Threads = None,
+    max_memory: options.MaxMemory = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Measure the fraction of lines that detect recovers, against flux and wavelength."""
+    from muse_empbh.output import output_folder
+    from muse_empbh.pipeline import load_recipe, make_resources
+    from muse_empbh.pipeline.completeness import CompletenessParameters, measure_completeness
+    from muse_empbh.pipeline.completeness.result import COMPLETENESS_FILES
+    from muse_empbh.pipeline.settings import checked
+
+    shapes = {"count": count, "line_fwhm": line_fwhm, "size": size, "skew": skew, "seed": seed}
+    bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
+    params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
+    resources = make_resources(threads, max_memory)
+    resolved = load_recipe(
+        recipe,
+        set or (),
+        alpha=alpha,
+        method=method,
+        fwhm=fwhm,
+        variance=variance,
+        segmap=segmap,
+        mask=mask,
+        null_cube=null_cube or (),
+    )
+    inputs = [cube, *resolved.files]
+    with output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new, progress() as step:
+        result = measure_completeness(cube, resolved, params, resources, step)
+        result.write(new)
+
+    unit = result.limits["FLUX_50"].unit or "the cube's unit times Angstrom"
+    say(f"{len(result.injected)} lines injected, threshold {result.threshold:.2f}. Flux limits in {unit}:")
+    say(f"{'Angstrom':>15}{'50 %':>22}{'90 %':>22}")
+    for row in (*result.limits[1:], result.limits[0]):
+        span = f"{row['LBDA_MIN']:.0f}-{row['LBDA_MAX']:.0f}" if row["BIN"] else "all"
+        limits = (_limit(row[f"FLUX_{percent}"], row[f"FLUX_{percent}_ERR"]) for percent in (50, 90))
+        say(f"{span:>15}" + "".join(f"{limit:>22}" for limit in limits))
+    for note in result.notes:
+        complain("warning", note)
+    say(f"Wrote {output / COMPLETENESS_FILES[0]} and {COMPLETENESS_FILES[1]}.")
+
+
+def _limit(flux: float, error: float) -> str:
+    return "out of range" if math.isnan(flux) else f"{flux:.4g} +/- {float(f'{error:.2g}'):g}"

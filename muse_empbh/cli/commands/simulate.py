@@ -1,0 +1,42 @@
+"""``muse-empbh simulate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from muse_empbh.cli import options
+from muse_empbh.cli.display import say
+from muse_empbh.errors import InputError
+
+__all__ = ["command"]
+
+
+def command(
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The FITS cube to write.")],
+    shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="Its size.")] = (3681, 120, 120),
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cube.")] = 0,
+    kind: Annotated[str, Option(metavar="NAME", help="plain, galaxies, hostile or lineless.")] = "plain",
+    set: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="SWITCH=VALUE",
+            help="Change the kind, as in hot_pixels=true or emitters=20. Repeatable; see docs/simulation.md.",
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a mock MUSE cube, with its true lines in the TRUTH extension."""
+    from muse_empbh.simulate import simulate
+    from muse_empbh.simulate.features import features_of
+
+    switches = {}
+    for setting in set or ():
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting} gives no value. Write switch=value, as in hot_pixels=true.")
+        switches[name.strip()] = value.strip()
+    mock = simulate(shape, seed, kind, **features_of(kind, switches).model_dump())
+    mock.write(output, overwrite)
+    say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {len(mock.truth)} lines.")

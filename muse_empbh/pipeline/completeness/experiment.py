@@ -1,0 +1,176 @@
+"""Inject lines a few at a time, run the recipe, and see which reach the real run's threshold."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from pydantic import Field
+from scipy.spatial import KDTree
+
+from muse_empbh.cube import Cube
+from muse_empbh.errors import InputError
+from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline.completeness.fractions import flux_limits, recovered_fractions
+from muse_empbh.pipeline.completeness.result import Completeness
+from muse_empbh.pipeline.recipes import PathLike, Recipe, load_recipe
+from muse_empbh.pipeline.runner import Products, Progress, run_stages
+from muse_empbh.resources import Resources
+from muse_empbh.simulate import inject, match, truth_table
+from muse_empbh.simulate.lines import complete_lines
+from muse_empbh.simulate.noise import MUSE_CORRELATION
+from muse_empbh.simulate.placement import random_places
+from muse_empbh.stages.products import Peaks
+
+__all__ = ["CompletenessParameters", "measure_completeness"]
+
+_VOXELS_PER_LINE = 50_000
+"""In each round. Denser lines would raise the noise that the stages measure."""
+_APART_ARCSEC, _APART_CHANNELS = 2.4, 20
+_PILOT_LINES = 100
+_NULL_STAGES = ("null", "symmetry", "null_cubes", "blackbox")
+
+
+class CompletenessParameters(Parameters):
+    """The lines that are injected, and how they are binned."""
+
+    count: int = Field(3000, ge=10, le=1_000_000, description="How many lines to inject in all.")
+    line_fwhm: float = Field(5.0, ge=0.1, le=500, description="Their observed FWHM, in Å.")
+    size: float = Field(0.0, ge=0, le=10, description="Their half-light radius in arcseconds; 0 for points.")
+    skew: float = Field(0.0, ge=-0.95, le=0.95, description="Their skew toward the red.")
+    flux_range: tuple[float, float] | None = Field(
+        None,
+        description="The lowest and highest flux, in the cube's unit times Å. By default from the noise.",
+    )
+    flux_levels: int = Field(12, ge=2, le=200, description="How many fluxes, evenly spaced in the logarithm.")
+    wavelength_bins: int = Field(6, ge=1, le=1000, description="How many equal bins of wavelength.")
+    threshold: float | None = Field(None, description="The score to reach, in place of the real run's.")
+    seed: int = Field(0, ge=0, description="Seed of the lines' places.")
+
+
+def measure_completeness(
+    cube: Any,
+    recipe: PathLike | Recipe = "default",
+    params: CompletenessParameters = CompletenessParameters(),
+    resources: Resources = Resources(),
+    progress: Progress | None = None,
+) -> Completeness:
+    """The fraction of lines that `detect` would recover from this cube, against flux and wavelength.
+
+    ``cube`` and ``recipe`` are as for `detect`; `load_recipe` applies its other options. The real run is
+    repeated to find its threshold, which then stays fixed: injected lines would otherwise lower it.
+    """
+    recipe, progress = load_recipe(recipe), progress or (lambda _: None)
+    if not any("scores" in step.stage.makes for step in recipe.steps):
+        raise InputError(
+            "A line has no flux in a cube of scores. Give the flux cube, and a recipe that filters."
+        )
+    if params.flux_range and not 0 < params.flux_range[0] < params.flux_range[1]:
+        raise InputError(f"The flux range cannot be {params.flux_range}. Give two positive values, rising.")
+    progress("the real run")
+    real = run_stages(cube, recipe, resources, until="select")
+    source, (threshold, notes) = real["source"], _threshold(real, params)
+
+    progress("placing the lines")
+    rng = np.random.default_rng(params.seed)
+    lines = random_places(source, rng, params.count, resources)
+    lines["FWHM"], lines["SIZE"], lines["SKEW"] = params.line_fwhm, params.size, params.skew
+    fluxes = np.geomspace(*params.flux_range or _flux_range(real, lines, threshold), params.flux_levels)
+    lines["FLUX"] = np.resize(fluxes, len(lines))
+    lines = complete_lines(source, lines)
+    lines = lines[~_near_any(lines, _above(real["extrema"].maxima, threshold))]
+    if not len(lines):
+        raise InputError(f"Every place in the cube already scores above {threshold:g}. Raise the threshold.")
+    rounds = _rounds(lines, source, max(1, real["extrema"].test_volume // _VOXELS_PER_LINE))
+    del real
+
+    scoring = recipe.steps[: recipe.names.index("select")]
+    search = replace(recipe, steps=tuple(step for step in scoring if step.name not in _NULL_STAGES))
+    score = np.full(len(lines), np.nan)
+    for number, members in enumerate(rounds, 1):
+        progress(f"round {number} of {len(rounds)}")
+        maxima = run_stages(inject(source, lines[members]), search, resources)["extrema"].maxima
+        rows = _above(maxima, threshold)
+        matched = match(rows, lines[members])
+        true = (matched.line >= 0) & ~matched.repeated
+        score[np.array(members)[matched.line[true]]] = rows["SCORE"][true]
+    lines["RECOVERED"], lines["SCORE"] = np.isfinite(score), score
+    lines["RECOVERED"].description = "Whether it reached the threshold"
+    lines["SCORE"].description = "Its score if it did"
+
+    half = source.channel_width / 2
+    edges = np.linspace(source.wavelength[0] - half, source.wavelength[-1] + half, params.wavelength_bins + 1)
+    limits = flux_limits(lines, edges, rng)
+    if np.isnan([limits["FLUX_50"][0], limits["FLUX_90"][0]]).any():
+        notes.append("The recovered fraction does not cross both 50 % and 90 %. Widen --flux-range.")
+    header = {
+        "INPUT": (source.name, "the cube"),
+        "THRESH": (threshold, "score that a line had to reach"),
+        "ALPHA": (recipe["select"].params.alpha, "target FDR of the real run"),
+        "METHOD": (recipe["select"].params.method, "its rule"),
+        "NINJECT": (len(lines), "lines injected"),
+        "NROUNDS": (len(rounds), "runs that they were spread over"),
+        "LINEFWHM": (params.line_fwhm, "[Angstrom] their FWHM"),
+        "LINESIZE": (params.size, "[arcsec] their half-light radius"),
+        "LINESKEW": (params.skew, "their skew"),
+        "SEED": (params.seed, "seed of their places"),
+    }
+    fractions = recovered_fractions(lines, edges)
+    return Completeness(fractions, limits, lines, header, recipe.to_toml(), (*source.notes, *notes))
+
+
+def _threshold(real: Products, params: CompletenessParameters) -> tuple[float, list[str]]:
+    if params.threshold is not None:
+        return params.threshold, []
+    null, kept = real["extrema"].minima.score, real["lines"]["SCORE"]
+    if not len(null):
+        raise InputError("The real run has no null sample, and so no threshold. Pass --threshold.")
+    if not len(kept):
+        return float(null.max()), [
+            f"The real run keeps no line, so it has no threshold. The highest null score, {null.max():.2f}, "
+            "stands in: the fractions are of lines that would stand above the noise, not of an empty catalogue."
+        ]
+    threshold = float(kept.min())
+    next_null = float(null[null < threshold].max(initial=0))
+    if threshold < 1.1 * next_null:
+        return threshold, []
+    return threshold, [
+        f"The real run's threshold is its faintest detection, {threshold:.2f}, but it would have kept any line "
+        f"above the next null score. The limits are therefore pessimistic: see --threshold {next_null:.2f}."
+    ]
+
+
+def _flux_range(real: Products, lines: Table, threshold: float) -> tuple[float, float]:
+    """From well below the threshold where the cube is deepest to well above it where it is shallow."""
+    cube, noise, pilot = real["source"], real.get("noise"), lines[:_PILOT_LINES].copy()
+    pilot["SNR"] = max(threshold, 1.0)
+    cube, correlation = (cube, MUSE_CORRELATION) if noise is None else (noise.apply(cube), noise.correlation)
+    deep, shallow = np.quantile(truth_table(cube, pilot, correlation)["FLUX"].value, [0.1, 0.9])
+    return 0.5 * deep, 3 * shallow
+
+
+def _above(maxima: Peaks, threshold: float) -> Table:
+    kept = maxima[maxima.score >= threshold]
+    return Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z, "SCORE": kept.score})
+
+
+def _near_any(lines: Table, detections: Table) -> np.ndarray:
+    """A line injected there would be "recovered" however faint it was."""
+    return match(lines, detections, pixel_scale=lines.meta["PIXSCALE"]).line >= 0
+
+
+def _rounds(lines: Table, cube: Cube, most: int) -> list[list[int]]:
+    """Deal the lines into rounds of at most ``most``, in which no two are close enough to blend."""
+    pixels = _APART_ARCSEC / cube.pixel_scale + 4 * lines["SIZE"][0] / cube.pixel_scale
+    channels = max(_APART_CHANNELS, 3 * lines["FWHM"][0] / cube.channel_width)
+    places = np.column_stack([lines["X_PIX"] / pixels, lines["Y_PIX"] / pixels, lines["Z_PIX"] / channels])
+    waiting = list(range(len(lines)))
+    rounds = []
+    while waiting:
+        size = math.ceil(len(waiting) / math.ceil(len(waiting) / most))
+        pairs = KDTree(places[waiting[:size]]).query_pairs(1, p=np.inf, output_type="ndarray")
+        deferred = {waiting[index] for index in pairs[:, 1]}
+        rounds.append([line for line in waiting[:size] if line not in deferred])
+        waiting = sorted(deferred) + waiting[size:]
+    return rounds
