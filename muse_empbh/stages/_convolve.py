@@ -1,45 +1,71 @@
 """Symmetric filters along any axis, from one vectorised loop."""
 
+from typing import Any
+
 import numpy as np
-from numba import uint64
+from llvmlite import ir
+from numba import types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel
 
-__all__ = ["PlaneFilter", "fold", "symmetric_filter"]
+__all__ = ["RUN", "PlaneFilter", "fold", "symmetric_filter"]
 
-_STRIP = 2048  # values filtered at a time, so that the partial sums stay in the first-level cache
+_LANES, _VECTORS = 16, 4
+RUN = _LANES * _VECTORS
+"""`symmetric_filter` writes this many values at a time."""
 
 
 def fold(profile: np.ndarray) -> Floats:
     """The taps that `symmetric_filter` takes for a profile given at distances 0, 1, 2..."""
-    taps = np.zeros(-(-len(profile) // 4) * 4, np.float32)
-    taps[: len(profile)] = profile
+    taps = profile.astype(np.float32)
     taps[0] /= 2
     return taps
 
 
-@kernel
-def symmetric_filter(source: Floats, first: int, step: int, taps: Floats, out: Floats, count: int) -> None:
-    """``out[i] = Σ_j taps[j] (source[first + i + j step] + source[first + i - j step])`` for i < count.
+@intrinsic
+def symmetric_filter(typing: Any, source: Any, first: Any, step: Any, taps: Any, out: Any, count: Any) -> Any:
+    """``out[i] = Σ_j taps[j] (source[first + i + j step] + source[first + i - j step])``, inside a kernel.
 
-    Unsigned indices and four taps at a time are what let the compiler keep this in vector registers.
+    ``i`` runs to ``count`` rounded up to a multiple of `RUN`, and the contiguous float32 arrays must allow
+    for that. The vector code is spelled out because the compiler cannot prove that the arrays do not
+    overlap, and its scalar loop is ten times slower. LLVM maps it to whatever vectors the processor has.
     """
-    s1, s2, s3 = uint64(step), uint64(2 * step), uint64(3 * step)
-    for begin in range(0, count, _STRIP):
-        strip = out[begin : min(begin + _STRIP, count)]
-        for i in range(uint64(len(strip))):
-            strip[i] = 0
-        for j in range(0, len(taps), 4):
-            up, down = uint64(first + begin + j * step), uint64(first + begin - (j + 3) * step)
-            a, b, c, d = taps[j], taps[j + 1], taps[j + 2], taps[j + 3]
-            for i in range(uint64(len(strip))):
-                strip[i] += (
-                    a * (source[up + i] + source[down + s3 + i])
-                    + b * (source[up + s1 + i] + source[down + s2 + i])
-                    + c * (source[up + s2 + i] + source[down + s1 + i])
-                    + d * (source[up + s3 + i] + source[down + i])
+    floats = types.float32[::1]
+    signature = types.void(floats, types.intp, types.intp, floats, floats, types.intp)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        source, taps, out = (context.make_array(floats)(context, builder, arguments[k]) for k in (0, 3, 4))
+        first, step, count = (arguments[k] for k in (1, 2, 5))
+        vector, index, fused = ir.VectorType(ir.FloatType(), _LANES), first.type, ("contract",)
+        lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+        sums = [cgutils.alloca_once(builder, vector) for _ in range(_VECTORS)]
+
+        def address(array: Any, start: Any, k: int) -> Any:
+            element = builder.gep(array.data, [builder.add(start, index(k * _LANES))])
+            return builder.bitcast(element, vector.as_pointer())
+
+        with cgutils.for_range_slice(builder, index(0), count, index(RUN)) as (i, _):
+            centre = builder.add(first, i)
+            for total in sums:
+                builder.store(vector(None), total)
+            with cgutils.for_range(builder, taps.nitems) as loop:
+                tap = builder.insert_element(
+                    vector(None), builder.load(builder.gep(taps.data, [loop.index])), index(0)
                 )
+                tap = builder.shuffle_vector(tap, tap, lane_zero)
+                offset = builder.mul(loop.index, step)
+                sides = builder.add(centre, offset), builder.sub(centre, offset)
+                for k, total in enumerate(sums):
+                    pair = builder.fadd(*(builder.load(address(source, side, k), align=4) for side in sides))
+                    term = builder.fmul(tap, pair, flags=fused)
+                    builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+            for k, total in enumerate(sums):
+                builder.store(builder.load(total), address(out, i, k), align=4)
+
+    return signature, generate
 
 
 @kernel
@@ -53,6 +79,8 @@ def _filter_plane(image: Floats, taps: Floats, margin: int, work: Floats, out: F
         for x in range(uint64(nx)):
             row[x] = image[y, x]
     symmetric_filter(padded, first, 1, taps, across[first:], count)
+    for i in range(RUN):  # what the last run wrote past the image
+        across[first + count + i] = 0
     symmetric_filter(across, first, width, taps, result, count)
     for y in range(ny):
         row = result[y * width :]
@@ -65,7 +93,7 @@ class PlaneFilter:
 
     def __init__(self, shape: tuple[int, ...], longest: int) -> None:
         self._margin = longest
-        self._work = np.zeros((3, (shape[0] + 2 * longest + 2) * (shape[1] + longest)), np.float32)
+        self._work = np.zeros((3, (shape[0] + 2 * longest + 2) * (shape[1] + longest) + RUN), np.float32)
 
     def __call__(self, image: Floats, taps: Floats, out: Floats | None = None) -> Floats:
         out = np.empty_like(image) if out is None else out

@@ -20,7 +20,7 @@ OUTLIER = 3.0
 _TRAINING_CELLS = 3000
 _NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
 _LINE_REACH = 12  # channels on each side that one line can fill
-_MAX_SHARE = 0.7  # of a spectrum's power that may lie in one line
+_FEW_LINES, _LEAST_SHARE = 4, 0.35
 
 
 def learn_spectra(
@@ -62,7 +62,13 @@ def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Flo
     edge = _NOISE_EDGE * (np.sqrt(data.shape[0]) + np.sqrt(data.shape[1]))
     spectra = (basis @ rotation[:, power > edge**2]).T[::-1][:most]
 
-    by_channel = np.zeros((len(spectra), channels[-1] + 1))
-    by_channel[:, channels] = spectra**2
-    in_one_line = ndimage.convolve1d(by_channel, np.ones(2 * _LINE_REACH + 1), mode="constant").max(axis=1)
-    return np.ascontiguousarray(spectra[in_one_line < _MAX_SHARE], np.float32)
+    return np.ascontiguousarray(spectra[[_is_spread_out(s, channels) for s in spectra]], np.float32)
+
+
+def _is_spread_out(spectrum: NDArray[np.float64], channels: NDArray[np.intp]) -> bool:
+    """Whether a fair share of the power is left after taking out the few strongest lines."""
+    power = np.bincount(channels, spectrum**2)
+    for _ in range(_FEW_LINES):
+        peak = int(ndimage.uniform_filter1d(power, 2 * _LINE_REACH + 1, mode="constant").argmax())
+        power[max(peak - _LINE_REACH, 0) : peak + _LINE_REACH + 1] = 0
+    return power.sum() > _LEAST_SHARE

@@ -10,18 +10,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
+from scipy import ndimage
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages._robust import running_quantile, significant, smooth_map, spread
-from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Scores
+from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, Peaks, Scores
 
 __all__ = ["CalibrateParameters", "calibrate_scores"]
 
 _TREND_CHANNELS = 401
 _SKY_CLASSES = (1.05, 1.2, 1.5, 2.0, 3.0)
+_SKY_RESIDUAL = 5.0  # the spread that a sky line which doubles the noise can add
 _SMOOTHING = 2.0  # in FWHM of the template
-_CHUNK = 1 << 20
 
 
 class CalibrateParameters(Parameters):
@@ -48,18 +49,17 @@ def calibrate_scores(
     by_spaxel = np.empty_like(scores.spread.by_spaxel)
     for t, template in enumerate(scores.templates):
         width = max(template.line_fwhm / cube.channel_width, 1)
-        by_channel[t] = _channel_scale(scores.spread.by_channel[t], sky_level, width, params.significance)
+        by_channel[t] = _channel_scale(
+            scores.spread.by_channel[t], scores.spread.lesser_side[t], sky_level, width, params.significance
+        )
         by_spaxel[t] = _spaxel_scale(
             scores.spread.by_spaxel[t], background.mask, template.size * fsf, params.significance
         )
 
+    calibration = Calibration(by_channel, by_spaxel)
+
     def calibrated(peaks: Peaks) -> Peaks:
-        score = np.empty_like(peaks.score)
-        for first in range(0, len(peaks), _CHUNK):
-            part = peaks[first : first + _CHUNK]
-            scale = by_channel[part.template, part.z] * by_spaxel[part.template, part.y, part.x]
-            score[first : first + _CHUNK] = part.score / scale
-        return replace(peaks, score=score)
+        return replace(peaks, score=peaks.score / calibration.at(peaks))
 
     typical = np.median(by_channel, axis=1, keepdims=True)
     summary = {
@@ -68,11 +68,17 @@ def calibrate_scores(
         "noisy_spaxels": int((by_spaxel > 1.2).any(axis=0).sum()),
     }
     maxima, minima = calibrated(extrema.maxima), calibrated(extrema.minima)
-    return replace(extrema, maxima=maxima, minima=minima, summary=dict(summary), notes=())
+    return replace(
+        extrema, maxima=maxima, minima=minima, calibration=calibration, summary=dict(summary), notes=()
+    )
 
 
 def _channel_scale(
-    measured: NDArray[np.float64], sky_level: NDArray[np.float64], width: float, significance: float
+    measured: NDArray[np.float64],
+    lesser_side: NDArray[np.float64],
+    sky_level: NDArray[np.float64],
+    width: float,
+    significance: float,
 ) -> NDArray[np.float64]:
     """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these."""
     log = np.log(measured)
@@ -90,14 +96,16 @@ def _channel_scale(
     # The median of a noisy spread is below its root mean square, by about scatter².
     level = float(np.nanmedian(quiet))
     model = level + significant(trend - level, significance * error(_TREND_CHANNELS))
-    strength = np.convolve(sky_level, np.ones(int(width) | 1) / (int(width) | 1), "full")
-    classes = np.digitize(strength[int(width) // 2 :][: len(log)], _SKY_CLASSES)
+    classes = np.digitize(ndimage.uniform_filter1d(sky_level, int(width) | 1), _SKY_CLASSES)
     for sky_class in range(1, len(_SKY_CLASSES) + 1):
         members = known & (classes == sky_class)
         if members.any():
             excess = np.median((log - model)[members])
             model[members] += significant(excess, significance * error(members.sum()))
-    return np.exp(model + scatter**2 + significant(np.maximum(log - model, 0), significance * scatter))
+    # Scores that stray to one side only may be a nebula, unless a sky line is strong enough to explain them.
+    sky = 1 + _SKY_RESIDUAL * np.maximum(ndimage.maximum_filter1d(sky_level, int(2 * width) | 1) - 1.2, 0)
+    excess = np.minimum(log, np.maximum(np.log(lesser_side) + 2 * scatter, model + np.log(sky))) - model
+    return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
 
 
 def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float) -> Floats:

@@ -10,23 +10,21 @@ from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.jit import kernel
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._convolve import PlaneFilter, fold, symmetric_filter
+from muse_empbh.stages._convolve import PlaneFilter, fold
 from muse_empbh.stages._profiles import WHITE_NOISE, line_profile, mirror, spatial_profile, variance_factor
-from muse_empbh.stages._robust import CAP, spread_from_capped
+from muse_empbh.stages._robust import spread_from_capped
+from muse_empbh.stages._window import TILE, score_tile, store_plane
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
 __all__ = ["FilterParameters", "matched_filter"]
 
-_TILE = 128  # spaxels whose spectra lie together in the window, so that filtering them stays in the cache
 _SAME_FSF = 1.15  # fields whose FWHM are within this ratio share a filter, at a loss of 0.3 % at most
 _WINDOW_BYTES = 400e6
 
@@ -60,23 +58,23 @@ def matched_filter(
     spatial = _SpatialFilter(cube, params.sizes, correlation)
     line_taps, line_lengths = _line_taps(cube, params.line_fwhm, correlation[0])
     halo = line_taps.shape[-1] - 1
-    tiles = -(-ny * nx // _TILE)
+    tiles = -(-ny * nx // TILE)
     layers = 2 * len(params.sizes) + 1
-    step = min(resources.block or _channels_per_step(tiles * _TILE, layers, halo, resources), nz)
-    sky = np.zeros(tiles * _TILE, np.float32)
+    step = min(resources.block or _channels_per_step(tiles * TILE, layers, halo, resources), nz)
+    sky = np.zeros(tiles * TILE, np.float32)
     sky[: ny * nx] = background.mask.ravel()
     spread = Spread(
-        np.full((len(templates), nz), np.nan), np.full((len(templates), ny, nx), np.nan, np.float32)
+        *np.full((2, len(templates), nz), np.nan), np.full((len(templates), ny, nx), np.nan, np.float32)
     )
     # Fixed shares, so that sums over the field add up in one order whatever the number of threads.
     shares = np.linspace(0, tiles, min(tiles, 16) + 1).astype(int)
 
     def blocks() -> Iterator[ScoreBlock]:
-        window = np.zeros((tiles, layers, (step + 2 * halo) * _TILE), np.float32)
+        window = np.zeros((tiles, layers, (step + 2 * halo) * TILE), np.float32)
         best = np.empty((2, step, ny * nx), np.float32)
         choice = np.empty((2, step, ny * nx), np.uint8)
-        by_channel = np.zeros((len(shares) - 1, len(templates) + 1, nz))
-        by_spaxel = np.zeros((len(templates) + 1, tiles * _TILE), np.float32)
+        by_channel = np.zeros((len(shares) - 1, 2, len(templates) + 1, nz))
+        by_spaxel = np.zeros((len(templates) + 1, tiles * TILE), np.float32)
         loaded = 0
         for first in range(0, nz, step):
             count = min(step, nz - first)
@@ -84,24 +82,26 @@ def matched_filter(
 
             def load(start: int, flux: Floats, weight: Floats, first: int = first) -> None:
                 for z in range(start, start + len(flux)):
-                    _store(spatial(z, flux[z - start], weight[z - start]), window, z - first + halo)
+                    store_plane(spatial(z, flux[z - start], weight[z - start]), window, z - first + halo)
 
             def score(share: int, first: int = first, count: int = count) -> None:
                 for tile in range(shares[share], shares[share + 1]):
-                    _score_tile(
-                        window[tile], line_taps, line_lengths, count, tile * _TILE, sky,
+                    score_tile(
+                        window[tile], line_taps, line_lengths, count, tile * TILE, sky,
                         best, choice, by_channel[share], first, by_spaxel,
                     )  # fmt: skip
 
             map_blocks(cube, load, resources, channel_ranges(cube, Resources(), loaded, needed))
-            window[:, :, (needed - first + halo) * _TILE :] = 0
+            window[:, :, (needed - first + halo) * TILE :] = 0
             loaded = needed
             resources.map(score, range(len(shares) - 1))
             yield ScoreBlock(*(part[:count].reshape(count, ny, nx) for part in (*best, *choice)))
 
         with np.errstate(invalid="ignore"):
             sums = by_channel.sum(axis=0)
-            spread.by_channel[:] = spread_from_capped(sums[:-1] / sums[-1])
+            above, below = sums[:, :-1] / sums[0, -1]
+            spread.by_channel[:] = spread_from_capped(above + below)
+            spread.lesser_side[:] = spread_from_capped(2 * np.minimum(above, below))
             for out, total in zip(spread.by_spaxel, by_spaxel[:-1], strict=True):
                 out[:] = spread_from_capped(total / by_spaxel[-1])[: ny * nx].reshape(ny, nx)
 
@@ -120,11 +120,19 @@ def _line_taps(
     pairs = []
     for width in widths:
         profile = line_profile(width / cube.channel_width)
-        pairs.append((fold(profile), fold(profile**2 * variance_factor(mirror(profile), correlation))))
+        pairs.append(
+            (
+                fold(profile),
+                fold(
+                    profile[: len(profile) * 3 // 4 + 1] ** 2 * variance_factor(mirror(profile), correlation)
+                ),
+            )
+        )
     lengths = np.array([[len(taps) for taps in pair] for pair in pairs])
     table = np.zeros((len(pairs), 2, lengths.max()), np.float32)
     for row, pair in zip(table, pairs, strict=True):
-        row[:, : len(pair[0])] = pair
+        for out, taps in zip(row, pair, strict=True):
+            out[: len(taps)] = taps
     return table, lengths
 
 
@@ -142,7 +150,7 @@ class _SpatialFilter:
             key = profile.tobytes()
             if key not in known:
                 factor = np.prod([variance_factor(mirror(profile), row) for row in correlation[1:]])
-                known[key] = fold(profile), fold(profile**2 * np.sqrt(factor))
+                known[key] = fold(profile), fold(profile[: len(profile) * 3 // 4 + 1] ** 2 * np.sqrt(factor))
             return known[key]
 
         self._taps = [
@@ -181,85 +189,3 @@ def _fsf_groups(cube: Cube) -> list[tuple[NDArray[np.bool_], NDArray[np.float64]
         groups.append((members[fields], fwhm / cube.pixel_scale, beta))
         left &= ~members
     return groups
-
-
-@kernel
-def _store(layers: Floats, window: Floats, slot: int) -> None:
-    for tile in range(len(window)):
-        for layer in range(len(layers)):
-            source = layers[layer, tile * _TILE : (tile + 1) * _TILE]
-            out = window[tile, layer, slot * _TILE :]
-            for i in range(uint64(len(source))):
-                out[i] = source[i]
-
-
-@kernel
-def _score_tile(
-    window: Floats,
-    taps: Floats,
-    lengths: np.ndarray,
-    count: int,
-    origin: int,
-    sky: Floats,
-    best: Floats,
-    choice: np.ndarray,
-    by_channel: np.ndarray,
-    first: int,
-    by_spaxel: Floats,
-) -> None:
-    """Score ``count`` channels of one tile, add them to the sums of capped squares, and slide the window.
-
-    The last row of ``by_channel`` and ``by_spaxel`` counts the voxels in the other rows' sums.
-    """
-    halo = (taps.shape[2] - 1) * _TILE
-    size = count * _TILE
-    work = np.empty((6, size), np.float32)
-    score, variance, high, low, high_at, low_at = work[0], work[1], work[2], work[3], work[4], work[5]
-    weight, is_sky = window[-1, halo:], sky[origin:]
-    zero, cap = np.float32(0), np.float32(CAP * CAP)
-    for i in range(uint64(size)):
-        high[i], low[i], high_at[i], low_at[i] = -np.inf, -np.inf, 0, 0
-
-    templates = len(by_spaxel) - 1
-    for template in range(templates + 1):
-        if template < templates:
-            layer, width = 2 * (template // len(taps)), template % len(taps)
-            symmetric_filter(window[layer], halo, _TILE, taps[width, 0, : lengths[width, 0]], score, size)
-            symmetric_filter(
-                window[layer + 1], halo, _TILE, taps[width, 1, : lengths[width, 1]], variance, size
-            )
-            label = np.float32(template)
-            for i in range(uint64(size)):
-                score[i] = score[i] / np.sqrt(variance[i]) if (weight[i] > 0) & (variance[i] > 0) else zero
-            for i in range(uint64(size)):
-                high_at[i] = label if score[i] > high[i] else high_at[i]
-                high[i] = score[i] if score[i] > high[i] else high[i]
-            for i in range(uint64(size)):
-                low_at[i] = label if -score[i] > low[i] else low_at[i]
-                low[i] = -score[i] if -score[i] > low[i] else low[i]
-        else:
-            for i in range(uint64(size)):
-                score[i] = np.float32(weight[i] > 0)
-        spaxel_sums = by_spaxel[template, origin:]
-        for z in range(count):
-            offset, total = uint64(z * _TILE), zero
-            for i in range(uint64(_TILE)):
-                square = score[offset + i] * score[offset + i]
-                square = square if square < cap else cap
-                spaxel_sums[i] += square
-                total += square * is_sky[i]
-            by_channel[template, first + z] += total
-
-    inside = uint64(min(_TILE, best.shape[2] - origin))
-    for sign in range(2):
-        value, at = work[2 + sign], work[4 + sign]
-        for z in range(count):
-            offset, out, out_at = uint64(z * _TILE), best[sign, z, origin:], choice[sign, z, origin:]
-            for i in range(inside):
-                out[i] = value[offset + i] if weight[offset + i] > 0 else np.float32(-np.inf)
-            for i in range(inside):
-                out_at[i] = np.uint8(np.int32(at[offset + i]))
-    for layer in range(len(window)):
-        kept, ahead = window[layer], window[layer, size:]
-        for i in range(uint64(2 * halo)):
-            kept[i] = ahead[i]

@@ -27,6 +27,9 @@ _SAMPLED_SPAXELS = 1000
 _SLABS = 48
 _LAGS = 4  # also the channels in a slab
 _GROUPS = 8
+# Weights that fall as the noise rises skew the scores downward, six times as much as photon counts skew
+# them upward. Leaving a fifth of the dependence in cancels the latter, and errs on the side of the minima.
+_DECOUPLED_SHARE = 0.8
 
 
 class NoiseParameters(Parameters):
@@ -34,6 +37,9 @@ class NoiseParameters(Parameters):
 
     rescale: bool = Field(
         True, description="Correct STAT to the scatter of the data, by channel and by spaxel."
+    )
+    decouple: bool = Field(
+        True, description="Undo the rise of STAT with each voxel's own noise, where it is found."
     )
 
 
@@ -45,48 +51,68 @@ def measure_noise(
 ) -> Noise:
     """Measure the noise of a continuum-subtracted cube on its background."""
     params, resources = params or NoiseParameters(), resources or Resources()
-    by_channel, stated = _channel_scale(cube, background.mask, resources)
+    flux, weight = _sample_pairs(cube, background.mask, resources)
+    stated = 1 / np.sqrt(_row_median(weight[0].copy()))
+    gain = _variance_per_flux(flux, weight, stated) * _DECOUPLED_SHARE * params.decouple
+    by_channel = _channel_scale(flux, weight)
     by_spaxel, depth, correlation = _spaxel_scale(cube, background.mask, by_channel, stated, resources)
     ratio = float(np.median(by_channel))
     if not params.rescale:
         by_channel, by_spaxel = np.ones_like(by_channel), np.ones_like(by_spaxel)
-    channel_factor, spaxel_factor = (by_channel**-2).astype(np.float32), (by_spaxel**-2).astype(np.float32)
+    spectrum, depth = stated * by_channel, (depth * by_spaxel).astype(np.float32)
+    channel_terms = np.nan_to_num([by_channel**-2, gain / stated**2, gain * by_channel**2, 4 * spectrum])
+    channel_terms = np.ascontiguousarray(channel_terms.T, np.float32)
+    spaxel_terms = np.nan_to_num([by_spaxel**-2, depth]).reshape(2, -1).astype(np.float32)
 
-    def rescale(start: int, flux: Floats, weight: Floats) -> None:
-        _rescale(weight, channel_factor[start : start + len(weight)], spaxel_factor.reshape(-1))
+    def correct(start: int, flux: Floats, weight: Floats) -> None:
+        _correct(flux, weight, channel_terms[start : start + len(flux)], spaxel_terms)
 
-    spectrum = stated * by_channel
-    summary = {"noise_over_stat": round(ratio, 3)} | {
+    summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())} | {
         f"correlation_{axis}": round(float(row[1]), 3) for axis, row in zip("zyx", correlation, strict=True)
     }
     sky_level = np.nan_to_num(spectrum / running_quantile(spectrum, 201, 0.2), nan=1.0)
-    return Noise(rescale, summary, correlation, spectrum, (depth * by_spaxel).astype(np.float32), sky_level)
+    return Noise(correct, summary, correlation, spectrum, depth, sky_level)
 
 
-def _channel_scale(
-    cube: Cube, sky: NDArray[np.bool_], resources: Resources
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """For each channel, the true standard deviation over the stated one, and the stated one."""
+def _sample_pairs(cube: Cube, sky: NDArray[np.bool_], resources: Resources) -> tuple[Floats, Floats]:
+    """Flux and weight (2, nz, pairs) of background spaxels and their diagonal neighbours, NaN without data."""
     nz, ny, nx = cube.shape
     spaxels = evenly(np.flatnonzero(sky), _SAMPLED_SPAXELS)
-    sampled = np.concatenate([spaxels, (spaxels + nx + 1) % (ny * nx)])
-    flux_sample, weight_sample = np.empty((2, nz, len(sampled)), np.float32)
+    pairs = np.array([spaxels, (spaxels + nx + 1) % (ny * nx)])
+    flux_sample, weight_sample = np.empty((2, 2, nz, len(spaxels)), np.float32)
 
     def gather(z: int, flux: Floats, weight: Floats) -> None:
         for block, sample in ((flux, flux_sample), (weight, weight_sample)):
-            block.reshape(len(block), -1).take(sampled, axis=1, out=sample[z : z + len(block)], mode="clip")
+            sample[:, z : z + len(block)] = block.reshape(len(block), -1).take(pairs, axis=1).swapaxes(0, 1)
 
     map_blocks(cube, gather, resources)
     weight_sample[weight_sample == 0] = np.nan
-    flux_sample *= np.sqrt(weight_sample, out=weight_sample)
-    own, neighbour = np.split(flux_sample, 2, axis=1)
+    return flux_sample, weight_sample
+
+
+def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each channel, how much a typical voxel's STAT rises with its own flux, if it does at all."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.log(weight[0] / weight[1]) / (flux[1] - flux[0])
+    slopes[np.isinf(slopes)] = np.nan
+    gain = _row_median(slopes) * stated**2
+    trend = running_quantile(gain, 301)
+    measured = np.isfinite(gain)
+    if not measured.any() or abs(np.mean(np.sign(gain[measured]))) < 4 / np.sqrt(measured.sum()):
+        return np.zeros(len(gain))
+    return trend
+
+
+def _channel_scale(flux: Floats, weight: Floats) -> NDArray[np.float64]:
+    """For each channel, the true standard deviation over the stated one."""
+    own, neighbour = flux * np.sqrt(weight)
     level = running_quantile(_row_median(np.abs(own)) * 1.4826, 151)
     # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
     steps = _row_median(np.abs(own - neighbour))
     steps = np.log(np.where(steps > 0, steps, np.nan))
     deviation = steps - running_quantile(steps, 151)
     scale = level * np.exp(significant(deviation, 3 * spread(deviation)))
-    return np.where(scale > 0, scale, 1.0), 1 / _row_median(weight_sample[:, : len(spaxels)])
+    return np.where(scale > 0, scale, 1.0)
 
 
 def _row_median(values: Floats) -> NDArray[np.float64]:
@@ -171,8 +197,21 @@ def _survey(
 
 
 @kernel
-def _rescale(weight: Floats, by_channel: Floats, by_spaxel: Floats) -> None:
+def _correct(flux: Floats, weight: Floats, channel_terms: Floats, spaxel_terms: Floats) -> None:
+    """Rescale the weights, and take out of them the part that follows each voxel's own noise.
+
+    The continuum was fitted with that part in, and so lies low by ``bias`` times the squared depth.
+    """
+    by_spaxel, depth = spaxel_terms[0], spaxel_terms[1]
     for z in range(len(weight)):
-        w, factor = weight[z].reshape(-1), by_channel[z]
+        f, w = flux[z].reshape(-1), weight[z].reshape(-1)
+        factor, slope, bias, reach = channel_terms[z]
         for i in range(uint64(len(w))):
             w[i] *= factor * by_spaxel[i]
+        if slope == 0:
+            continue
+        for i in range(uint64(len(w))):
+            value, old, d = f[i], w[i], depth[i]
+            change = slope * min(max(value, -reach * d), reach * d)
+            w[i] = old * (np.float32(1) + min(max(change, np.float32(-0.5)), np.float32(1)))
+            f[i] = value - bias * d * d if old > 0 else np.float32(0)

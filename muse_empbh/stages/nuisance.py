@@ -1,5 +1,7 @@
 """What is neither noise nor a line: spikes, each channel's zero level, and the patterns that sky lines leave."""
 
+import math
+
 import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
@@ -13,7 +15,8 @@ from muse_empbh.jit import kernel
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._patterns import OUTLIER, fit_amplitudes, learn_spectra
-from muse_empbh.stages._robust import evenly, significant, spread
+from muse_empbh.stages._profiles import variance_factor
+from muse_empbh.stages._robust import evenly
 from muse_empbh.stages._spikes import spike_remover
 from muse_empbh.stages.products import Background, Correction, Noise
 
@@ -61,7 +64,8 @@ def model_nuisance(
     padded = np.pad(background.mask, ((0, -ny % _CELL), (0, -nx % _CELL)))
     coverage = padded.reshape(-1, _CELL, padded.shape[1] // _CELL, _CELL).sum(axis=(1, 3)).ravel()
     sky_cells = np.flatnonzero(coverage >= 0.75 * coverage.max())
-    zero, cells, cell_noise = _measure_cells(despiked, sky_cells, row_of, params.zero_level, resources)
+    cell_noise = math.sqrt(math.prod(variance_factor(np.ones(_CELL), row) for row in noise.correlation[1:]))
+    zero, cells = _measure_cells(despiked, sky_cells, row_of, cell_noise, params.zero_level, resources)
 
     with threadpool_limits(1):  # a threaded product adds up in another order
         spectra = learn_spectra(cells, sky_cells, channels, params.components)
@@ -85,37 +89,44 @@ def model_nuisance(
 
 
 def _measure_cells(
-    cube: Cube, sky_cells: NDArray[np.intp], row_of: NDArray[np.intp], level: bool, resources: Resources
-) -> tuple[Floats, Floats, float]:
-    """Each channel's zero level, the sky channels' cells in units of their noise, and that noise."""
+    cube: Cube,
+    sky_cells: NDArray[np.intp],
+    row_of: NDArray[np.intp],
+    cell_noise: float,
+    level: bool,
+    resources: Resources,
+) -> tuple[Floats, Floats]:
+    """Each channel's zero level, and the cells of the sky channels in units of their noise."""
     nz, ny, nx = cube.shape
     count = -(-ny // _CELL) * -(-nx // _CELL)
     cells = np.empty((row_of.max() + 1, count), np.float32)
-    zero, scatter = np.zeros(nz, np.float32), np.full(nz, np.nan)
+    zero = np.zeros(nz, np.float32)
     sample = evenly(sky_cells, 1500)
 
     def measure(start: int, flux: Floats, weight: Floats) -> None:
         sums = np.zeros((len(flux), 3, count), np.float32)
         _sum_cells(flux, weight, sums)
-        for z, (value, root_weight, voxels) in enumerate(sums, start):
-            root_count = np.sqrt(np.maximum(voxels, 1))
+        for z, (value, inverse_error, voxels) in enumerate(sums, start):
+            unit = cell_noise * np.sqrt(np.maximum(voxels, 1))
             used = sample[voxels[sample] > 0]
-            if len(used):
-                means = value[used] / root_weight[used]
-                median = _median(means)
-                error = 1.4826 * _median(np.abs(means - median)) * np.sqrt(np.pi / 2 / len(used))
-                zero[z] = significant(median, 2 * error) if level and len(used) >= 8 else 0
-            levelled = (value - zero[z] * root_weight) / root_count
+            if level and len(used) >= 8:
+                zero[z] = _zero_level(value[used] / inverse_error[used], unit[used] / inverse_error[used])
             if row_of[z] >= 0:
-                cells[row_of[z]] = levelled
-            if z % 8 == 0:
-                scatter[z] = spread(levelled[used])
+                cells[row_of[z]] = (value - zero[z] * inverse_error) / unit
 
     map_blocks(cube, measure, resources)
-    quiet = scatter[(row_of < 0) & (scatter > 0)]
-    cell_noise = float(np.median(quiet)) if len(quiet) else 1.0
-    cells /= cell_noise
-    return zero, cells, cell_noise
+    return zero, cells
+
+
+def _zero_level(means: Floats, errors: Floats) -> float:
+    """The median of the cells, unless it is within its error or within their scatter beyond noise.
+
+    A nebula that fills the field moves the median too, but unevenly.
+    """
+    median, error = _median(means), _median(errors)
+    scatter = 1.4826 * _median(np.abs(means - median) / errors)
+    limit = error * (2.5 * scatter / math.sqrt(len(means)) + 2 * math.sqrt(max(scatter**2 - 1.3, 0)))
+    return median - limit**2 / median if abs(median) > limit else 0.0
 
 
 def _median(values: Floats) -> np.float32:

@@ -17,6 +17,7 @@ from muse_empbh.cube.model import BlockFunction, Cube, Floats
 
 __all__ = [
     "Background",
+    "Calibration",
     "Continuum",
     "Correction",
     "Extrema",
@@ -71,7 +72,7 @@ class Background:
 
 @dataclass(frozen=True, eq=False)
 class Noise(Correction):
-    """The noise as measured on the data. ``apply`` rescales the weights to it, and leaves the flux alone."""
+    """The noise as measured on the data. ``apply`` brings the weights in line with it."""
 
     correlation: NDArray[np.float64]
     """(3, lags): the correlation of two voxels 0, 1, 2... apart along z, y and x, taken as separable."""
@@ -111,6 +112,8 @@ class Spread:
 
     by_channel: NDArray[np.float64]
     """(templates, nz), over the background."""
+    lesser_side: NDArray[np.float64]
+    """The same from the scores of one sign, whichever gives less: a line that fills the field leaves it low."""
     by_spaxel: Floats
     """(templates, ny, nx), over all channels."""
 
@@ -150,6 +153,20 @@ class Peaks:
 
 
 @dataclass(frozen=True, eq=False)
+class Calibration:
+    """What the scores were divided by."""
+
+    by_channel: Floats
+    """(templates, nz)."""
+    by_spaxel: Floats
+    """(templates, ny, nx)."""
+
+    def at(self, peaks: Peaks) -> Floats:
+        """The divisor of each peak."""
+        return self.by_channel[peaks.template, peaks.z] * self.by_spaxel[peaks.template, peaks.y, peaks.x]
+
+
+@dataclass(frozen=True, eq=False)
 class Extrema:
     """Maxima (X) and negated minima (Y).
 
@@ -168,3 +185,4 @@ class Extrema:
     """Empty when the cube was given as scores."""
     summary: Summary = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    calibration: Calibration | None = None

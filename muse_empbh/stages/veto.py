@@ -26,6 +26,7 @@ _STAMP = np.arange(-2, 3)
 _STAMP_REACH = 4
 # How far the score of an artefact's shape may exceed a source's own, as a ratio and a margin for noise.
 _ONE_SPAXEL, _FOUR_SPAXELS, _ONE_CHANNEL, _MARGIN = 0.8, 1.05, 1.15, 0.7
+_EVIDENT = 4.8  # noise alone gives some artefact's shape less than this
 _PARENT_SCORE = 7.0
 _PATH = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8])
 _PATH_CHANNELS = 24
@@ -65,8 +66,11 @@ def veto_peaks(
     if not any(map(len, rows)):
         return replace(extrema, summary={"examined": 0}, notes=())
     correlation = WHITE_NOISE if noise is None else noise.correlation
+    strong = Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)])
+    divisor = extrema.calibration.at(strong) if extrema.calibration else np.ones(len(strong), np.float32)
+    # Peaks of one line are compared before calibration, which would favour those away from a galaxy's centre.
     peaks = Suspects.describe(
-        Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)]),
+        replace(strong, score=strong.score * divisor),
         np.repeat(np.array([1, -1], np.int8), [len(r) for r in rows]),
         cube,
         extrema.templates or (Template(3.0, 1.0),),
@@ -78,7 +82,11 @@ def veto_peaks(
         peaks.x[:, None] + np.tile(_STAMP, 5), peaks.y[:, None] + np.repeat(_STAMP, 5), peaks.z,
         np.ones((len(peaks), 1), np.float32), _STAMP_REACH,
     )  # fmt: skip
-    children, parents = _parents(peaks) if params.wings else np.zeros((2, 0), np.intp)
+    children, parents = (
+        _parents(peaks, ~_is_repeat(peaks, peaks.score, params))
+        if params.wings
+        else np.zeros((2, 0), np.intp)
+    )
     paths = _paths(peaks[children], peaks[parents])
     level, rise = _continuum_under(peaks, continuum)
     hosted = np.flatnonzero(params.roughness * np.abs(level) * _sensitivity(peaks, noise) > 0.3)
@@ -87,7 +95,7 @@ def veto_peaks(
 
     raw = np.nan_to_num(peaks.scores(own)[:, 0, 0])
     sharp = _is_sharp(peaks, raw, own, stamps, correlation) & params.sharp
-    repeated = _is_repeat(peaks, np.where(sharp, -np.inf, raw), params) & ~sharp
+    repeated = _is_repeat(peaks, np.where(sharp, -np.inf, peaks.score), params) & ~sharp
 
     pedestal = np.zeros(len(peaks))
     pedestal[children] = _saddle(peaks[children], peaks[parents], paths) * ~sharp[parents]
@@ -99,9 +107,8 @@ def veto_peaks(
     pedestal[hosted] += (rise * response)[hosted]
     scale = np.ones(len(peaks))
     scale[hosted] = _local_spread(peaks[hosted], surroundings, (params.roughness * level * response)[hosted])
-    calibration = np.where((raw > 0) & (peaks.score > 0), raw / np.maximum(peaks.score, 1e-6), 1.0)
-    lowered = (raw - pedestal) / np.where(scale > 1, np.maximum(scale, calibration), calibration)
-    score = np.where((pedestal > 0) | (scale > 1), np.minimum(lowered, peaks.score), peaks.score)
+    lowered = (peaks.score - pedestal) / np.where(scale > 1, np.maximum(scale, divisor), divisor)
+    score = np.where((pedestal > 0) | (scale > 1), lowered, strong.score)
 
     kept = []
     for side, side_rows, sign in zip(sides, rows, (1, -1), strict=True):
@@ -110,7 +117,7 @@ def veto_peaks(
         keep[side_rows] = ~(sharp | repeated)[peaks.sign == sign]
         kept.append(replace(side, score=scores)[keep])
     summary = {"examined": len(peaks)}
-    for name, which in (("sharp", sharp), ("repeated", repeated), ("lowered", score < peaks.score - 1)):
+    for name, which in (("sharp", sharp), ("repeated", repeated), ("lowered", score < strong.score - 1)):
         summary[f"{name}_maxima"] = int(np.sum(which & (peaks.sign > 0)))
         summary[f"{name}_minima"] = int(np.sum(which & (peaks.sign < 0)))
     return replace(extrema, maxima=kept[0], minima=kept[1], summary=dict(summary), notes=())
@@ -136,7 +143,7 @@ def _is_sharp(
     channel = best(
         sign * own.signal[..., middle], own.weight[..., middle] * peaks.spatial_variance[:, None, None]
     )
-    sharp = channel > _ONE_CHANNEL * raw + _MARGIN
+    sharp = channel > np.maximum(_ONE_CHANNEL * raw + _MARGIN, _EVIDENT)
 
     square_factor = np.prod([variance_factor(np.ones(2), row) for row in correlation[1:]])
     totals = np.stack([sign * stamps.signal, stamps.weight]).reshape(2, len(peaks), 5, 5, -1)
@@ -144,10 +151,12 @@ def _is_sharp(
     for length in (1, 2, 3, 5, 2 * _STAMP_REACH + 1):
         factor = variance_factor(np.ones(length), correlation[0])
         runs = totals[..., length:] - totals[..., :-length]
-        sharp |= best(runs[0], runs[1] * factor) > _ONE_SPAXEL * raw + _MARGIN
+        sharp |= best(runs[0], runs[1] * factor) > np.maximum(_ONE_SPAXEL * raw + _MARGIN, _EVIDENT)
         runs = runs[:, :, 1:] + runs[:, :, :-1]
         runs = runs[:, :, :, 1:] + runs[:, :, :, :-1]
-        sharp |= best(runs[0], runs[1] * factor * square_factor) > _FOUR_SPAXELS * raw + _MARGIN
+        sharp |= best(runs[0], runs[1] * factor * square_factor) > np.maximum(
+            _FOUR_SPAXELS * raw + _MARGIN, _EVIDENT
+        )
     return sharp
 
 
@@ -178,9 +187,9 @@ def _is_repeat(peaks: Suspects, strength: np.ndarray, params: VetoParameters) ->
     return repeated
 
 
-def _parents(peaks: Suspects) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _parents(peaks: Suspects, distinct: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The peaks that may sit on the wing of a stronger one, and for each the nearest such."""
-    bright = np.flatnonzero(peaks.score >= _PARENT_SCORE)
+    bright = np.flatnonzero(distinct & (peaks.score >= _PARENT_SCORE))
     radius = 6 * peaks.fwhm[bright] * np.log10(peaks.score[bright])
     parent, child, _ = _pairs(peaks, bright, radius, np.full(len(bright), float(_PATH_CHANNELS)))
     weaker = peaks.score[child] < peaks.score[parent]
@@ -242,12 +251,13 @@ def _sensitivity(peaks: Suspects, noise: Noise | None) -> NDArray[np.float64]:
 
 def _local_spread(peaks: Suspects, surroundings: Probes, most: np.ndarray) -> NDArray[np.float64]:
     """The spread of the scores around each peak, as far as features of size ``most`` could explain it."""
-    sizes = np.abs(peaks.scores(surroundings)[:, 0])
+    scores = peaks.scores(surroundings)[:, 0]
     distance = np.abs(np.arange(-_ROUGH_CHANNELS, _ROUGH_CHANNELS + 1))
-    sizes[distance <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
-    sizes.sort(axis=1)
-    count = np.isfinite(sizes).sum(axis=1)
-    measured = np.nan_to_num(sizes[np.arange(len(peaks)), (0.75 * count).astype(np.intp)] / 1.1503)
-    error = np.sqrt(peaks.line_fwhm / np.maximum(count, 1))
-    excess = np.maximum(measured**2 - (1 + error) ** 2, 0)
+    scores[distance <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
+    scores.sort(axis=1)
+    count = np.isfinite(scores).sum(axis=1)
+    # Judged on the side opposite to the peak: other emission lines are no reason to doubt this one.
+    measured = np.nan_to_num(scores[np.arange(len(peaks)), (0.125 * count).astype(np.intp)]) / -1.1503
+    error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(count, 1))
+    excess = np.maximum(np.maximum(measured, 0) ** 2 - (1 + error) ** 2, 0)
     return np.sqrt(1 + np.minimum(excess, most**2))
