@@ -56,7 +56,9 @@ class _Index:
         for block in blocks(ranked.size):
             _tally(self.cell_sizes, _ordered_bits(ranked[block]) >> _CELL_BITS)
         self.cell_starts = np.cumsum(self.cell_sizes) - self.cell_sizes
-        self.starts = np.zeros(ranked.size + 1, np.int32 if ranked.size < 2**31 - 1 else np.int64)
+        self.starts: NDArray[Any] = np.zeros(
+            ranked.size + 1, np.int32 if ranked.size < 2**31 - 1 else np.int64
+        )
         for block in blocks(ranked.size):
             _tally(self.starts[1:], self._bucket(ranked[block]))
         np.cumsum(self.starts, dtype=self.starts.dtype, out=self.starts)

@@ -114,7 +114,7 @@ def write_discoveries(path: Path, tested: ScoreTable, found: Discoveries, method
     taken = {column.name for column in added}
     names = []
     for name in table.colnames:
-        name = re.sub(r"\W+", "_", name, flags=re.ASCII)[:50] if kind == "fits" else name
+        name = re.sub(r"\W+", "_", name, flags=re.ASCII)[:50] if kind in ("fits", "npy") else name
         while name.upper() in taken:
             name = f"INPUT_{name}"
         taken.add(name.upper())

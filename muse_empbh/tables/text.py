@@ -1,4 +1,4 @@
-"""Delimited text: find the separator, the header and the rows.
+"""Delimited text: find the separator and the rows.
 
 astropy's guessing is not used, because it takes the first format that raises no error: it reads a column
 of decimal commas as two columns, and a missing first value as a header.
@@ -10,16 +10,16 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from astropy import units
 from astropy.table import Column, Table
 
 from muse_empbh.errors import InputError, MuseEmpbhWarning
-from muse_empbh.tables.numbers import MISSING, is_number, parse_column
+from muse_empbh.tables.header import find_header
+from muse_empbh.tables.numbers import is_number, parse_column
 
 __all__ = ["parse_text"]
 
 _SAMPLE = 200
-_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*")
+_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*|```\w*")
 # A spreadsheet's error values begin like a comment, but stand for a row.
 _COMMENT = re.compile(r"\s*(#(?!N/A\b|(DIV/0|VALUE|NUM|REF|NULL)!|NAME\?)|%|//)")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -28,7 +28,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median)\s*:?", re.IGN
 
 def parse_text(text: str, source: str, decimal: str | None) -> Table:
     """Read CSV or plain text. ``source`` names the file in messages."""
-    lines, comments = _content_lines(text)
+    lines, comments, later_comments = _content_lines(text)
     if lines and re.fullmatch(r'"?sep=."?', lines[0].strip(" ")):
         separator = lines.pop(0).partition("=")[2][0]
     else:
@@ -38,15 +38,17 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
         raise InputError(f"{source} is empty. Check that it is the right file, and complete.")
 
     width = Counter(map(len, reversed(rows[-_SAMPLE:]))).most_common(1)[0][0]
-    start = _first_data_row(rows, width)
-    names, unit_names = _header(rows[:start], comments, width, separator, source)
-    del rows[:start]
+    header = find_header(rows, comments, width, separator)
+    del rows[: header.rows]
     _check_rows(rows, width, separator, source)
-    if not start:
-        _warn_of_numbered_header(rows, source)
+    doubts = [header.doubt] if header.doubt else []
+    if left_out := [line for line in later_comments if len(line.split(separator)) == width > 1]:
+        doubts.append(f"skipped {len(left_out)} row(s) as comments, starting with '{left_out[0][:60]}'.")
+    for doubt in doubts:
+        warnings.warn(f"{source}: {doubt}", MuseEmpbhWarning, stacklevel=3)
 
     table = Table()
-    for index, (name, unit) in enumerate(zip(names, unit_names, strict=True)):
+    for index, (name, unit) in enumerate(zip(header.names, header.units, strict=True)):
         cells = [row[index] for row in rows]
         if name or any(cells):
             name = name or f"col{index + 1}"
@@ -60,28 +62,31 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
     return table
 
 
-def _content_lines(text: str) -> tuple[list[str], list[str]]:
-    """The lines that hold cells, and the comments above the first of them."""
+def _content_lines(text: str) -> tuple[list[str], list[str], list[str]]:
+    """The lines that hold cells, the comments above the first of them, and the other comments."""
     lines: list[str] = []
     comments: list[str] = []
+    later_comments: list[str] = []
     for line in text.replace("\r\n", "\n").replace("\r", "\n").split("\n"):
         if line[:1].isdigit():
             lines.append(line)
         elif _COMMENT.match(line):
-            if not lines:
+            if lines:
+                later_comments.append(line)
+            else:
                 comments.append(line.lstrip(" \t#%/"))
         elif line.strip() and not _RULE.fullmatch(line):
             lines.append(line)
-    return lines, comments
+    return lines, comments, later_comments
 
 
 def _find_separator(lines: list[str], source: str, decimal: str | None) -> str:
     """A space stands for any run of white space."""
-    sample = [_QUOTED.sub("x", line).partition(" #")[0] for line in lines[-_SAMPLE:]]
+    sample = [_QUOTED.sub("x", line).partition(" # ")[0] for line in lines[-_SAMPLE:]]
     for separator in ";\t|,":
         if 2 * sum(separator in line for line in sample) <= len(sample):
             continue
-        if separator == "\t" and len({line.count("\t") for line in sample[len(sample) // 2 :]}) > 1:
+        if separator == "\t" and len({line.count("\t") for line in sample[len(sample) // 2 :]} - {0}) > 1:
             continue  # tabs that only line the columns up
         if separator != "," or _commas_separate(sample, lines[0], source, decimal):
             return separator
@@ -121,70 +126,6 @@ def _split(lines: Iterable[str], separator: str, source: str) -> Iterator[tuple[
         raise InputError(f"{source} is not well-formed CSV ({error}). Check its quotation marks.") from None
 
 
-def _is_value(cell: str) -> bool:
-    """Numbers, and what was meant as one: neither can be the name of a column."""
-    return is_number(cell) or bool(re.fullmatch(r"[-+−]?[\d.,:]+|#\S+[!?]", cell))
-
-
-def _first_data_row(rows: list[tuple[str, ...]], width: int) -> int:
-    """Titles and headers come before it; ``len(rows)`` if the file has nothing else."""
-    body = [row for row in rows[-_SAMPLE:] if len(row) == width]
-    numeric = [
-        index for index in range(width) if any(_is_value(row[index]) for row in body[len(body) // 2 :])
-    ]
-    if not numeric:
-        return 1
-    for start, row in enumerate(rows):
-        if start == 0 and width > 1 and row == ("", *map(str, range(width - 1))):
-            continue  # what pandas writes above an index and unnamed columns
-        if all(_is_value(cell) or cell.lower() in MISSING for cell in row):
-            return start
-        if len(row) == width and 2 * sum(_is_value(row[index]) for index in numeric) >= len(numeric):
-            return start
-    return len(rows)
-
-
-def _header(
-    above: list[tuple[str, ...]], comments: list[str], width: int, separator: str, source: str
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The names and the units of the columns, empty where the file gives none."""
-    blank = ("",) * width
-    if not above:
-        # numpy.savetxt and TOPCAT put the names in a comment.
-        for comment in reversed(comments[-2:]):
-            cells = comment.split(separator if separator in comment and separator != " " else None)
-            names = tuple(cell.strip(' "') for cell in cells)
-            if len(set(names)) == len(names) == width and not _are_units(names):
-                return names, blank
-        return blank, blank
-
-    *titles, names = above
-    unit_names = blank
-    if titles and len(titles[-1]) == len(names) == width and all(titles[-1]) and _are_units(names):
-        names, unit_names = titles.pop(), tuple(cell.strip("[]()") for cell in names)
-    if width == 1:
-        names = (separator.join(names),)
-    elif len(names) == width - 1 and separator != " ":
-        names = ("", *names)  # R writes no name above its row labels
-    elif len(names) != width:
-        titles, names = above, blank
-    if titles:
-        warnings.warn(
-            f"{source}: skipped {len(titles)} line(s) of text above the table, "
-            f"starting with '{separator.join(titles[0])[:60]}'.",
-            MuseEmpbhWarning,
-            stacklevel=2,
-        )
-    return names, unit_names
-
-
-def _are_units(cells: tuple[str, ...]) -> bool:
-    """Single letters are names, though most of them are units too."""
-    parsed = [units.Unit(cell.strip("[]()"), parse_strict="silent") for cell in cells]
-    known = not any(isinstance(unit, units.UnrecognizedUnit) for unit in parsed)
-    return known and len(cells) > 1 and max(map(len, cells)) > 1
-
-
 def _check_rows(rows: list[tuple[str, ...]], width: int, separator: str, source: str) -> None:
     for number, row in enumerate(rows, 1):
         if len(row) < width or any(row[width:]):
@@ -194,18 +135,3 @@ def _check_rows(rows: list[tuple[str, ...]], width: int, separator: str, source:
             )
     if rows and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]), "")):
         raise InputError(f"{source}: the last row is labelled '{label}'. Remove it: it is not a measurement.")
-
-
-def _warn_of_numbered_header(rows: list[tuple[str, ...]], source: str) -> None:
-    first = rows[0]
-    if (
-        first == tuple(map(str, range(len(first))))
-        and len(rows) > 1
-        and not rows[1][-1].lstrip("-").isdigit()
-    ):
-        warnings.warn(
-            f"{source}: the first line, '{','.join(first)}', was read as data. If it is the header that "
-            "pandas gives to unnamed columns, remove it.",
-            MuseEmpbhWarning,
-            stacklevel=2,
-        )

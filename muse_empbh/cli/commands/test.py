@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enum import StrEnum
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["command"]
 
 
-class Procedure(StrEnum):
+class Procedure(Enum):
     empbh = "empbh"
     origin = "origin"
     empby = "empby"
@@ -80,7 +80,7 @@ def command(
                 "split": fdr.split_bh,
                 "naive": fdr.naive_bh,
             }
-            found = procedures[method](x.scores, y.scores, alpha)
+            found = procedures[method.value](x.scores, y.scores, alpha)
         write_discoveries(new, x, found, method.value)
 
     say(f"X: m = {x.scores.size:,} scores from {x_file}, column {x.name}")
@@ -94,9 +94,11 @@ def _summarise(found: Discoveries, method: Procedure, alpha: str) -> None:
 
     m = found.rejected.size
     lowest = f", down to a score of {found.threshold:.7g}" if found.count else ""
-    say(f"{method} at alpha = {alpha} keeps {found.count:,}{lowest}.")
+    say(f"{method.value} at alpha = {alpha} keeps {found.count:,}{lowest}.")
     if method in (Procedure.naive, Procedure.origin):
-        complain("warning", f"--method {method} does not guarantee the false discovery rate; empbh does.")
+        complain(
+            "warning", f"--method {method.value} does not guarantee the false discovery rate; empbh does."
+        )
     if m and not found.count:
         say(f"The lowest q-value is {found.qvalues.min():.3g}.")
         floor = fdr.resolution_floor(m, found.null_size, alpha)
