@@ -60,7 +60,8 @@ def main():
             fdp, found, lines, warned = np.array([outcomes[name] for outcomes in trials], float).T
             print(
                 f"| {kind} | {name} | {fdp.mean():.2f} ± {fdp.std(ddof=1) / len(fdp) ** 0.5:.2f} "
-                f"| {fdp[lines == 0].sum():.0f} of {np.sum(lines == 0)} | {found.sum():.0f} of {lines.sum():.0f} "
+                f"| {fdp[lines == 0].sum():.0f} of {np.sum(lines == 0)} "
+                f"| {found.sum():.0f} of {lines.sum():.0f} "
                 f"| {warned.sum():.0f} of {len(warned)} |",
                 flush=True,
             )

@@ -56,7 +56,7 @@ def add_null_cubes(
     extrema: Extrema,
     background: Background,
     recipe: Recipe,
-    params: NullCubeParameters = NullCubeParameters(),
+    params: NullCubeParameters,
     resources: Resources = Resources(),
 ) -> Extrema:
     """Add the extrema of source-free cubes to the null sample, and their valid voxels to its volume."""
@@ -96,12 +96,13 @@ def draw_null_cubes(
     background: Background,
     noise: Noise,
     recipe: Recipe,
-    params: BlackboxParameters = BlackboxParameters(),
+    params: BlackboxParameters | None = None,
     resources: Resources = Resources(),
 ) -> Extrema:
     """Draw Gaussian cubes with the measured variance and correlation until n reaches the rule of thumb."""
     from muse_empbh.simulate.noise import UnitNoise
 
+    params = params or BlackboxParameters()
     wanted = rule_of_thumb(len(extrema.maxima), recipe["select"].params.alpha, params.detectable)
     most = min(params.max_scores, (resources.max_memory or math.inf) / 2 / _BYTES_PER_SCORE)
     if wanted > most:
@@ -188,7 +189,7 @@ def _nearest_channels(cube: Cube, source: Cube) -> np.ndarray:
 
 
 def _on_grid(peaks: Peaks, cube: Cube, source: Cube) -> Peaks:
-    """Later stages look up each null score in the maps of the cube under test, so a larger field is folded."""
+    """Fold a larger field, since later stages look up null scores in the maps of the cube under test."""
     _, ny, nx = source.shape
     return replace(peaks, x=peaks.x % nx, y=peaks.y % ny, z=_nearest_channels(cube, source)[peaks.z])
 
@@ -200,7 +201,7 @@ def _fingerprint(peaks: Peaks) -> str:
 
 
 def _compare(own: Floats, samples: list[Peaks], name: str) -> tuple[float, list[str]]:
-    """How many times more often the cube's minima reach the tail of a new sample, and a warning if need be."""
+    """How many times more often the cube's minima reach a new sample's tail, and a warning if need be."""
     from scipy.special import bdtr, bdtrc
 
     size = sum(map(len, samples))
@@ -219,7 +220,7 @@ def _compare(own: Floats, samples: list[Peaks], name: str) -> tuple[float, list[
         too_few = ratio < 1 / _TOLERATED_RATIO and bdtr(seen, seen + rank, share) < _CHANCE
         if (too_many or too_few) and not notes:
             effect = (
-                "The real FDR may be well above the stated one: trust the cube's own minima (the default recipe)."
+                "The real FDR may be well above the stated one: trust the cube's own minima."
                 if too_many
                 else "The test is stricter than it need be, and may lose lines."
             )

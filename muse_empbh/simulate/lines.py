@@ -13,6 +13,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.simulate.noise import MUSE_CORRELATION, filtered_variance
 from muse_empbh.simulate.patches import Corner, Patches
 from muse_empbh.simulate.profiles import Shape, channel_of, line_patches, lsf_fwhm
+from muse_empbh.tables import find_column
 
 __all__ = [
     "WeightReader",
@@ -111,8 +112,10 @@ def signal_to_noise(profile: Floats, weight: Floats, correlation: NDArray[np.flo
 def complete_lines(cube: Cube, lines: Table) -> Table:
     """A checked copy of ``lines`` with both kinds of coordinates, and defaults for the shape."""
     lines = Table(lines)
-    for name in _COLUMNS.keys() & lines.colnames:
-        lines[name] = _numbers(cube, lines, name)
+    for name in _COLUMNS:
+        if spelled := find_column(lines, [name]):
+            lines.rename_column(spelled, name)
+            lines[name] = _numbers(cube, lines, name)
     given = set(lines.colnames)
     if not {"X_PIX", "Y_PIX"} <= given:
         if not {"RA", "DEC"} <= given or cube.wcs is None:

@@ -52,7 +52,7 @@ class CompletenessParameters(Parameters):
 def measure_completeness(
     cube: Any,
     recipe: PathLike | Recipe = "default",
-    params: CompletenessParameters = CompletenessParameters(),
+    params: CompletenessParameters | None = None,
     resources: Resources = Resources(),
     progress: Progress | None = None,
 ) -> Completeness:
@@ -61,6 +61,7 @@ def measure_completeness(
     ``cube`` and ``recipe`` are as for `detect`; `load_recipe` applies its other options. The real run is
     repeated to find its threshold, which then stays fixed: injected lines would otherwise lower it.
     """
+    params = params or CompletenessParameters()
     recipe, progress = load_recipe(recipe), progress or (lambda _: None)
     if not any("scores" in step.stage.makes for step in recipe.steps):
         raise InputError(
@@ -129,15 +130,15 @@ def _threshold(real: Products, params: CompletenessParameters) -> tuple[float, l
     if not len(kept):
         return float(null.max()), [
             f"The real run keeps no line, so it has no threshold. The highest null score, {null.max():.2f}, "
-            "stands in: the fractions are of lines that would stand above the noise, not of an empty catalogue."
+            "stands in: the fractions are those of lines that would rise above all the noise."
         ]
     threshold = float(kept.min())
     next_null = float(null[null < threshold].max(initial=0))
     if threshold < 1.1 * next_null:
         return threshold, []
     return threshold, [
-        f"The real run's threshold is its faintest detection, {threshold:.2f}, but it would have kept any line "
-        f"above the next null score. The limits are therefore pessimistic: see --threshold {next_null:.2f}."
+        f"The real run's threshold is its faintest detection, {threshold:.2f}, but it would keep any line "
+        f"above the next null score. The limits are pessimistic: see --threshold {next_null:.2f}."
     ]
 
 
@@ -147,7 +148,7 @@ def _flux_range(real: Products, lines: Table, threshold: float) -> tuple[float, 
     pilot["SNR"] = max(threshold, 1.0)
     cube, correlation = (cube, MUSE_CORRELATION) if noise is None else (noise.apply(cube), noise.correlation)
     deep, shallow = np.quantile(truth_table(cube, pilot, correlation)["FLUX"].value, [0.1, 0.9])
-    return 0.5 * deep, 3 * shallow
+    return 0.6 * deep, 3 * shallow
 
 
 def _above(maxima: Peaks, threshold: float) -> Table:

@@ -59,6 +59,7 @@ class Completeness:
     def _draw(self, path: Path) -> None:
         from matplotlib import colormaps
         from matplotlib.figure import Figure
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         figure = Figure((11, 4.4), layout="constrained")
         curves, limits = figure.subplots(1, 2)
@@ -75,6 +76,9 @@ class Completeness:
                 part["FLUX"], part["FRACTION_LO"], part["FRACTION_HI"], alpha=0.15, lw=0, **style
             )
         curves.set(xscale="log", xlabel=flux_label, ylabel="Recovered fraction", ylim=(-0.02, 1.02))
+        if np.ptp(np.log10(self.fractions["FLUX"].value)) < 2.5:
+            curves.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            curves.xaxis.set_major_formatter("{x:g}")
         bins = self.limits[1:]
         centre, half = (bins["LBDA_MIN"] + bins["LBDA_MAX"]) / 2, (bins["LBDA_MAX"] - bins["LBDA_MIN"]) / 2
         for percent, marker in ((90, "s"), (50, "o")):
