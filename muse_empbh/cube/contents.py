@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from muse_empbh.errors import InputError
 
 __all__ = ["Contents", "Uncertainty", "array_contents", "file_contents", "mpdaf_contents"]
 
+_COORDINATES = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CD|PC|PV)\d|LONPOLE|LATPOLE")
 _FLUX_NAMES = ("DATA", "SCI", "FLUX", "PRIMARY")
 _FLAG_NAMES = ("DQ", "QUAL", "QUALITY", "MASK", "BADPIX", "BPM", "FLAGS")
 _KIND_BY_NAME: dict[str, VarianceKind] = {
@@ -78,7 +80,7 @@ def file_contents(path: str | os.PathLike[str], params: LoadParameters, need_var
         elif stated := _variance_hdu([hdu for hdu in others if hdu not in flags], data, params):
             uncertainty = _uncertainty(stated, data.shape, params)
 
-    cards = hdus[0].cards | data.cards | {key: hdus[0].cards[key] for key in {"OBJECT"} & set(hdus[0].cards)}
+    cards = _inherit(hdus[0].cards, data.cards)
     return Contents(data.stack(), uncertainty, tuple(hdu.stack() for hdu in flags), cards, _field_map(hdus))
 
 
@@ -108,10 +110,11 @@ def mpdaf_contents(cube: Any, params: LoadParameters, need_variance: bool) -> Co
     on_disk = cube.filename is not None and os.path.isfile(cube.filename)
     if on_disk and {"_data", "_var", "_mask"}.isdisjoint(vars(cube)):
         # mpdaf has not read the voxels yet, and would hold them all as float64.
-        extension = cube._data_ext if params.data_extension is None else params.data_extension
-        contents = file_contents(
-            cube.filename, params.model_copy(update={"data_extension": extension}), need_variance
-        )
+        opened = {"data_extension": cube._data_ext, "variance_extension": cube._var_ext}
+        unset = {key: value for key, value in opened.items() if getattr(params, key) is None}
+        if params.variance is not None:
+            unset.pop("variance_extension", None)
+        contents = file_contents(cube.filename, params.model_copy(update=unset), need_variance)
     else:
         stated = need_variance and not params.estimate_variance
         contents = array_contents(cube.data, cube.var if stated else None)
@@ -122,15 +125,18 @@ def mpdaf_contents(cube: Any, params: LoadParameters, need_variance: bool) -> Co
         if on_disk and "NFIELDS" in cube.primary_header:
             contents = replace(contents, field_map=_field_map(read_hdus(cube.filename)))
 
-    cards = {
-        key: value for key, value in cards_of(cube.primary_header).items() if key[:2] not in ("CD", "PC")
-    }
-    if cube.wcs is not None and cube.wave is not None:
-        cards |= cards_of(cube.get_wcs_header())
-    elif cube.wave is not None:
-        cards |= cards_of(cube.wave.to_header(naxis=3))
-    cards["BUNIT"] = str(cube.unit or "")
-    return replace(contents, cards=cards)
+    own = {"BUNIT": str(cube.unit or "")}
+    if cube.wave is not None:
+        own |= cards_of(cube.wave.to_header(naxis=3) if cube.wcs is None else cube.get_wcs_header())
+    return replace(contents, cards=_inherit(cards_of(cube.primary_header), own))
+
+
+def _inherit(primary: Cards, own: Cards) -> Cards:
+    """The flux's cards over the primary header's. Two sets of coordinates are never mixed."""
+    if any(key.startswith("CRVAL") for key in own):
+        primary = {key: value for key, value in primary.items() if not _COORDINATES.match(key)}
+    # ESO appends the extension's name to its OBJECT.
+    return primary | own | ({"OBJECT": primary["OBJECT"]} if "OBJECT" in primary else {})
 
 
 def _field_map(hdus: list[Hdu]) -> Hdu | None:
@@ -166,8 +172,6 @@ def _flux_hdu(hdus: list[Hdu], params: LoadParameters) -> Hdu:
 
 
 def _not_a_cube(hdus: list[Hdu]) -> str:
-    if {"XPOS", "LAMBDA"} <= {hdu.name for hdu in hdus} or "PIXTABLE" in text(hdus[0].cards, "ESO PRO CATG"):
-        return "this is a pixel table, not a cube. Resample it first, with muse_scipost or muse_exp_combine."
     shape = max((hdu.shape for hdu in hdus), key=len)
     if len(shape) > 3:
         return f"the data have {len(shape)} axes ({size_text(shape)}). Save one cube with three axes."
@@ -184,9 +188,10 @@ def _variance_hdu(others: list[Hdu], data: Hdu, params: LoadParameters) -> Hdu |
     images = [hdu for hdu in others if hdu.shape]
     if params.variance_extension is not None:
         return _chosen(images, params.variance_extension, "variance_extension")
+    cubes = [hdu for hdu in images if len(hdu.shape) > 2]
     for name in (text(data.cards, "ERRDATA").upper(), *_KIND_BY_NAME):
-        if name and any(hdu.name == name and len(hdu.shape) > 2 for hdu in images):
-            return _chosen(images, name, "variance_extension")
+        if name and any(hdu.name == name for hdu in cubes):
+            return _chosen(cubes, name, "variance_extension")
     alike = [hdu for hdu in images if hdu.shape == data.shape]
     if len(declared := [hdu for hdu in alike if _stated_kind(hdu)]) == 1:
         return declared[0]
@@ -195,7 +200,8 @@ def _variance_hdu(others: list[Hdu], data: Hdu, params: LoadParameters) -> Hdu |
             f"no extension is named as the variance, but one of these may be: {_listing(alike)}. Choose with "
             "--set load.variance_extension=NUMBER, or pass --set load.estimate_variance=true."
         )
-    return None
+    # A flat STAT is a mistake to report; a flat RMS or NOISE is just another image.
+    return next((hdu for hdu in images if hdu.name == "STAT"), None)
 
 
 def _variance_file(params: LoadParameters, shape: tuple[int, ...]) -> Uncertainty:
@@ -209,7 +215,8 @@ def _variance_file(params: LoadParameters, shape: tuple[int, ...]) -> Uncertaint
         found = [hdu for hdu in cubes if _stated_kind(hdu)] or cubes
         if len(found) > 1:
             raise InputError(
-                f"it holds several cubes: {_listing(found)}. Choose with --set load.variance_extension=NUMBER."
+                f"it holds several cubes: {_listing(found)}. "
+                "Choose with --set load.variance_extension=NUMBER."
             )
         return replace(_uncertainty(found[0], shape, params), label="the variance file")
 

@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from muse_empbh.cube.headers import Cards, cards_of, number, text
+from muse_empbh.cube.headers import Cards, number, parse_header, text
 from muse_empbh.cube.stacks import OpenFile, Stack
 from muse_empbh.errors import InputError
 
@@ -125,10 +125,10 @@ def _scan(stream: BinaryIO, copy: BinaryIO | None) -> Iterator[Hdu]:
         header = _read_header(stream, index)
         if header is None:
             return
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            cards = cards_of(fits.Header.fromstring(header.decode("ascii", "replace").replace("\ufffd", "?")))
+        cards = parse_header(header)
         hdu = Hdu(index, cards, _image_shape(cards), file, stream.tell())
+        if hdu.name == "XPOS" or text(cards, "ESO PRO CATG").startswith("PIXTABLE"):
+            raise InputError("this is a pixel table, not a cube. Resample it first, as muse_scipost does.")
         if len(hdu.shape) == 3:
             check_size(hdu.shape)
         size = _data_size(cards)

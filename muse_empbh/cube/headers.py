@@ -2,19 +2,20 @@
 
 import math
 import warnings
+from itertools import pairwise
 from typing import Any
 
 from astropy.io import fits
 
 from muse_empbh.errors import InputError
 
-__all__ = ["Cards", "cards_of", "number", "text"]
+__all__ = ["Cards", "cards_of", "number", "parse_header", "text"]
 
 Cards = dict[str, Any]
 
 
 def cards_of(header: fits.Header) -> Cards:
-    """The values by upper-case keyword. A card that breaks the standard is kept as its raw text."""
+    """The values by upper-case keyword. A value that breaks the standard is kept as text."""
     cards: Cards = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -26,6 +27,17 @@ def cards_of(header: fits.Header) -> Cards:
             except (fits.VerifyError, ValueError):
                 continue
     return cards
+
+
+def parse_header(raw: bytes) -> Cards:
+    """The cards of a header as it stands in a file."""
+    plain = raw.decode("ascii", "replace").replace("\ufffd", "?")
+    lines = [plain[k : k + 80] for k in range(0, len(plain), 80)]
+    # astropy would join a stray CONTINUE to whatever card comes before it.
+    kept = [b for a, b in pairwise(["", *lines]) if "&" in a or not b.startswith("CONTINUE")]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return cards_of(fits.Header.fromstring("".join(kept)))
 
 
 def text(cards: Cards, key: str) -> str:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xxhash
+from astropy import units as u
 from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.blocks import map_blocks
@@ -43,7 +44,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     Parameters
     ----------
     source
-        The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`, to which only ``mask`` and ``fwhm`` apply.
+        The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`.
+        To the last, only ``mask``, ``fwhm`` and ``beta`` apply.
     params
         What the file leaves unsaid or ambiguous.
     need_variance
@@ -92,7 +94,7 @@ def from_arrays(
     variance
         Anything that broadcasts to the flux. With None it is estimated, and borders of zeros are invalid.
     wavelength
-        Of each channel, in Å. By default MUSE's: from 4750 Å in steps of 1.25 Å.
+        Of each channel, in Å unless it has a unit. By default MUSE's: from 4750 Å in steps of 1.25 Å.
     wcs
         Its celestial axes are used, and give the pixel scale.
     fsf
@@ -105,7 +107,11 @@ def from_arrays(
         contents = replace(array_contents(flux, variance), cards={"BUNIT": flux_unit})
         shape = contents.flux.shape
         check_size(shape)
-        grid = 4750 + 1.25 * np.arange(shape[0]) if wavelength is None else np.array(wavelength, np.float64)
+        grid = (
+            4750 + 1.25 * np.arange(shape[0])
+            if wavelength is None
+            else u.Quantity(wavelength, u.AA, float).value
+        )
         check_wavelengths(grid, shape[0])
         if grid[1] < grid[0]:
             raise InputError("the wavelengths descend. Reverse them, and the arrays with them.")

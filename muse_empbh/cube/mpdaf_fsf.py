@@ -21,7 +21,7 @@ def mpdaf_fsf_module() -> ModuleType:
     """``mpdaf.MUSE.fsf``, or a copy of it that can read headers but not fit images."""
     if "mpdaf" not in sys.modules:
         folder = mpdaf_folder()
-        stand_ins = {
+        stand_ins: dict[str, dict[str, object]] = {
             _ALIAS: {"__path__": [str(folder)]},
             f"{_ALIAS}.MUSE": {"__path__": [str(folder / "MUSE")]},
             f"{_ALIAS}.obj": dict.fromkeys(("Cube", "Image", "WCS", "iter_ima")),

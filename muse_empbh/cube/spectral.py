@@ -99,7 +99,7 @@ def _increment(cards: Cards, axis: int, notes: list[str]) -> float | None:
     if product != 1 and not math.isclose(cd, product, rel_tol=1e-6):
         if pc is not None:
             raise InputError(
-                f"CD{axis}_{axis} gives a step of {cd:g} but PC{axis}_{axis} × CDELT{axis} gives {product:g}. "
+                f"the step is {cd:g} by CD{axis}_{axis} but {product:g} by PC{axis}_{axis} × CDELT{axis}. "
                 "Pass the right one in Å with --set load.wavelength_step=STEP."
             )
         notes.append(
@@ -121,8 +121,9 @@ def _unit(cards: Cards, axis: int, middle: float, params: LoadParameters, notes:
     ]
     if stated or not fitting:
         raise InputError(
-            f"the unit of the wavelengths is unknown (CUNIT{axis} is {repr(stated) if stated else 'missing'}). "
-            "Pass --set load.wavelength_unit=Angstrom, or nm, um or m."
+            f"the wavelength unit is unknown (CUNIT{axis} is {repr(stated) if stated else 'missing'}). "
+            "Pass --set load.wavelength_unit=Angstrom, or nm, um or m. "
+            "A logarithmic axis must be resampled to equal steps."
         )
     notes.append(
         f"CUNIT{axis} is missing: the wavelengths look like {fitting[0]}. If not, set load.wavelength_unit."

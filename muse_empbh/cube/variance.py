@@ -58,8 +58,8 @@ def _channel_variance(
 
     The curvature ignores extended emission, and the median ignores compact emission.
     """
-    live = has_flux.ravel()
-    centres = 1 + np.flatnonzero(live[:-2] & live[1:-1] & live[2:])
+    y, x = np.nonzero(has_flux[:, :-2] & has_flux[:, 1:-1] & has_flux[:, 2:])
+    centres = y * shape[2] + x + 1
     if centres.size == 0:
         return np.ones(shape[0])
     centres = centres[:: 1 + len(centres) * shape[0] // _SAMPLED_VOXELS]

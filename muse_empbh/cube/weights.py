@@ -112,7 +112,7 @@ def _stated_noise(
             f"{finding}: it looks like {_WORDS[likely]}. Pass --set load.variance_kind={likely}, "
             f"or ={stated.kind} to keep it as it is."
         )
-    if misfit(sigma) > 1e6:
+    if scatter > 1e6 * sigma or (params.variance_kind is None and sigma > 1e6 * scatter):
         raise InputError(
             f"{finding}. Bring both to the same unit, or pass --set load.estimate_variance=true."
         )

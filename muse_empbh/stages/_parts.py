@@ -16,7 +16,7 @@ Box = NDArray[np.intp]
 """(..., 2, axes): the first index and one past the last, along z or along y and x."""
 
 _CHUNK = 1 << 18
-_SMALLEST = 8
+_SMALLEST = {1: 4, 2: 8}  # channels, or spaxels on a side
 
 
 class PeakCounts:
@@ -70,8 +70,9 @@ def tiling(lengths: tuple[int, ...], most: int, least: int) -> list[Box]:
 def sliding_boxes(lengths: tuple[int, ...]) -> Box:
     """Half-overlapping boxes of every size from the smallest up by factors of two, and full-length strips."""
     boxes = []
-    for power in range(max(1, (max(lengths) // _SMALLEST).bit_length())):
-        size = _SMALLEST << power
+    smallest = _SMALLEST[len(lengths)]
+    for power in range(max(1, (max(lengths) // smallest).bit_length())):
+        size = smallest << power
         strips = [(size, lengths[1]), (lengths[0], size)] if len(lengths) == 2 else []
         for sides in ((size,) * len(lengths), *strips):
             starts = [

@@ -8,9 +8,10 @@ that does no harm is still significant.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy.special import ndtr, ndtri
@@ -26,6 +27,7 @@ _BAND = (0.1, 0.005)
 """The shares of the null sample above the band's two ends: scores of about 3 and 4 for the default filter."""
 _ABOVE_THRESHOLD = 20
 """About as many null scores lie above the threshold of a run that finds a hundred lines."""
+_SHIFTS = np.linspace(-4, 4, 401)
 _SKY_LINE = 1.2
 _MOST_NAMED = 3
 _COLUMNS = {
@@ -33,9 +35,10 @@ _COLUMNS = {
     "WHERE": (str, "The part of the cube"),
     "NTEST": (int, "Its maxima in the band of scores that is compared"),
     "NEXPECTED": (float, "How many of those the null sample accounts for"),
+    "SIGNIFICANCE": (float, "The excess of maxima, in standard errors"),
     "INFLATION": (float, "The factor by which this part alone would raise the run's FDR"),
-    "INFLATION_LOW": (float, "The least that factor could be, given the sampling error"),
-    "PASSED": (bool, "Whether INFLATION_LOW is within the tolerance"),
+    "INFLATION_LOW": (float, "That factor with two standard errors taken off the excess"),
+    "PASSED": (bool, "False when the excess is both significant and harmful"),
 }
 
 
@@ -46,7 +49,7 @@ class SymmetryParameters(Parameters):
         default=1.25, gt=1, description="Warn when a mismatch would raise the FDR by more than this factor."
     )
     significance: float = Field(
-        default=4.0, ge=0, description="Standard errors taken off a mismatch before it is judged."
+        default=4.0, ge=0, description="An excess of fewer standard errors is put down to chance."
     )
 
 
@@ -69,104 +72,105 @@ def check_symmetry(
 ) -> Symmetry:
     """Compare the maxima with the null sample, and say where an excess of maxima threatens the FDR."""
     params = params or SymmetryParameters()
-    m, n = len(extrema.maxima), len(extrema.minima)
-    summary: Summary = {"passed": True}
-    rows: list[tuple] = []
-    if m and n:
+    table = Table(names=list(_COLUMNS), dtype=[kind for kind, _ in _COLUMNS.values()])
+    summary: Summary = {}
+    if n := len(extrema.minima):
         ranks = [int(share * n) for share in _BAND]
-        ranks.append(min(_ABOVE_THRESHOLD, ranks[1]))
-        where = [n - max(rank, 1) for rank in ranks]
+        where = [n - max(rank, 1) for rank in (*ranks, min(_ABOVE_THRESHOLD, ranks[1]))]
         edges = np.partition(extrema.minima.score, where)[where]
         counts = PeakCounts((extrema.maxima, extrema.minima), edges, cube.shape)
-        rows = list(_compare(counts, cube, background, noise, params))
-        summary |= {
+        groups, places, parts = zip(*_compare(counts, cube, background, noise, params), strict=True)
+        found, *measures, passed = _mismatch(np.array(parts), counts.total, params)
+        table = Table(
+            [groups, places, found.astype(int), *np.round(measures, 2), passed], names=list(_COLUMNS)
+        )
+        summary = {
+            "inflation": float(table["INFLATION"][0]),
             "lowest_score_compared": round(float(edges[0]), 2),
             "highest_score_compared": round(float(edges[1]), 2),
-            "inflation": round(rows[0][4], 2),
         }
-    table = Table(
-        [
-            Column([row[k] for row in rows], name, dtype, description=description)
-            for k, (name, (dtype, description)) in enumerate(_COLUMNS.items())
-        ]
-    )
-    passed = summary["passed"] = bool(table["PASSED"].all())
-    return Symmetry(table, passed, summary, () if passed else (_warning(table),))
+    for name, (_, description) in _COLUMNS.items():
+        table[name].description = description
+    agree = bool(table["PASSED"].all())
+    return Symmetry(table, agree, {"passed": agree, **summary}, () if agree else (_warning(table),))
 
 
-def _inflation(parts: Counts, total: Counts, significance: float) -> tuple[NDArray[np.float64], ...]:
-    """For each part: its maxima in the band, the number expected, the factor, its lower bound, and the z-score."""
+class _Mismatch(NamedTuple):
+    """One value for each part."""
+
+    found: NDArray[np.float64]
+    expected: NDArray[np.float64]
+    significance: NDArray[np.float64]
+    inflation: NDArray[np.float64]
+    inflation_low: NDArray[np.float64]
+    passed: NDArray[np.bool_]
+
+
+def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mismatch:
+    """Judge parts whose peaks are counted below the band, in it, above it, and above the threshold."""
     (x_below, x_band, _, x_top), (y_below, y_band, _, y_top) = np.moveaxis(parts, 0, -1).astype(np.float64)
     m, n = np.maximum(total[:, :2].sum(axis=1), 1)
-    band, top = max(total[1, 1], 0.5), max(total[1, 3], 0.5)
+    null = total[1] + 0.5  # so that no class is empty
     tested, ratio = np.maximum(x_below + x_band, 1e-9), m / n
 
     # A part's own minima answer for as many maxima as they stand for in the test; the whole null sample
     # answers for the rest. So noise that is high for both signs is no excess, unless Y under-samples it.
     rest = (tested - ratio * (y_below + y_band)) / n
-    expected = np.maximum(ratio * y_band + rest * band, 0)
-    own = np.maximum(y_band, (y_below + y_band) * band / n)
-    error = np.sqrt(x_band + (ratio + rest) ** 2 * own + rest**2 * np.maximum(band - own, 0) + 1)
+    expected = np.maximum(ratio * y_band + rest * null[1], 0)
+    own = np.maximum(y_band, (y_below + y_band) * null[1] / n)
+    error = np.sqrt(x_band + (ratio + rest) ** 2 * own + rest**2 * np.maximum(null[1] - own, 0) + 1)
+
+    # Y is mapped onto a normal law, which is then shifted. Both shares are of the peaks below the band's top.
+    under = ndtr(ndtri(np.cumsum(null[:3]) / null.sum())[:, None] - _SHIFTS)
+    band_share, top_share = 1 - under[0] / under[1], (1 - under[2]) / under[1]
 
     def above_threshold(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
-        shift = ndtri(np.clip(in_band / tested, 0, 1)) - ndtri(min(band / n, 0.5))
-        return tested * ndtr(ndtri(min(top / n, 0.5)) + shift)
+        return tested * np.interp(in_band / tested, band_share, top_share)
 
-    def factor(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
+    def inflation(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
         # There cannot be more false maxima above the threshold than there are maxima.
-        most = np.maximum(x_top - ratio * y_top - rest * top, 0)
+        most = np.maximum(x_top - ratio * y_top - rest * null[3], 0)
         excess = np.minimum(above_threshold(in_band) - above_threshold(expected), most)
-        return np.maximum(1 + excess / (ratio * top), 0)
+        return np.maximum(1 + excess / (ratio * null[3]), 0)
 
-    return (
-        x_band,
-        expected,
-        factor(x_band),
-        factor(x_band - significance * error),
-        (x_band - expected) / error,
-    )
+    significance, low = (x_band - expected) / error, inflation(x_band - 2 * error)
+    passed = (low <= params.tolerance) | (significance <= params.significance)
+    return _Mismatch(x_band, expected, significance, inflation(x_band), low, passed)
 
 
 def _compare(
     counts: PeakCounts, cube: Cube, background: Background, noise: Noise | None, params: SymmetryParameters
-) -> Iterator[tuple]:
-    """The rows of the table."""
+) -> Iterator[tuple[str, str, Counts]]:
+    """The group, the name and the counts of each part that gets a row."""
 
-    def row(group: str, where: str, part: Counts) -> tuple:
-        found, expected, factor, low, _ = (
-            float(a[0]) for a in _inflation(part[None], counts.total, params.significance)
-        )
-        return group, where, int(found), expected, factor, low, low <= params.tolerance
-
-    def boxes(group: str, lengths: tuple[int, ...], listed: list[Box]) -> Iterator[tuple]:
+    def boxes(group: str, lengths: tuple[int, ...], listed: list[Box]) -> Iterator[tuple[str, str, Counts]]:
         """The listed boxes, then the clearest failures among boxes of every size and place."""
         searched = sliding_boxes(lengths)
-        *_, low, clarity = _inflation(counts.in_boxes(searched), counts.total, params.significance)
-        failing = searched[low > params.tolerance][
-            np.argsort(-clarity[low > params.tolerance], kind="stable")
-        ]
+        judged = _mismatch(counts.in_boxes(searched), counts.total, params)
+        failing = searched[~judged.passed][np.argsort(-judged.significance[~judged.passed], kind="stable")]
         for _ in range(_MOST_NAMED):
             if len(failing):
                 worst = failing[0]
-                listed += [] if any(np.array_equal(worst, box) for box in listed) else [worst]
+                if not any(np.array_equal(worst, box) for box in listed):
+                    listed.append(worst)
                 failing = failing[((failing[:, 0] >= worst[1]) | (failing[:, 1] <= worst[0])).any(axis=1)]
         for box, part in zip(listed, counts.in_boxes(np.array(listed)), strict=True):
-            yield row(group, _describe(box, cube), part)
+            yield group, _describe(box, cube), part
 
-    yield row("all", "the whole cube", counts.total)
+    yield "all", "the whole cube", counts.total
     yield from boxes("wavelength", cube.shape[:1], tiling(cube.shape[:1], most=8, least=100))
     if noise is not None:
         on_line = noise.sky_level > _SKY_LINE
-        yield row("wavelength", "on sky lines", counts.in_channels(on_line))
-        yield row("wavelength", "between sky lines", counts.in_channels(~on_line))
+        yield "wavelength", "the sky lines", counts.in_channels(on_line)
+        yield "wavelength", "the channels between sky lines", counts.in_channels(~on_line)
         known = np.isfinite(noise.depth)
         limits = np.quantile(noise.depth[known], (0.5, 0.9)) if known.any() else np.ones(2)
         level = np.where(known, np.digitize(noise.depth, limits, right=True), -1)
         for k, where in enumerate(("the deeper half", "the next four tenths", "the shallowest tenth")):
-            yield row("depth", f"{where} of the field", counts.in_spaxels(level == k))
+            yield "depth", f"{where} of the field", counts.in_spaxels(level == k)
     yield from boxes("region", cube.shape[1:], tiling(cube.shape[1:], most=3, least=20))
-    yield row("region", "the background", counts.in_spaxels(background.mask))
-    yield row("region", "the continuum objects", counts.in_spaxels(~background.mask))
+    yield "region", "the background", counts.in_spaxels(background.mask)
+    yield "region", "the continuum objects", counts.in_spaxels(~background.mask)
 
 
 def _describe(box: Box, cube: Cube) -> str:
@@ -178,13 +182,16 @@ def _describe(box: Box, cube: Cube) -> str:
 
 def _warning(table: Table) -> str:
     failed = table[~table["PASSED"]]
-    # Where the excess is most concentrated says most about its cause.
-    failed = failed[np.argsort(-failed["NTEST"] / (failed["NEXPECTED"] + 1), kind="stable")]
+    # The part that holds the excess, and little else, shows it most clearly.
+    failed = failed[np.argsort(-failed["SIGNIFICANCE"], kind="stable")]
+    named = [
+        row for k, row in enumerate(failed) if k == 0 or row["SIGNIFICANCE"] > failed["SIGNIFICANCE"][0] / 2
+    ]
     places = "; ".join(
-        f"{row['WHERE']} ({row['NTEST']} against {row['NEXPECTED']:.0f})" for row in failed[:_MOST_NAMED]
+        f"{row['WHERE']} ({row['NTEST']} against {row['NEXPECTED']:.0f})" for row in named[:_MOST_NAMED]
     )
     return (
-        f"The symmetry check failed: faint maxima outnumber the minima in: {places}. If that is not real, "
+        f"The symmetry check failed. Faint maxima outnumber the minima in {places}. Unless that is real "
         f"extended emission, the FDR may be {failed['INFLATION'].max():.1f} times the stated one, or more. "
         "Treat the lines there with care, or leave that part out with --mask."
     )

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from muse_empbh.errors import InputError
+from muse_empbh.stages.null import take_null_sample
+from muse_empbh.stages.products import Background, Extrema, Peaks
+
+
+def sample(mask):
+    x, y, z = np.array([[0, 2, 1, 2], [0, 0, 1, 1], [5, 6, 7, 8]], np.int16)
+    peaks = Peaks(np.array([1, 2, 3, 4], np.float32), x, y, z, np.zeros(4, np.uint8))
+    extrema = Extrema(peaks, peaks, 150, 150, np.array([[10, 0, 20], [30, 40, 50]], np.int32))
+    return take_null_sample(extrema, Background(np.array(mask, bool), np.zeros((2, 3), np.int32), {}))
+
+
+def test_only_the_minima_and_their_volume_are_restricted_to_the_background():
+    extrema = sample([[0, 1, 1], [1, 1, 0]])
+    assert (extrema.minima.score.tolist(), extrema.minima.z.tolist()) == ([2, 3], [6, 7])
+    assert (extrema.null_volume, extrema.test_volume, len(extrema.maxima)) == (90, 150, 4)
+
+
+def test_a_background_without_data_is_refused():
+    with pytest.raises(InputError, match="--segmap"):
+        sample([[0, 1, 0], [0, 0, 0]])
