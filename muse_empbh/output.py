@@ -15,7 +15,7 @@ from pathlib import Path
 
 from muse_empbh.errors import InputError
 
-__all__ = ["output_file", "output_folder", "written_by_us"]
+__all__ = ["PathLike", "output_file", "output_folder", "written_by_us"]
 
 PathLike = str | os.PathLike[str]
 _SCRATCH = ".muse-empbh-scratch"

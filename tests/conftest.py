@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from muse_empbh.cli import main
+from muse_empbh.pipeline import load_recipe, run_recipe
+from muse_empbh.simulate import simulate
 
 settings.register_profile("project", derandomize=True, deadline=None, database=None)
 settings.load_profile("project")
@@ -29,3 +32,36 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def small_mock():
+    """A field whose dozen lines are all bright enough to be found."""
+    return simulate((400, 32, 32), seed=1, emitters=12, min_snr=9, max_snr=20)
+
+
+@pytest.fixture(scope="session")
+def small_cube(small_mock, tmp_path_factory):
+    path = tmp_path_factory.mktemp("cube") / "mock.fits"
+    small_mock.write(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def small_run(small_cube, tmp_path_factory):
+    """The folder that ``detect`` wrote for ``small_cube``. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("run")
+    run_recipe(small_cube, load_recipe()).write(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def assert_same_tables():
+    def check(first, second, names=("lines", "sources", "candidates")):
+        for name in names:
+            one, other = getattr(first, name), getattr(second, name)
+            assert one.colnames == other.colnames
+            for column in one.colnames:
+                np.testing.assert_array_equal(one[column], other[column], err_msg=f"{name}.{column}")
+
+    return check

@@ -56,7 +56,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
             wcs = WCS(hdus["VALID"].header, fix=False)
         wavelength, valid = image("WAVELENGTH"), image("VALID")
         grid = Cube(
-            shape=(len(wavelength), *valid.shape),
+            shape=(len(wavelength), valid.shape[0], valid.shape[1]),
             read_into=no_voxels,
             wavelength=wavelength,
             wcs=wcs,

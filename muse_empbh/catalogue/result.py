@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import json
 import os
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from muse_empbh.errors import InputError
-from muse_empbh.output import output_folder
+from muse_empbh.errors import InputError, MuseEmpbhWarning
+from muse_empbh.output import PathLike, output_folder, written_by_us
 
 if TYPE_CHECKING:
     import numpy as np
@@ -20,7 +25,7 @@ if TYPE_CHECKING:
     from muse_empbh.cube.model import Cube, Floats
     from muse_empbh.stages.products import Background, Extrema
 
-__all__ = ["RESULT_FILES", "Result", "grid_of", "no_voxels"]
+__all__ = ["RESULT_FILES", "Result", "grid_of", "no_voxels", "result_folder"]
 
 RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "detections.reg", "report.html")
 
@@ -63,12 +68,12 @@ class Result:
         """Every warning and assumption of the run."""
         return tuple(note for notes in self.provenance["NOTES"] for note in json.loads(notes))
 
-    def write(self, folder: str | os.PathLike[str], overwrite: bool = False, report: bool = False) -> None:
+    def write(self, folder: PathLike, overwrite: bool = False, report: bool = False) -> None:
         """Save the result in ``folder``, all or nothing, with ``report.html`` if ``report`` is true."""
         from muse_empbh.catalogue.files import write_files
 
         inputs = [self.input_path] if self.input_path else []
-        with output_folder(folder, overwrite, names=RESULT_FILES, inputs=inputs) as new:
+        with result_folder(folder, overwrite, inputs) as new:
             write_files(self, new, report)
 
     def __getstate__(self) -> dict[str, object]:
@@ -79,6 +84,20 @@ class Result:
             f"<Result of {self.grid.name}: {len(self.lines)} lines in {len(self.sources)} sources, "
             f"{self.header['METHOD']} at alpha = {self.header['ALPHA']:g}>"
         )
+
+
+@contextlib.contextmanager
+def result_folder(folder: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """`output_folder` for a result. Someone else's file that bears one of our names is kept as a copy."""
+    with output_folder(folder, overwrite, names=RESULT_FILES, inputs=inputs) as new:
+        yield new
+        for path in (Path(folder).expanduser() / name for name in RESULT_FILES):
+            if overwrite and (new / path.name).exists() and path.is_file() and not written_by_us(path):
+                copies = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+                copy = next(itertools.filterfalse(os.path.lexists, copies))
+                shutil.copy2(path, new / copy.name)
+                message = f"{path} was not written by muse-empbh, so it is kept as {copy.name}."
+                warnings.warn(message, MuseEmpbhWarning, stacklevel=3)
 
 
 def no_voxels(start: int, flux: Floats, weight: Floats) -> None:

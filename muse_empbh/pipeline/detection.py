@@ -10,14 +10,14 @@ from typing import Any
 
 from muse_empbh.catalogue import Result
 from muse_empbh.catalogue.files import write_files
-from muse_empbh.catalogue.result import RESULT_FILES
+from muse_empbh.catalogue.result import result_folder
 from muse_empbh.cube import digest
 from muse_empbh.errors import MuseEmpbhWarning
-from muse_empbh.output import output_folder, written_by_us
+from muse_empbh.output import PathLike, written_by_us
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import make_resources
 from muse_empbh.pipeline.provenance import Record
-from muse_empbh.pipeline.recipes import PathLike, Recipe, load_recipe
+from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Progress, load_source, run_steps
 from muse_empbh.pipeline.settings import Overrides
 from muse_empbh.resources import Resources
@@ -99,7 +99,7 @@ def detect(
     inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(recipe)])]
     with contextlib.ExitStack() as stack:
         if output is not None:
-            folder = stack.enter_context(output_folder(output, overwrite, names=RESULT_FILES, inputs=inputs))
+            folder = stack.enter_context(result_folder(output, overwrite, inputs))
         result = run_recipe(cube, resolved, resources, progress)
         if output is not None:
             if progress:
@@ -119,7 +119,7 @@ def run_recipe(
     start = time.perf_counter()
     source, path = load_source(cube, recipe), _path(cube)
     fingerprint = digest(path or source)
-    counts = {
+    counts: dict[str, object] = {
         "input": source.name,
         "digest": fingerprint,
         "shape": source.shape,

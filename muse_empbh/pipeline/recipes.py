@@ -12,6 +12,7 @@ from muse_empbh import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION
 from muse_empbh.cube import LoadParameters
 from muse_empbh.errors import InputError
+from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline.registry import BUILT_IN, Stage, find_stage, nearest
 from muse_empbh.pipeline.settings import (
@@ -27,7 +28,6 @@ from muse_empbh.pipeline.settings import (
 __all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
 
 P = TypeVar("P", bound=Parameters)
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def command(
     from muse_empbh.pipeline import detect, make_resources
 
     with progress() as step, warnings.catch_warnings():
-        warnings.simplefilter("ignore", MuseEmpbhWarning)  # the summary shows them
+        warnings.filterwarnings("ignore", category=MuseEmpbhWarning, module=__name__)  # the summary has them
         result = detect(
             cube,
             alpha,

@@ -28,14 +28,13 @@ def command(
 ) -> None:
     """Apply another level or rule to a result, without filtering again."""
     from muse_empbh.catalogue.files import read_result, write_files
-    from muse_empbh.catalogue.result import RESULT_FILES
+    from muse_empbh.catalogue.result import result_folder
     from muse_empbh.cli.summary import print_summary
-    from muse_empbh.output import output_folder
     from muse_empbh.pipeline import make_resources, reselect
 
     resources = make_resources(threads, max_memory)
     # Reading under the lock matters when the result is replaced in its own folder.
-    with output_folder(output, overwrite, names=RESULT_FILES) as new, progress() as step:
+    with result_folder(output, overwrite) as new, progress() as step:
         result = reselect(read_result(folder), alpha, method, cube=cube, resources=resources, progress=step)
         step("write")
         write_files(result, new, not no_report, resources)

@@ -1,0 +1,58 @@
+"""Install the project into .venv, then run the demo or the tests. Needs only Python 3.11 or later.
+
+python3 scripts/bootstrap.py demo [options of muse-empbh demo]
+python3 scripts/bootstrap.py test [options of pytest]
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / "bin" / "python"
+TASKS = {
+    "demo": (".", ["muse-empbh", "demo", "-o", "demo-output", "--overwrite"]),
+    "test": (".[dev]", ["pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]),
+}
+
+
+def run(command, failure):
+    if subprocess.call(command, cwd=ROOT):
+        sys.exit(f"error: {failure}")
+
+
+def install(requirement):
+    """Skipped when this checkout is already installed with the same dependencies."""
+    wanted = f"{ROOT} {requirement}".encode() + (ROOT / "pyproject.toml").read_bytes()
+    stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
+    if stamp.exists() and PYTHON.exists():
+        return
+    print(f"Installing into {VENV}. This takes a minute or two, once.", flush=True)
+    run(
+        [sys.executable, "-m", "venv", VENV],
+        "could not make a virtual environment. On Debian and Ubuntu, install python3-venv.",
+    )
+    run(
+        [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement],
+        "pip could not install the project. Its message is above.",
+    )
+    stamp.touch()
+
+
+def main():
+    if sys.version_info < (3, 11):  # noqa: UP036 - this script is what an older Python meets first
+        sys.exit(f"error: this is Python {sys.version.split()[0]}. Run the script with 3.11 or later.")
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(__doc__)
+    requirement, (program, *arguments) = TASKS[sys.argv[1]]
+    install(requirement)
+    if program == "pytest":
+        os.chdir(ROOT)
+    os.execv(VENV / "bin" / program, [program, *arguments, *sys.argv[2:]])
+
+
+if __name__ == "__main__":
+    main()
