@@ -43,7 +43,7 @@ def tabulate_rows(run: OriginRun, empirical: Discoveries, ratio: Discoveries) ->
         if empirical.rejected[row] != ratio.rejected[row]:
             reasons[-1].append(between_rules)
         if by_run is not None and by_run[row] != ratio.rejected[row]:
-            reasons[-1].append(against_run(row, by_run[row]))
+            reasons[-1].append(against_run(int(row), by_run[row]))
     z, y, x = np.unravel_index(run.maxima.index[rows], run.shape)
     columns = {
         "X_PIX": (x * units.pix, "Column of the peak, from 0"),

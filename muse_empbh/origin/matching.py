@@ -44,9 +44,12 @@ class Comparison:
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save ``comparison.fits`` and ``comparison.png``."""
-        from muse_empbh.origin.files import write_comparison
+        from muse_empbh.origin.files import COMPARISON_FILES, write_comparison
+        from muse_empbh.output import output_folder
 
-        write_comparison(self, folder, overwrite)
+        inputs = [lines.path for lines in (self.a, self.b) if lines.path]
+        with output_folder(folder, overwrite, names=COMPARISON_FILES, inputs=inputs) as new:
+            write_comparison(self, new)
 
     def __repr__(self) -> str:
         return (

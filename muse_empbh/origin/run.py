@@ -67,6 +67,8 @@ class OriginRun:
     pval: Table | None
     listed: dict[str, NDArray[np.int64]] | None
     """The voxels of Cat1's rows, by branch."""
+    fsf_fwhm: float | None
+    """The mean over wavelengths and fields, in pixels."""
     folder: Path | None
     notes: tuple[str, ...]
 
@@ -119,6 +121,7 @@ def read_run(products: Products, branch: str) -> OriginRun:
         threshold=_number(products.parameters.get(names.threshold)),
         pval=_table(products, names.pval, ("Tval_r", "Pval_r", "Det_m", "Det_M")),
         listed=_listed(products, shape),
+        fsf_fwhm=_mean(products.parameters.get("FWHM PSF")),
         folder=products.folder,
         notes=notes,
     )
@@ -166,7 +169,10 @@ def _segmentation(products: Products) -> tuple[NDArray[np.int32], tuple[str, ...
     if (final := products.image("segmap_purity")) is not None:
         return _labels(final), ()
     if (early := products.image("segmap_merged")) is not None:
-        return _labels(early), ("Step 6 has not made segmap_purity, so the background is segmap_merged's.",)
+        return _labels(early), (
+            "Step 6 has not made segmap_purity, so the background is that of segmap_merged. It includes the "
+            "negative side lobes of faint lines, so fewer lines may be kept than after step 6.",
+        )
     raise InputError(
         f"{products.describe('segmap_purity')} is missing, and so is segmap_merged. "
         "Give an ORIGIN run that holds either."
@@ -191,6 +197,11 @@ def _nonzero(blocks: Iterator[NDArray]) -> tuple[Voxels, tuple[int, int, int]]:
 
 def _number(value: Any) -> float | None:
     return float(value) if isinstance(value, Real) else None
+
+
+def _mean(values: Any) -> float | None:
+    numbers = [number for value in np.ravel(values) if (number := _number(value)) and number > 0]
+    return float(np.mean(numbers)) if numbers else None
 
 
 def _table(products: Products, name: str, columns: tuple[str, ...]) -> Table | None:

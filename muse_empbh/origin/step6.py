@@ -22,7 +22,8 @@ def replace_step6(origin: Any, alpha: float = 0.2) -> float:
 
     Step 7 needs more of step 6 than a number, so this also stores on ``origin`` the bright branch's
     threshold and the tables ``Pval`` and ``Pval_comp``. The ``purity`` column of Cat1 is then one minus
-    empBH's q-value. The background is that of ``segmap_purity`` if there is one, else ``segmap_merged``.
+    empBH's q-value. The background is ORIGIN's ``segmap_purity``: if there is none yet, ORIGIN's step 6
+    runs first to make it, and everything else that it sets is replaced.
 
     Parameters
     ----------
@@ -34,16 +35,19 @@ def replace_step6(origin: Any, alpha: float = 0.2) -> float:
     step = getattr(origin, "steps", {}).get("compute_purity_threshold")
     if step is None:
         raise InputError("replace_step6 needs a live ORIGIN object. For a folder or arrays, use crossval.")
+    if origin.cube_local_max is None:
+        raise InputError("The run has no cube_local_max. Run ORIGIN's steps 1 to 5 first.")
+    purity = float(1 - exact_level(alpha))
+    if step.segmap_purity is None:
+        step(purity=purity)
     results = {branch: apply_rules(LiveProducts(origin), alpha, "empbh", branch) for branch in BRANCHES}
     for branch, result in results.items():
         names = BRANCHES[branch]
         setattr(step, names.pval, _purity_table(result))
         origin.param[names.threshold] = result.threshold
-        origin.param[names.purity] = float(1 - exact_level(alpha))
+        origin.param[names.purity] = purity
         if not result.empbh.count:
             warnings.warn(_empty_list_advice(result), MuseEmpbhWarning, stacklevel=2)
-    if step.segmap_purity is None:
-        step.segmap_purity = origin.segmap_merged.copy()
     step.status = type(step.status).RUN  # or write() would not save the tables
     return results["faint"].threshold
 

@@ -96,14 +96,16 @@ class CrossValidation:
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save the usual catalogue, ``crossval.fits`` and ``crossval.png``. Needs a run read from disk."""
-        from muse_empbh.origin.files import write_crossval
+        from muse_empbh.origin.files import CROSSVAL_FILES, write_crossval
+        from muse_empbh.output import output_folder
 
-        write_crossval(self, folder, overwrite)
+        with output_folder(folder, overwrite, names=CROSSVAL_FILES) as new:
+            write_crossval(self, new)
 
     def __repr__(self) -> str:
         return (
-            f"<CrossValidation of the {self.run.branch} branch at alpha = {self.alpha:g}: empBH keeps "
-            f"{self.empbh.count}, the N1/N0 rule {self.origin_rule.count}, the run {self.summary['run_count']}>"
+            f"<CrossValidation of the {self.run.branch} branch at alpha = {self.alpha:g}: "
+            f"empBH keeps {self.empbh.count}, the N1/N0 rule {self.origin_rule.count}>"
         )
 
 

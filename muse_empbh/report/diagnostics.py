@@ -7,7 +7,7 @@ A threshold that is None or not finite is left out.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -41,10 +41,11 @@ def plot_distributions(
     low = float(min(test.min(), null.min(initial=np.inf)))
     high = _upper_limit(test, null, thresholds)
     edges = np.linspace(low, max(high, low + 1), 81)
-    for scores, scale, label, style in (
+    samples: tuple[tuple[NDArray, float, str, dict[str, Any]], ...] = (
         (null, volume_ratio, "Y, negated minima × N1/N0", {"color": _NULL, "fill": True, "alpha": 0.35}),
         (test, 1.0, "X, maxima", {"color": _TEST, "linewidth": 1.4}),
-    ):
+    )
+    for scores, scale, label, style in samples:
         counts, _ = np.histogram(scores, len(edges) - 1, (edges[0], edges[-1]))
         counts[-1] += np.count_nonzero(scores > edges[-1])
         ax.stairs(counts * scale, edges, label=label, **style)

@@ -1,0 +1,70 @@
+"""The files of ``crossval`` and ``compare``. Both write straight into a folder that `output_folder` gave."""
+
+from pathlib import Path
+
+from astropy import units
+from astropy.table import Column, Table
+
+from muse_empbh.catalogue.files import write_files
+from muse_empbh.catalogue.result import RESULT_FILES
+from muse_empbh.cube import Cube, sky_position
+from muse_empbh.origin.conversion import as_result
+from muse_empbh.origin.figures import comparison_figure, crossval_figure
+from muse_empbh.origin.matching import Comparison
+from muse_empbh.origin.table_files import CREATOR, write_tables
+from muse_empbh.origin.validation import CrossValidation
+
+__all__ = ["COMPARISON_FILES", "CROSSVAL_FILES", "write_comparison", "write_crossval"]
+
+CROSSVAL_FILES = (*RESULT_FILES, "crossval.fits", "crossval.png")
+COMPARISON_FILES = ("comparison.fits", "comparison.png")
+
+_CROSSVAL_KEYWORDS = {
+    "BRANCH": ("branch", "ORIGIN's branch: faint or bright"),
+    "ALPHA": ("alpha", "target false discovery rate"),
+    "NTEST": ("m", "m: maxima tested"),
+    "NNULL": ("n", "n: size of the null sample"),
+    "SAMPRAT": ("sample_ratio", "m/(n+1)"),
+    "VOLRAT": ("volume_ratio", "N1/N0, as ORIGIN counts it"),
+    "NEMPBH": ("empbh_count", "maxima kept by empBH"),
+    "THREMPBH": ("empbh_threshold", "lowest score empBH keeps; blank if none"),
+    "NORIGIN": ("origin_rule_count", "maxima kept by the N1/N0 rule"),
+    "THRORIG": ("origin_rule_threshold", "lowest score N1/N0 keeps; blank if none"),
+    "RUNPURE": ("run_purity", "purity asked of the run"),
+    "NRUN": ("run_count", "the run's own detections"),
+    "THRRUN": ("run_threshold", "the run's threshold; blank if none"),
+    "PVALOK": ("pval_reproduced", "our counts reproduce the Pval table"),
+}
+
+
+def write_crossval(validation: CrossValidation, folder: Path) -> None:
+    """The usual result, the rows and the Pval table beside ORIGIN's, and the figure."""
+    result, summary = as_result(validation), validation.summary
+    write_files(result, folder, report=False)
+    cards = {key: (summary[name], comment) for key, (name, comment) in _CROSSVAL_KEYWORDS.items()}
+    tables = {"ROWS": _with_coordinates(validation.rows, result.grid), "PVAL": validation.pval}
+    write_tables(folder / "crossval.fits", cards, tables)
+    crossval_figure(validation).savefig(folder / "crossval.png", metadata={"Software": CREATOR})
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> None:
+    """The matched and unmatched rows, and the figure."""
+    cards = {
+        "INPUT_A": (comparison.a.name, ""),
+        "INPUT_B": (comparison.b.name, ""),
+        "RADIUS": (comparison.radius, "[arcsec] largest separation of a pair"),
+        "LBDATOL": (comparison.tolerance, "[Angstrom] largest wavelength offset"),
+    }
+    tables = {"MATCHED": comparison.matched, "ONLY_A": comparison.only_a, "ONLY_B": comparison.only_b}
+    write_tables(folder / "comparison.fits", cards, tables)
+    comparison_figure(comparison).savefig(folder / "comparison.png", metadata={"Software": CREATOR})
+
+
+def _with_coordinates(rows: Table, grid: Cube) -> Table:
+    ra, dec = sky_position(grid.wcs, rows["X_PIX"], rows["Y_PIX"])
+    position = [
+        Column(ra, "RA", unit=units.deg, description="Right ascension of the peak spaxel"),
+        Column(dec, "DEC", unit=units.deg, description="Declination of the peak spaxel"),
+        Column(grid.wavelength[rows["Z_PIX"]], "LBDA_OBS", unit=units.AA, description="Of the peak channel"),
+    ]
+    return Table([*position, *rows.itercols()])
