@@ -1,0 +1,89 @@
+"""The false discovery rate of a survey's merged table, beside that of the union of its fields' catalogues.
+
+    python benchmarks/survey_fdr.py            # on simulated scores
+    python benchmarks/survey_fdr.py --cubes    # on mock cubes, through the default recipe
+"""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.table import vstack
+
+from muse_empbh import MuseEmpbhWarning, empbh
+from muse_empbh.simulate import match, simulate
+from muse_empbh.survey import pooled_qvalues, run_survey
+
+ALPHA, NOISE = 0.2, 2000
+# Real lines in each of 20 fields, and how many fields repeat the scores of the one before.
+SCORE_SURVEYS = {
+    "60 lines in every field": ([60] * 20, 0),
+    "from 0 to 114 lines": (list(range(0, 120, 6)), 0),
+    "60 lines in 5 fields, 15 empty": ([60] * 5 + [0] * 15, 0),
+    "60 lines in 1 field, 19 empty": ([60] + [0] * 19, 0),
+    "all empty": ([0] * 20, 0),
+    "60 lines in every field, same noise in pairs": ([60] * 20, 10),
+}
+CUBE_SURVEYS = {"40 emitters in every field": [40] * 6, "40 emitters in 2 fields, 4 empty": [40, 40, 0, 0, 0, 0]}
+
+
+def survey_of_scores(rng, signals, repeated):
+    """Whether each row of the union is a real line, and whether it is in the merged table."""
+    fields = []
+    for count in signals[: len(signals) - repeated]:
+        # Each field has its own noise distribution and its own size of null sample.
+        tails, scale, n = rng.uniform(8, 40), rng.uniform(0.5, 2), int(NOISE * rng.uniform(0.6, 1))
+        test, null = scale * rng.standard_t(tails, NOISE + count), scale * rng.standard_t(tails, n)
+        test[:count] += scale * rng.uniform(2, 8, count)
+        found = empbh(test, null, ALPHA)
+        fields.append((found.pvalues[found.rejected], len(test), n, np.flatnonzero(found.rejected) < count))
+    pvalues, tests, nulls, real = zip(*fields, *fields[:repeated], strict=True)
+    return np.concatenate(real), pooled_qvalues(pvalues, tests, nulls) <= ALPHA
+
+
+def survey_of_cubes(rng, emitters):
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", MuseEmpbhWarning)
+        mocks = {
+            Path(scratch, f"f{number}.fits"): simulate((800, 50, 50), int(rng.integers(2**31)), emitters=count)
+            for number, count in enumerate(emitters)
+        }
+        for path, mock in mocks.items():
+            mock.write(path)
+        survey = run_survey(mocks, Path(scratch, "out"), ALPHA, report=False)
+    rows = vstack([survey.lines, survey.candidates])
+    real = np.zeros(len(rows), bool)
+    for path, mock in mocks.items():
+        own = rows["FIELD"] == path.stem
+        real[own] = match(rows[own], mock.truth).line >= 0
+    return real, np.asarray(rows["SURVEY_QVALUE"] <= ALPHA)
+
+
+def print_row(name, trials):
+    cells = []
+    for lists in ([real for real, _ in trials], [real[merged] for real, merged in trials]):
+        shares = [np.sum(~real) / max(len(real), 1) for real in lists]
+        error = np.std(shares, ddof=1) / np.sqrt(len(shares))
+        cells += [f"{np.mean(shares):.3f} ± {error:.3f}", f"{np.mean([real.sum() for real in lists]):.0f}"]
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--cubes", action="store_true")
+    parser.add_argument("--trials", type=int, help="surveys of each kind (default 1000, or 20 with --cubes)")
+    args = parser.parse_args()
+    rng = np.random.default_rng(0)
+    print("| survey | union: FDR | real lines | merged table: FDR | real lines |\n" + "| --- " * 5 + "|")
+    if args.cubes:
+        for name, emitters in CUBE_SURVEYS.items():
+            print_row(name, [survey_of_cubes(rng, emitters) for _ in range(args.trials or 20)])
+    else:
+        for name, settings in SCORE_SURVEYS.items():
+            print_row(name, [survey_of_scores(rng, *settings) for _ in range(args.trials or 1000)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""``muse-empbh survey``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from muse_empbh.cli import options
+from muse_empbh.cli.display import progress, say
+from muse_empbh.errors import InputError
+
+__all__ = ["command"]
+
+
+def command(
+    cubes: Annotated[list[Path], Argument(metavar="CUBE...", help="FITS datacubes, one for each field.")],
+    output: options.Output,
+    alpha: options.Alpha = None,
+    method: options.Method = None,
+    recipe: options.RecipeName = "default",
+    set: options.Set = None,
+    fwhm: options.Fwhm = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes.")
+    ] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    threads: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="For each field. [default: the CPUs, shared among --workers; 1 with --scheduler]",
+        ),
+    ] = None,
+    max_memory: options.MaxMemory = None,
+    overwrite: options.Overwrite = False,
+    no_report: options.NoReport = False,
+) -> None:
+    """Search many cubes, and merge their lines at one false discovery rate."""
+    from muse_empbh.survey import run_survey
+
+    with progress():
+        survey = run_survey(
+            cubes,
+            output,
+            alpha,
+            method=method,
+            recipe=recipe,
+            set=set or (),
+            fwhm=fwhm,
+            client=scheduler,
+            workers=workers,
+            threads=threads,
+            max_memory=max_memory,
+            overwrite=overwrite,
+            report=not no_report,
+            progress=lambda text: say(text, stderr=True),
+        )
+    width = max(5, *map(len, survey.fields["FIELD"]))
+    say(f"\n  {'field':<{width}}  status    lines  merged")
+    for name, status, lines, merged, message in survey.fields.iterrows(
+        "FIELD", "STATUS", "NLINES", "NMERGED", "MESSAGE"
+    ):
+        counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{'  (has warnings)' * bool(message)}"
+        say(f"  {name:<{width}}  {status:<8}{counts}".rstrip())
+    say(f"\nLINES holds {len(survey.lines):,} rows, at an FDR of {survey.alpha:g} over the survey.")
+    if repeats := len(survey.lines) - survey.distinct:
+        say(f"{repeats:,} repeat a line of another field (DUPLICATE_OF). Dropping them raises the FDR.")
+    if len(survey.candidates):
+        say(f"CANDIDATES holds the {len(survey.candidates):,} that pass only the test of their own field.")
+    say(f"Written to {output / 'survey.fits'}, with each field's result under {output / 'fields'}")
+    if len(survey.failed):
+        raise InputError(
+            f"{len(survey.failed)} of {len(survey.fields)} cubes gave no result, and are not merged. "
+            "Mend or drop them and run again: finished fields are skipped."
+        )

@@ -1,0 +1,7 @@
+"""Many cubes in one run, and one catalogue of them all."""
+
+from muse_empbh.survey.pooling import pooled_qvalues
+from muse_empbh.survey.result import Survey
+from muse_empbh.survey.running import run_survey
+
+__all__ = ["Survey", "pooled_qvalues", "run_survey"]

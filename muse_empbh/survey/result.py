@@ -1,0 +1,101 @@
+"""The merged catalogue of a survey, and its file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from astropy.io import fits
+from astropy.table import Table
+
+from muse_empbh.errors import InputError
+from muse_empbh.fdr import resolution_floor
+from muse_empbh.origin.table_files import write_tables
+from muse_empbh.survey.fields import Outcome
+from muse_empbh.survey.merging import field_table, merge_lines
+
+__all__ = ["Survey", "assemble", "merged_fields", "write_survey"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """The lines of many fields, at one false discovery rate."""
+
+    lines: Table
+    """The rows of the fields' catalogues that also pass the test over the whole survey."""
+    candidates: Table
+    """The other rows of the fields' catalogues. No purity is stated for them together."""
+    fields: Table
+    """One row for each cube, with its STATUS and MESSAGE."""
+    alpha: float
+    notes: tuple[str, ...]
+
+    @property
+    def failed(self) -> Table:
+        """The rows of ``fields`` that have no result."""
+        return self.fields[self.fields["STATUS"] == "failed"]
+
+    @property
+    def distinct(self) -> int:
+        """How many lines there are, counting once a line that several fields found."""
+        return int((self.lines["DUPLICATE_OF"] == 0).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Survey of {len(self.fields)} fields, {len(self.failed)} failed: {len(self.lines)} lines "
+            f"at alpha = {self.alpha:g}>"
+        )
+
+
+def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
+    """Merge the fields that have a result."""
+    finished = [outcome for outcome in outcomes if outcome.status != "failed"]
+    rows, notes = merge_lines(finished)
+    kept = rows["SURVEY_QVALUE"] <= alpha
+    if len(rows) and not kept.any():
+        tests, nulls = sum(f.header["NTEST"] for f in finished), max(f.header["NNULL"] for f in finished)
+        floor = resolution_floor(tests, nulls, alpha)
+        notes.append(
+            f"The merged table is empty, though the fields' own catalogues hold {len(rows)} lines, which are "
+            f"listed in CANDIDATES. Over the survey the test keeps at least {floor} lines or none, "
+            "however bright they are. A larger null sample (--recipe blackbox) lowers this floor."
+        )
+    if asymmetric := [field.name for field in finished if field.header.get("SYMMETRY") is False]:
+        notes.append(
+            f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
+            "See MESSAGE in FIELDS."
+        )
+    return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes))
+
+
+def write_survey(survey: Survey, path: Path, recipe_digest: str) -> None:
+    """Write ``survey.fits``."""
+    cards = {
+        "ALPHA": (survey.alpha, "false discovery rate of LINES, over its rows"),
+        "NFIELDS": (len(survey.fields) - len(survey.failed), "fields merged"),
+        "NFAILED": (len(survey.failed), "cubes without a result"),
+        "NTEST": (int(survey.fields["NTEST"].sum()), "maxima tested in all fields"),
+        "NLINES": (len(survey.lines), "rows of LINES"),
+        "NUNIQUE": (survey.distinct, "rows with DUPLICATE_OF = 0"),
+        "RDIGEST": (recipe_digest, "digest of the recipe"),
+        **{f"NOTE{number}": (note, "") for number, note in enumerate(survey.notes, start=1)},
+    }
+    write_tables(
+        path, cards, {"LINES": survey.lines, "CANDIDATES": survey.candidates, "FIELDS": survey.fields}
+    )
+
+
+def merged_fields(path: Path, recipe_digest: str) -> dict[str, str]:
+    """The digests of the fields of an earlier ``survey.fits``, by name, if it has the same recipe."""
+    if not path.exists():
+        return {}
+    try:
+        with fits.open(path) as hdus:
+            same_recipe, rows = hdus[0].header["RDIGEST"] == recipe_digest, hdus["FIELDS"].data
+            digests = {row["FIELD"]: row["DIGEST"] for row in rows if row["STATUS"] != "failed"}
+    except (OSError, KeyError, TypeError, ValueError):
+        raise InputError(f"{path} already exists. Choose another output, or pass --overwrite.") from None
+    if not same_recipe:
+        raise InputError(
+            f"{path} came from another recipe, level or release. Choose another output, or pass --overwrite."
+        )
+    return digests
