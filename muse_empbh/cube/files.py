@@ -14,7 +14,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -97,14 +96,18 @@ def check_size(shape: tuple[int, ...]) -> None:
         )
 
 
+def _check_file(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that is not a regular file. Opening a pipe would wait for ever."""
+    if not os.path.isfile(path := os.path.expanduser(path)):
+        cause = "this is not a file" if os.path.exists(path) else "there is no such file"
+        raise InputError(f"{cause}. Give the path of a FITS file.")
+
+
 def read_hdus(path: str | os.PathLike[str]) -> list[Hdu]:
     """Every HDU of a file. A compressed file is unpacked into a temporary one that has no name."""
-    path = Path(os.path.expanduser(path))
+    _check_file(path)
     try:
-        if not path.is_file():
-            cause = "this is not a file" if path.exists() else "there is no such file"
-            raise InputError(f"{cause}. Give the path of a FITS file.")
-        with path.open("rb") as stream:
+        with open(os.path.expanduser(path), "rb") as stream:
             magic = stream.peek(8)
             unpack = next((opener for start, opener in _UNPACKERS.items() if magic.startswith(start)), None)
             if unpack is None:

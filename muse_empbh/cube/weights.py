@@ -27,11 +27,12 @@ _COARSE_FLOAT32 = 1e-43  # below this, float32 has under a hundred steps left
 class _Sample:
     """Typical values as stored, each None when the sample has none."""
 
-    flux: float | None
     scatter: float | None
     stated: float | None
     has_flux: NDArray[np.bool_]
     """(ny, nx): spaxels with a nonzero flux in some sampled channel."""
+    flagged: float
+    """The share of the voxels with data that flags leave out."""
 
 
 def weigh(
@@ -43,6 +44,11 @@ def weigh(
 ) -> tuple[BlockFunction, str]:
     """The function that reads flux and weights, and the unit of that flux."""
     sample = _sample(contents, left_out, params)
+    if sample.flagged > 0.5:
+        notes.append(
+            f"Flags leave out about {sample.flagged:.0%} of the data: nonzero marks a bad voxel. "
+            "If this file's flags mark the good ones, pass --set load.use_dq=false."
+        )
     spaxels = np.where(sample.has_flux | (not params.zero_padding), KEPT, BLANK_IF_ZERO).astype(np.uint8)
     spaxels[left_out] = LEFT_OUT
     if not need_variance:
@@ -126,8 +132,7 @@ def _sample(contents: Contents, left_out: NDArray[np.bool_], params: LoadParamet
     nz = contents.flux.shape[0]
     spread = np.unique(np.linspace(0, nz - 1, _CHANNELS).astype(int))
     for channels in (spread, range(nz)):
-        sample = _measure(contents, left_out, channels, params.zero_padding)
-        if sample.flux is not None:
+        if sample := _measure(contents, left_out, channels, params.zero_padding):
             return sample
     remedy = "Check the file"
     if params.mask is not None:
@@ -139,37 +144,39 @@ def _sample(contents: Contents, left_out: NDArray[np.bool_], params: LoadParamet
 
 def _measure(
     contents: Contents, left_out: NDArray[np.bool_], channels: Iterable[int], zero_padding: bool
-) -> _Sample:
+) -> _Sample | None:
     has_flux = np.zeros(left_out.shape, bool)
-    fluxes, differences, stated = [], [], []
+    differences, stated = [], []
+    present = unflagged = 0
     for z in channels:
         plane = contents.flux.values(z)[0]
         valid = np.isfinite(plane) & ~left_out
         if zero_padding:
             valid &= plane != 0
+        present += int(np.count_nonzero(valid))
         for flags in contents.flags if valid.any() else ():
             valid &= flags.values(z)[0] == 0
         if not valid.any():
             continue
         has_flux |= valid
         where = np.flatnonzero(valid)
+        unflagged += len(where)
         where = where[:: 1 + len(where) // _PER_CHANNEL].copy()
         flux = plane.ravel()[where].astype(np.float64)
-        fluxes.append(np.abs(flux))
         # Two channels apart, the continuum is the same and the noise no longer correlated.
         other = z - 2 if z >= 2 else min(z + 2, contents.flux.shape[0] - 1)
         with np.errstate(invalid="ignore"):
             differences.append(np.abs(flux - contents.flux.values(other).ravel()[where]))
         if contents.uncertainty is not None:
             stated.append(contents.uncertainty.stack.values(z).ravel()[where].astype(np.float64))
-        if len(fluxes) == _CHANNELS:
+        if len(differences) == _CHANNELS:
             break
+    if not differences:
+        return None
     noisy = sum(np.count_nonzero(part > 0) for part in differences) > max(20, sum(map(len, differences)) / 4)
     difference = _positive_median(differences) if noisy else None
     scatter = difference and 1.4826 * difference / np.sqrt(2)
-    return _Sample(
-        (_positive_median(fluxes) or 0.0) if fluxes else None, scatter, _positive_median(stated), has_flux
-    )
+    return _Sample(scatter, _positive_median(stated), has_flux, 1 - unflagged / present)
 
 
 def _positive_median(parts: list[NDArray[np.float64]]) -> float | None:

@@ -65,6 +65,14 @@ def test_dq_flags(field, dtype):
     field.check(field.load(*hdus, use_dq=False))
 
 
+def test_flags_that_may_mark_the_good_voxels_are_noted(field):
+    good = np.ones(field.flux.shape, np.uint8)
+    good[:, :3] = 0
+    (note,) = field.load(field.data(), field.stat(), field.stat(good, "MASK")).notes
+    assert "75%" in note
+    assert "load.use_dq=false" in note
+
+
 @pytest.mark.parametrize("value", [1, -2, 0.5, np.nan])
 @pytest.mark.parametrize("where", [np.s_[2:5, 3:9], np.s_[10:20, 2:5, 3:9]])
 def test_the_mask_leaves_out_what_is_nonzero(field, where, value):

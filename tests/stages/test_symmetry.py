@@ -158,6 +158,7 @@ def test_counts_in_boxes_equal_a_direct_count():
                 assert (low, high) == (np.sum(scores < 2.5), np.sum(scores >= 2.5))
 
 
+@pytest.mark.filterwarnings("ignore:The catalogue is empty")
 def test_a_run_warns_of_a_residual_and_keeps_the_verdict():
     scores = gaussian_filter(np.random.default_rng(0).normal(size=(600, 50, 50)), 1, mode="wrap")
     scores /= scores.std()
