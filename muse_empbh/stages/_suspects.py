@@ -1,6 +1,6 @@
 """The strong peaks of both signs as one table, with the template that found each."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -77,24 +77,35 @@ class Suspects:
         """Channels on each side that the line templates span."""
         return self.line.shape[1] // 2
 
+    def with_line(self, fwhm: float, correlation: NDArray[np.float64]) -> "Suspects":
+        """The same peaks, all under one line template that is no wider than the widest."""
+        taps = mirror(line_profile(fwhm))
+        line = np.pad(taps, self.reach - len(taps) // 2).astype(np.float32)
+        return replace(
+            self,
+            line_fwhm=np.full(len(self), fwhm),
+            line=np.broadcast_to(line, self.line.shape),
+            line_variance=np.full(len(self), variance_factor(taps, correlation[0])),
+        )
+
     def probes(self, margin: int = 0) -> Probes:
         """Probes under each peak, long enough to score ``margin`` channels on each side."""
         return Probes(self.x[:, None], self.y[:, None], self.z, self.profile, self.reach + margin)
 
     def scores(self, probes: Probes) -> NDArray[np.float64]:
         """Uncalibrated scores (rows, places, channels) under each row's template, signed as the row."""
-        signal, weight = self.along(probes.signal, self.line), self.along(probes.weight, self.line**2)
+        signal, weight = _along(probes.signal, self.line), _along(probes.weight, self.line**2)
         variance = weight * (self.spatial_variance * self.line_variance)[:, None, None]
         return self.sign[:, None, None] * signal / np.sqrt(np.where(variance > 0, variance, np.nan))
 
-    @staticmethod
-    def along(spectra: Floats, taps: Floats) -> Floats:
-        """Filter each row's spectra by its own taps, wherever they fit."""
-        count = spectra.shape[2] - taps.shape[1] + 1
-        out = np.zeros((*spectra.shape[:2], count), np.float32)
-        for j in range(taps.shape[1]):
-            out += spectra[:, :, j : j + count] * taps[:, j, None, None]
-        return out
+
+def _along(spectra: Floats, taps: Floats) -> Floats:
+    """Filter each row's spectra by its own taps, wherever they fit."""
+    count = spectra.shape[2] - taps.shape[1] + 1
+    out = np.zeros((*spectra.shape[:2], count), np.float32)
+    for j in range(taps.shape[1]):
+        out += spectra[:, :, j : j + count] * taps[:, j, None, None]
+    return out
 
 
 def _table(profiles: list[NDArray[np.float64]]) -> Floats:

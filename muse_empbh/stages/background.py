@@ -15,12 +15,14 @@ from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages._convolve import PlaneFilter, fold
 from muse_empbh.stages._profiles import typical_profile
+from muse_empbh.stages._robust import spread
 from muse_empbh.stages.products import Background, Continuum
 
 __all__ = ["BackgroundParameters", "find_background"]
 
 _LINE_CHANNELS = 10
 _NOISE_LIMIT = 6.0  # in a short cube, objects must also stand this far above the white-light image's noise
+_MOST_RAISED = 3.0
 
 
 class BackgroundParameters(Parameters):
@@ -105,6 +107,8 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     levelled = np.abs(image - np.median(image[valid])) * precision
     if np.mean(levelled[valid] < threshold) > max(0.5, float(np.mean(contrast[valid] < threshold))):
         contrast = levelled  # a flat sky that was not subtracted to zero
+    # Where the sky's own stripes reach the threshold, they must stay in: they are what the null sample is for.
+    threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         segments = detect_sources(contrast, threshold, 3)

@@ -1,0 +1,75 @@
+"""Peaks on a star or galaxy, judged against the breaks and absorption lines of its own spectrum."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.stages._probes import Probes
+from muse_empbh.stages._suspects import Suspects
+from muse_empbh.stages.products import Continuum, Noise
+
+__all__ = ["Roughness"]
+
+_CHANNELS = 120  # on each side
+_KNOTS = 1
+_NEGLIGIBLE = 0.3  # in score
+_TAIL, _TAIL_SIGMAS = 0.125, 1.1503
+
+
+class Roughness:
+    """Finds the peaks ``hosted`` by a continuum whose features could matter. Gather ``spectra``, then `judge`.
+
+    ``share`` is the largest feature allowed for, relative to the continuum.
+    """
+
+    def __init__(self, peaks: Suspects, continuum: Continuum, noise: Noise | None, share: float) -> None:
+        level, rise = _continuum_under(peaks, continuum)
+        largest = share * np.abs(level)
+        self.hosted = np.flatnonzero(largest * _expected_response(peaks, noise) > _NEGLIGIBLE)
+        self._peaks, self._largest, self._rise = peaks[self.hosted], largest[self.hosted], rise[self.hosted]
+        self.spectra = self._peaks.probes(_CHANNELS)
+
+    def judge(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For each hosted peak, the score that a break could account for, and the spread of the scores around it."""
+        peaks = self._peaks
+        weight = self.spectra.weight[:, 0, _CHANNELS:-_CHANNELS]
+        variance = (weight * peaks.line**2).sum(axis=1) * peaks.spatial_variance * peaks.line_variance
+        response = (weight * peaks.line).sum(axis=1) / np.sqrt(np.maximum(variance, 1e-30))
+
+        scores = peaks.scores(self.spectra)[:, 0]
+        scores[np.abs(np.arange(-_CHANNELS, _CHANNELS + 1)) <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
+        scores.sort(axis=1)
+        count = np.isfinite(scores).sum(axis=1)
+        # From the side opposite to the peak: other emission lines are no reason to doubt this one.
+        tail = np.nan_to_num(scores[np.arange(len(peaks)), (_TAIL * count).astype(np.intp)])
+        error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(count, 1))
+        excess = np.maximum((np.minimum(tail, 0) / _TAIL_SIGMAS) ** 2 - (1 + error) ** 2, 0)
+        return self._rise * response, np.sqrt(1 + np.minimum(excess, (self._largest * response) ** 2))
+
+
+def _continuum_under(peaks: Suspects, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]:
+    """The continuum under each spatial template, and how much further it goes nearby in the peak's direction.
+
+    The fit rounds off a break, which leaves a peak on each side that does not exceed the continuum beside it.
+    """
+    position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
+    knot = np.rint(position).astype(np.intp)
+    probes = Probes(peaks.x[:, None], peaks.y[:, None], knot, peaks.profile, _KNOTS)
+    for b in range(len(continuum.knots)):
+        plane = continuum.knots[b : b + 1]
+        probes.fill(b, plane, (plane != 0).astype(np.float32))
+    nearby = probes.signal[:, 0] / np.where(probes.weight[:, 0] > 0, probes.weight[:, 0], np.nan)
+    nearest = np.nan_to_num(nearby[:, _KNOTS])
+    nearby = np.where(np.isnan(nearby), nearest[:, None], nearby)
+    beside = np.where(position > knot, nearby[:, _KNOTS + 1], nearby[:, _KNOTS - 1])
+    level = nearest + np.abs(position - knot) * (beside - nearest)
+    return level, (peaks.sign[:, None] * (nearby - level[:, None])).max(axis=1)
+
+
+def _expected_response(peaks: Suspects, noise: Noise | None) -> NDArray[np.float64]:
+    """About the score of a flat spectrum of unit height under each template, before any voxel is read."""
+    if noise is None:
+        return np.full(len(peaks), 1e30)
+    sigma = noise.spectrum[peaks.z] * noise.depth[peaks.y, peaks.x]
+    area = 2 * (peaks.profile**2).sum(axis=1) - 1
+    length = peaks.line.sum(axis=1) / np.sqrt((peaks.line**2).sum(axis=1))
+    return np.nan_to_num(area * length / sigma / np.sqrt(peaks.spatial_variance * peaks.line_variance))
