@@ -63,7 +63,9 @@ def resolution_floor(m: int, n: int, alpha: Exact) -> int:
 
 
 def rule_of_thumb(m: int, alpha: Exact, detectable: int = 1) -> int:
-    """The size ⌈m/(α·max(1, k))⌉ of null sample from which `empbh` is about as powerful as `oracle_bh`.
+    """The size ⌈m/(α·max(1, k))⌉ of null sample at which `empbh` nears the power of `oracle_bh`.
+
+    With many signals, the last of that power takes two to four times as many null scores.
 
     Parameters
     ----------

@@ -34,6 +34,8 @@ def command(
 
     say(f"For m = {m:,} tests at alpha = {alpha}, with k = {max(1, detectable):,} detectable:")
     say(f"Take at least n = {needed:,} null scores, by the rule of thumb m/(alpha k).")
+    if detectable > 1:
+        say("That gives most of the power of a known null; nearly all of it takes 2 to 4 times as many.")
     for n in sizes:
         lower, upper = fdr.fdr_bounds(m, n, alpha)
         floor = fdr.resolution_floor(m, n, alpha)

@@ -1,0 +1,1 @@
+"""The numerical experiments of Mary and Roquain, "Semi-supervised multiple testing", run again."""
