@@ -9,8 +9,9 @@ from muse_empbh.stages.products import Continuum, Noise
 
 __all__ = ["Roughness"]
 
-_CHANNELS = 120  # on each side
-_KNOTS = 1
+_CHANNELS, _NEAR = 120, 60  # on each side
+_LEAST = 0.003  # no continuum is known better than this share of it
+_KNOTS = 4
 _NEGLIGIBLE = 0.3  # in score
 _TAIL, _TAIL_SIGMAS = 0.125, 1.1503
 
@@ -22,10 +23,15 @@ class Roughness:
     """
 
     def __init__(self, peaks: Suspects, continuum: Continuum, noise: Noise | None, share: float) -> None:
-        level, rise = _continuum_under(peaks, continuum)
+        level, rises = _continuum_under(peaks, continuum)
         largest = share * np.abs(level)
         self.hosted = np.flatnonzero(largest * _expected_response(peaks, noise) > _NEGLIGIBLE)
-        self._peaks, self._largest, self._rise = peaks[self.hosted], largest[self.hosted], rise[self.hosted]
+        self._peaks, self._level, self._rises = (
+            peaks[self.hosted],
+            np.abs(level[self.hosted]),
+            rises[self.hosted],
+        )
+        self._largest = largest[self.hosted]
         self.spectra = self._peaks.probes(_CHANNELS)
 
     def judge(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -37,20 +43,40 @@ class Roughness:
 
         scores = peaks.scores(self.spectra)[:, 0]
         scores[np.abs(np.arange(-_CHANNELS, _CHANNELS + 1)) <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
-        scores.sort(axis=1)
-        count = np.isfinite(scores).sum(axis=1)
-        # From the side opposite to the peak: other emission lines are no reason to doubt this one.
-        tail = np.nan_to_num(scores[np.arange(len(peaks)), (_TAIL * count).astype(np.intp)])
-        error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(count, 1))
-        excess = np.maximum((np.minimum(tail, 0) / _TAIL_SIGMAS) ** 2 - (1 + error) ** 2, 0)
-        return self._rise * response, np.sqrt(1 + np.minimum(excess, (self._largest * response) ** 2))
+        error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(np.isfinite(scores).sum(axis=1), 1))
+        deepest, low, middle, high = _quantiles(scores, [0.03, _TAIL, 0.5, 1 - _TAIL])
+        # Absorption lines widen one side and emission lines the other: only what widens both is roughness.
+        measured = np.minimum(high - middle, middle - low) / _TAIL_SIGMAS
+        largest = self._largest * response
+        excess = np.minimum(np.maximum(measured**2 - (1 + error) ** 2, 0), largest**2)
+        spread = np.sqrt(1 + excess + (_LEAST * self._level * response) ** 2)
+
+        # Among absorption lines the fit runs low, and the true continuum shows between them as peaks.
+        sides = scores[:, _CHANNELS - _NEAR : _CHANNELS], scores[:, _CHANNELS : _CHANNELS + _NEAR]
+        envelope = (
+            np.maximum(*(_quantiles(side, [1 - _TAIL])[0] for side in sides)) - _TAIL_SIGMAS - 3 * error
+        )
+        envelope = np.clip(np.minimum(envelope, -deepest - 2), 0, largest)
+
+        # The fit rounds off a break, leaving a peak on its high side that does not exceed the continuum beside
+        # it. An absorption line next to the break widens the rounding.
+        rises = self._rises * response[:, None]
+        trough = np.fmin.reduce(np.hstack(sides), axis=1, initial=0)
+        beside, nearby = (
+            rises[:, _KNOTS - 1 : _KNOTS + 2].max(axis=1),
+            np.minimum(rises.max(axis=1), -trough - 3),
+        )
+        return np.maximum.reduce([envelope, beside, nearby]), spread
+
+
+def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.float64]:
+    """Those of each row's finite values, zero where there is none."""
+    ordered, count = np.sort(values, axis=1), np.isfinite(values).sum(axis=1)
+    return np.nan_to_num(ordered[np.arange(len(values)), np.outer(levels, count).astype(np.intp)])
 
 
 def _continuum_under(peaks: Suspects, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]:
-    """The continuum under each spatial template, and how much further it goes nearby in the peak's direction.
-
-    The fit rounds off a break, which leaves a peak on each side that does not exceed the continuum beside it.
-    """
+    """The continuum under each spatial template, and how far each nearby knot exceeds it in the peak's direction."""
     position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
     knot = np.rint(position).astype(np.intp)
     probes = Probes(peaks.x[:, None], peaks.y[:, None], knot, peaks.profile, _KNOTS)
@@ -62,7 +88,7 @@ def _continuum_under(peaks: Suspects, continuum: Continuum) -> tuple[np.ndarray,
     nearby = np.where(np.isnan(nearby), nearest[:, None], nearby)
     beside = np.where(position > knot, nearby[:, _KNOTS + 1], nearby[:, _KNOTS - 1])
     level = nearest + np.abs(position - knot) * (beside - nearest)
-    return level, (peaks.sign[:, None] * (nearby - level[:, None])).max(axis=1)
+    return level, peaks.sign[:, None] * (nearby - level[:, None])
 
 
 def _expected_response(peaks: Suspects, noise: Noise | None) -> NDArray[np.float64]:

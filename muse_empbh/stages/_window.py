@@ -49,11 +49,11 @@ def score_tile(
 ) -> None:
     """Score ``count`` channels of one tile, add them to the sums of capped squares, and slide the window.
 
-    ``by_channel`` has one table for positive scores and one for negative ones. The last row of its first
-    table, and of ``by_spaxel``, counts the voxels.
+    ``by_channel`` and ``by_spaxel`` have one table for positive scores and one for negative ones. The last
+    row of the first counts the voxels.
     """
     halo = (taps.shape[2] - 1) * TILE
-    templates = len(by_spaxel) - 1
+    templates = by_spaxel.shape[1] - 1
     # Arrays of a fixed size on the stack cannot overlap the others, so the loops over them vectorise.
     signal, variance, valid, is_sky = _scratch(), _scratch(), _scratch(), _scratch()
     high, low, high_at, low_at = _scratch(), _scratch(), _scratch(), _scratch()
@@ -67,7 +67,7 @@ def score_tile(
             valid[i] = np.float32(window[-1, uint64(centre) + i] > 0)
             high[i], low[i], high_at[i], low_at[i] = nothing, nothing, zero, zero
         for i in range(uint64(TILE)):
-            by_spaxel[templates, uint64(origin) + i] += valid[i]
+            by_spaxel[0, templates, uint64(origin) + i] += valid[i]
             total += valid[i] * is_sky[i]
         by_channel[0, templates, first + z] += total
 
@@ -77,7 +77,7 @@ def score_tile(
             symmetric_filter(
                 window[layer + 1], centre, TILE, taps[width, 1, : lengths[width, 1]], variance, TILE
             )
-            label, above, below = np.float32(template), zero, zero
+            label = np.float32(template)
             for i in range(uint64(TILE)):
                 ratio = signal[i] / np.sqrt(variance[i])
                 score = ratio if (valid[i] > 0) & (variance[i] > 0) else zero
@@ -88,12 +88,13 @@ def score_tile(
                     (label if -score > bottom else bottom_at),
                 )
                 square = score * score if score * score < cap else cap
-                by_spaxel[template, uint64(origin) + i] += square
-                square *= is_sky[i]
-                above += square if score > 0 else zero
-                below += square if score < 0 else zero
-            by_channel[0, template, first + z] += above
-            by_channel[1, template, first + z] += below
+                signal[i], variance[i] = (square if score > 0 else zero), (square if score < 0 else zero)
+            for side, squares in enumerate((signal, variance)):
+                total = zero
+                for i in range(uint64(TILE)):
+                    by_spaxel[side, template, uint64(origin) + i] += squares[i]
+                    total += squares[i] * is_sky[i]
+                by_channel[side, template, first + z] += total
 
         inside = uint64(min(TILE, best.shape[2] - origin))
         for i in range(inside):

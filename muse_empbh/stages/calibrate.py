@@ -45,15 +45,13 @@ def calibrate_scores(
     params = params or CalibrateParameters()
     sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
-    by_channel = np.empty(scores.spread.by_channel.shape, np.float32)
-    by_spaxel = np.empty_like(scores.spread.by_spaxel)
+    by_channel = np.empty(scores.spread.by_channel.shape[1:], np.float32)
+    by_spaxel = np.empty_like(scores.spread.by_spaxel[0])
     for t, template in enumerate(scores.templates):
-        width = max(template.line_fwhm / cube.channel_width, 1)
-        by_channel[t] = _channel_scale(
-            scores.spread.by_channel[t], scores.spread.lesser_side[t], sky_level, width, params.significance
-        )
+        width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
+        by_channel[t] = _channel_scale(scores.spread.by_channel[:, t], sky_level, width, params.significance)
         by_spaxel[t] = _spaxel_scale(
-            scores.spread.by_spaxel[t], background.mask, template.size * fsf, params.significance
+            scores.spread.by_spaxel[:, t], background.mask, fwhm, params.significance
         )
 
     calibration = Calibration(by_channel, by_spaxel)
@@ -75,13 +73,12 @@ def calibrate_scores(
 
 def _channel_scale(
     measured: NDArray[np.float64],
-    lesser_side: NDArray[np.float64],
     sky_level: NDArray[np.float64],
     width: float,
     significance: float,
 ) -> NDArray[np.float64]:
     """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these."""
-    log = np.log(measured)
+    log, lesser_side = np.log(measured)
     known = np.isfinite(log)
     if not known.any():
         return np.ones(len(log))
@@ -104,19 +101,21 @@ def _channel_scale(
             model[members] += significant(excess, significance * error(members.sum()))
     # Scores that stray to one side only may be a nebula, unless a sky line is strong enough to explain them.
     sky = 1 + _SKY_RESIDUAL * np.maximum(ndimage.maximum_filter1d(sky_level, int(2 * width) | 1) - 1.2, 0)
-    excess = np.minimum(log, np.maximum(np.log(lesser_side) + 2 * scatter, model + np.log(sky))) - model
+    excess = np.minimum(log, np.maximum(lesser_side + 2 * scatter, model + np.log(sky))) - model
     return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
 
 
 def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float) -> Floats:
     """A smooth map from the background, and the spaxels that exceed it."""
-    log = np.log(measured)
+    log, lesser_side = np.log(measured)
     sky = sky & np.isfinite(log)
     if not sky.any():
-        return np.ones_like(measured)
-    log -= np.median(log[sky])
+        return np.ones_like(log)
+    level = np.median(log[sky])
+    log, lesser_side = log - level, lesser_side - level
     limit = 4 * spread(log[sky])
     smooth = smooth_map(np.clip(log, -limit, limit), sky, _SMOOTHING * fwhm)
     scatter = spread((log - smooth)[sky])
     model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
-    return np.exp(model + significant(np.maximum(log - model, 0), significance * scatter)).astype(np.float32)
+    excess = np.minimum(log, lesser_side + 2 * scatter) - model
+    return np.exp(model + significant(np.maximum(excess, 0), significance * scatter)).astype(np.float32)

@@ -4,6 +4,9 @@ Fitting a continuum costs signal: a 150-channel median takes about 5 % from the 
 every faint line. So a flexible fit is kept only where it differs from a stiff one by more than noise.
 """
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import numpy as np
 from numba import uint64
 from pydantic import Field
@@ -54,9 +57,17 @@ def estimate_continuum(
             f"{cube.name}: no voxel holds valid data. Check the cube, its variance and the mask."
         )
     taps = fold(typical_profile(cube))
+    # A median over a slope shifts with every bin that a line takes out of it, so the slope goes first.
+    trend = _trend(mean, weight, resources)
+    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]).size, range(len(mean)))
     bin_noise = _flag_lines(mean, weight, taps, resources)
     knots = np.empty_like(mean)
-    resources.map(lambda b: _flexible_fit(mean, weight, b, knots[b]), range(len(knots)))
+
+    def fit(b: int) -> None:
+        _flexible_fit(mean, weight, b, knots[b])
+        knots[b] += trend(b)
+
+    resources.map(fit, range(len(knots)))
 
     stiff, stiff_half = mean, params.sky_window // (2 * width)
     resources.map(lambda y: _running_mean(knots, weight, y, stiff_half, stiff), range(cube.shape[1]))
@@ -94,6 +105,27 @@ def _bin_channels(cube: Cube, edges: np.ndarray, resources: Resources) -> tuple[
     bin_of = np.repeat(np.arange(len(mean)), np.diff(edges))
     resources.map(fill, np.array_split(np.arange(len(mean)), min(len(mean), _BATCH)))
     return mean, total
+
+
+def _trend(mean: Floats, weight: Floats, resources: Resources) -> Callable[[int], Floats]:
+    """A function of the bin that rises with the running median of each spectrum's slope, and ignores breaks."""
+    nodes = np.arange(_HALF, len(mean) - _HALF, _HALF)
+    if len(nodes) < 4:
+        return lambda b: np.zeros_like(mean[0])
+    level = np.empty((len(nodes), *mean.shape[1:]), np.float32)
+    resources.map(lambda k: _running_median(mean, weight, nodes[k], level[k]), range(len(nodes)))
+    steps = np.diff(level, axis=0)
+    known = np.array([(weight[a] > 0) & (weight[b] > 0) for a, b in pairwise(nodes)], np.float32)
+    level[0] = 0
+    resources.map(lambda k: _running_median(steps, known, k, level[k + 1]), range(len(steps)))
+    for k in range(1, len(level)):
+        level[k] += level[k - 1]
+
+    def trend(b: int) -> Floats:
+        k = min(max(b // _HALF - 1, 0), len(nodes) - 2)
+        return level[k] + np.float32((b - nodes[k]) / _HALF) * (level[k + 1] - level[k])
+
+    return trend
 
 
 def _flag_lines(mean: Floats, weight: Floats, taps: Floats, resources: Resources) -> float:

@@ -64,7 +64,7 @@ def matched_filter(
     sky = np.zeros(tiles * TILE, np.float32)
     sky[: ny * nx] = background.mask.ravel()
     spread = Spread(
-        *np.full((2, len(templates), nz), np.nan), np.full((len(templates), ny, nx), np.nan, np.float32)
+        np.full((2, len(templates), nz), np.nan), np.full((2, len(templates), ny, nx), np.nan, np.float32)
     )
     # Fixed shares, so that sums over the field add up in one order whatever the number of threads.
     shares = np.linspace(0, tiles, min(tiles, 16) + 1).astype(int)
@@ -74,7 +74,7 @@ def matched_filter(
         best = np.empty((2, step, ny * nx), np.float32)
         choice = np.empty((2, step, ny * nx), np.uint8)
         by_channel = np.zeros((len(shares) - 1, 2, len(templates) + 1, nz))
-        by_spaxel = np.zeros((len(templates) + 1, tiles * TILE), np.float32)
+        by_spaxel = np.zeros((2, len(templates) + 1, tiles * TILE), np.float32)
         loaded = 0
         for first in range(0, nz, step):
             count = min(step, nz - first)
@@ -97,15 +97,17 @@ def matched_filter(
             resources.map(score, range(len(shares) - 1))
             yield ScoreBlock(*(part[:count].reshape(count, ny, nx) for part in (*best, *choice)))
 
-        with np.errstate(invalid="ignore"):
-            sums = by_channel.sum(axis=0)
-            above, below = sums[:, :-1] / sums[0, -1]
-            spread.by_channel[:] = spread_from_capped(above + below)
-            spread.lesser_side[:] = spread_from_capped(2 * np.minimum(above, below))
-            for out, total in zip(spread.by_spaxel, by_spaxel[:-1], strict=True):
-                out[:] = spread_from_capped(total / by_spaxel[-1])[: ny * nx].reshape(ny, nx)
+        _fill_spread(by_channel.sum(axis=0), spread.by_channel)
+        _fill_spread(by_spaxel[..., : ny * nx].reshape(2, -1, ny, nx), spread.by_spaxel)
 
     return Scores(blocks, templates, spread, {"templates": len(templates), "fsf_groups": len(spatial.groups)})
+
+
+def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):
+        for t in range(out.shape[1]):
+            above, below = sums[:, t] / sums[0, -1]
+            out[:, t] = spread_from_capped(np.array([above + below, 2 * np.minimum(above, below)]))
 
 
 def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:

@@ -108,14 +108,16 @@ class ScoreBlock:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The robust standard deviation of each template's scores, NaN where it was not measured."""
+    """The robust standard deviation of each template's scores, NaN where it was not measured.
+
+    Each array holds two: that of all the scores, and that of one sign alone, whichever gives less. Emission
+    or absorption lines raise only the first.
+    """
 
     by_channel: NDArray[np.float64]
-    """(templates, nz), over the background."""
-    lesser_side: NDArray[np.float64]
-    """The same from the scores of one sign, whichever gives less: a line that fills the field leaves it low."""
+    """(2, templates, nz), over the background."""
     by_spaxel: Floats
-    """(templates, ny, nx), over all channels."""
+    """(2, templates, ny, nx), over all channels."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,6 +119,7 @@ def _examine(
         height[roughness.hosted] = np.minimum(
             height[roughness.hosted], peaks.score[roughness.hosted] - pedestal
         )
-        rough = roughness.hosted[spread > 1]
-        divisor[rough] = np.maximum(divisor[rough], spread[spread > 1])
+        divisor[roughness.hosted] = np.maximum(
+            divisor[roughness.hosted], np.minimum(divisor[roughness.hosted], 1) * spread
+        )
     return np.minimum(height / divisor, strong.score), sharp, repeated
