@@ -159,7 +159,7 @@ def _load_like(source: Cube, path: Path, recipe: Recipe) -> tuple[Cube, bool]:
     changes = dict.fromkeys(own_files) | {"header_fsf": False, "fwhm": float(np.median(source.fsf.fwhm))}
     cube = load_source(path, replace(recipe, load=recipe.load.model_copy(update=changes)))
     sampling = [(each.pixel_scale, each.channel_width) for each in (cube, source)]
-    if not np.allclose(*sampling, rtol=0.02):
+    if not np.allclose(sampling[0], sampling[1], rtol=0.02):
         theirs, ours = (f"{pixel:.3g}″ × {channel:.3g} Å" for pixel, channel in sampling)
         raise InputError(
             f"The null cube {path} has voxels of {theirs}, and the cube under test of {ours}, so their noise "
@@ -211,7 +211,8 @@ def _compare(own: Floats, samples: list[Peaks], name: str) -> tuple[float, list[
     ranks = sorted({max(1, round(min(count / len(own), 0.1) * size)) for count in _CHECKED_COUNTS})
     new.partition(size - ranks[-1])
     tail = np.sort(new[size - ranks[-1] :])
-    share, notes = len(own) / (len(own) + size), []
+    share = len(own) / (len(own) + size)
+    notes: list[str] = []
     for rank in ranks:
         seen, expected = int(np.count_nonzero(own > tail[-rank])), rank * len(own) / size
         ratio = seen / expected

@@ -34,7 +34,7 @@ class Patches:
         """Add the patches to ``box``, whose first voxel is at ``corner``."""
         low = np.maximum(self._low, corner)
         high = np.minimum(self._high, np.add(corner, box.shape))
-        for index in np.flatnonzero((low < high).all(axis=1)):
+        for index in np.flatnonzero((low < high).all(axis=1)).tolist():
             patch, span = self._patches[index], np.array([low[index], high[index]])
             z, y, x = map(slice, *(span - patch.corner).tolist())
             into = tuple(map(slice, *(span - corner).tolist()))

@@ -67,7 +67,7 @@ def line_patches(cube: Cube, line: Shape) -> list[Patch]:
     image, y0, x0 = seen_image(cube, line, channel)
     halves = [(0.0, image)]
     if line["ROTATION"] and line["SIZE"]:
-        y, x = np.indices(image.shape)
+        y, x = np.ogrid[: len(image), : len(image)]
         major, _ = _along_axes(y + y0 - line["Y_PIX"], x + x0 - line["X_PIX"], line["ANGLE"])
         turnover = math.sqrt(np.sum(image * major**2))
         receding = (image * (1 + np.tanh(major / turnover)) / 2).astype(np.float32)
