@@ -24,9 +24,8 @@ if TYPE_CHECKING:
     from muse_empbh.cube.model import Cube, Floats
     from muse_empbh.stages.products import Continuum
 
-__all__ = ["SOURCE_FILES", "write_sources"]
+__all__ = ["source_file_name", "write_sources"]
 
-SOURCE_FILES = "source-*.fits"
 _LINE_COLUMNS = {
     "ID": "ID",
     "LBDA_OBS": "LBDA_OBS",
@@ -41,6 +40,11 @@ _LINE_COLUMNS = {
 }
 _MISSING = -9999.0  # mpdaf's mark, since a header cannot hold NaN
 _MEMORY = 500_000_000
+
+
+def source_file_name(number: int | None) -> str:
+    """The name of an object's file or, for None, a pattern that matches them all."""
+    return "source-*.fits" if number is None else f"source-{number:05d}.fits"
 
 
 def write_sources(
@@ -90,7 +94,7 @@ def write_sources(
             _add_data(
                 built, cube, boxes[source["ID"]], flux, weight, source, aperture, [bands[row] for row in rows]
             )
-            path = folder / SOURCE_FILES.replace("*", f"{source['ID']:05d}")
+            path = folder / source_file_name(source["ID"])
             built.write(str(path))
             return path
 
@@ -107,7 +111,7 @@ def _box(cube: Cube, source: Row, lines: Table, size: float) -> Box:
     y, x = round(source["Y_PIX"]), round(source["X_PIX"])
     _, line_y, line_x = peak_voxels(lines)
     extent = np.maximum(abs(line_y - y), abs(line_x - x)) + 1.5 * _sizes(cube, lines)
-    reach = min(int(max(size / 2 / cube.pixel_scale, extent.max() + 1)), max(ny, nx))
+    reach = min(int(max(size / 2 / cube.pixel_scale, extent.max() + 1)), max(y, x, ny - 1 - y, nx - 1 - x))
     return Box(0, y - reach, x - reach, (nz, 2 * reach + 1, 2 * reach + 1))
 
 

@@ -61,8 +61,8 @@ def _plot_wavelengths(ax: Axes, result: Result) -> None:
     noise = result.noise_spectrum
     if noise is not None and np.isfinite(noise).any():
         behind = ax.inset_axes((0, 0, 1, 1), sharex=ax, zorder=-1)
-        behind.fill_between(wavelength, noise, color="#c9cfd9", linewidth=0)
-        behind.set_ylim(0, 1.2 * np.nanmax(noise))
+        behind.fill_between(wavelength, noise, color="#c9cfd9", linewidth=0.5)
+        behind.set_ylim(0, 1.7 * np.nanpercentile(noise, 99.3))
         behind.set_axis_off()
         ax.fill_between([], [], color="#c9cfd9", label="noise spectrum (linear, from zero)")
 

@@ -48,8 +48,8 @@ def draw_field(result: Result) -> Field:
         low, middle, top = np.percentile(result.white[valid], [5, 40, 99.8])
         if top > low:
             soft = max(5 * (middle - low), 1e-3 * (top - low))
-            shade = 0.06 + 0.94 * np.arcsinh((result.white - low) / soft) / np.arcsinh(
-                max((top - low) / soft, 4)
+            shade = 0.04 + 0.9 * np.arcsinh((result.white - low) / soft) / np.arcsinh(
+                max((top - low) / soft, 1.5)
             )
         caption = "White light."
     fifth = nx * grid.pixel_scale / 5

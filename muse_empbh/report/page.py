@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from muse_empbh.catalogue.result import Result
     from muse_empbh.cube.model import Cube
 
-__all__ = ["write_report"]
+__all__ = ["has_stamps", "write_report"]
 
 _MOST_LINES = 2500
 _CANDIDATES = 12
@@ -31,8 +31,9 @@ def write_report(
 ) -> None:
     """Write the report of ``result`` straight to ``path``.
 
-    The images and spectra of the lines are cut from ``cube``, by default the one that the result was made
-    from if it is still at hand. Without a cube they are left out.
+    The images and spectra of the lines are cut from ``cube``, whose continuum must have been subtracted.
+    The default is ``result.cube``; for a saved result, ``pipeline.reopen(result)["cube"]`` gives it back.
+    Without a cube they are left out.
     """
     # These bring in matplotlib, which a run without a report must not pay for.
     from muse_empbh.report.charts import draw_charts
@@ -59,7 +60,7 @@ def write_report(
             (int(flag), str(flag.name).lower().replace("_", " "), text)
             for flag, text in FLAG_MEANINGS.items()
         ],
-        has_stamps=cube is not None,
+        with_stamps=cube is not None,
         stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
         stamp_channels=CHANNELS,
         symmetry=[] if result.symmetry is None else _records(result.symmetry),
@@ -68,6 +69,11 @@ def write_report(
     )
     # A file name that is not valid UTF-8 reaches us as lone surrogates.
     Path(path).write_text(page, "utf-8", "backslashreplace")
+
+
+def has_stamps(path: Path) -> bool:
+    """Whether a report shows images and spectra, which cannot be drawn again without the cube."""
+    return b'<img class="stamp"' in path.read_bytes()
 
 
 def _template() -> jinja2.Template:
@@ -103,6 +109,6 @@ def _number(value: Any, decimals: int | None = None, digits: int = 3) -> Any:
         return "–"
     if decimals is not None:
         return f"{value:.{decimals}f}"
-    if value and not 1e-4 <= abs(value) < 1e8:
-        return f"{value:.{digits - 1}e}"
+    if value and not 1e-4 <= abs(value) < 1e6:
+        return np.format_float_scientific(value, digits - 1, trim="-", exp_digits=1).replace("+", "")
     return np.format_float_positional(value, digits, fractional=False, trim="-")

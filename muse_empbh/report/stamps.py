@@ -55,7 +55,7 @@ def stamp_spaxels(cube: Cube) -> int:
 
 
 def make_stamps(cube: Cube, rows: Table, resources: Resources) -> list[Stamp]:
-    """The stamps of ``rows``. A local continuum is taken off, so ``cube`` may still have its own."""
+    """The stamps of ``rows``, from a cube without its continuum."""
     z, y, x = peak_voxels(rows)
     fsf = fsf_spaxels(cube, z, y, x)
     width = (
@@ -67,10 +67,6 @@ def make_stamps(cube: Cube, rows: Table, resources: Resources) -> list[Stamp]:
 
 
 def _stamp(flux: Floats, weight: Floats, fsf: float, width: float) -> Stamp:
-    has_data = weight.any(axis=(1, 2))
-    if has_data.any():
-        ordered = np.sort(flux[has_data], axis=0)
-        flux = flux - ordered[len(ordered) // 2]
     weighted = flux * weight
 
     line = _bell(np.arange(len(flux)) - CHANNELS, width)
@@ -102,7 +98,7 @@ def _paths(spectrum: Floats, noise: Floats) -> tuple[str, str, int]:
     typical = np.median(noise[valid])
     quiet = valid & (noise < 1.5 * typical)
     top = 1.08 * max(spectrum[CHANNELS - 2 : CHANNELS + 3].max(), spectrum[quiet].max(), 3 * typical)
-    bottom = min(-3 * typical, -0.08 * top)
+    bottom = min(-2.5 * typical, -0.08 * top, 1.05 * spectrum[quiet].min())
     sigma = np.nan_to_num(noise)
     heights = np.rint(np.clip((top - np.stack([spectrum, sigma, -sigma])) / (top - bottom) * 100, -9, 109))
     steps, upper, lower = heights.astype(int).tolist()

@@ -38,15 +38,15 @@ def touching(spots: Spots, row: int) -> NDArray[np.bool_]:
 def link(spots: Spots, radius: float, velocity: float) -> NDArray[np.intp]:
     """For each spot, the row of the strongest spot of its group.
 
-    From the strongest down, a spot joins the nearest centre within ``radius`` times the size, or becomes
-    a centre. Only centres attract, so a row of neighbours cannot chain into one group. Groups that touch
-    and share a line to within ``velocity`` km/s are then joined: they are parts of one extended object.
+    From the strongest down, a spot joins the nearest centre within ``radius`` times their mean size, or
+    becomes a centre. Only centres attract, so a row of neighbours cannot chain into one group. Groups that
+    touch and share a line to within ``velocity`` km/s are then joined, as parts of one extended object.
     """
     leader = np.full(len(spots.x), -1)
     centres = np.empty(0, np.intp)
     for row in np.argsort(-spots.score, kind="stable"):
         distance = np.hypot(spots.x[centres] - spots.x[row], spots.y[centres] - spots.y[row])
-        reached = distance <= radius * np.maximum(spots.size[centres], spots.size[row])
+        reached = distance <= radius * np.sqrt(spots.size[centres] * spots.size[row])
         if reached.any():
             leader[row] = centres[reached][distance[reached].argmin()]
         else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages._rest_lines import LIGHT_SPEED, REST_LINES, least_ratios
+from muse_empbh.stages._rest_lines import LIGHT_SPEED, REST_LINES, USUAL_PAIRS, least_ratios
 
 __all__ = ["Observed", "Redshift", "RedshiftFinder", "Solution"]
 
@@ -18,6 +18,7 @@ _LEADING = np.array([line.leading for line in REST_LINES])
 _RATIOS = least_ratios()
 _BLUEST = -500 / LIGHT_SPEED
 _SAME_SOLUTION = 1500 / LIGHT_SPEED
+_MOST_LINES = 40
 _VELOCITY_FLOOR = 20 / LIGHT_SPEED
 # A line counts as missing, or as too faint, only when it falls short by this factor: fluxes near the
 # threshold are uncertain by a third, and a line just above the threshold is found half of the time.
@@ -34,6 +35,10 @@ class Observed(NamedTuple):
     """In any unit."""
     excess: Array
     """Each line's score over the detection threshold."""
+
+    def take(self, rows: NDArray[np.intp]) -> "Observed":
+        """The given rows."""
+        return Observed(*(column[rows] for column in self))
 
 
 class Solution(NamedTuple):
@@ -71,6 +76,20 @@ class RedshiftFinder:
     """In km/s."""
 
     def solve(self, lines: Observed) -> Redshift:
+        """Every plausible redshift, and how far to trust the answer."""
+        if len(lines.flux) <= _MOST_LINES:
+            return self._search(lines)
+        # A nebula can have thousands of rows. The strongest at each wavelength decide, and name the others.
+        order = np.argsort(-lines.excess, kind="stable")
+        bins = np.rint(np.log(lines.wavelength[order]) * LIGHT_SPEED / (3 * self.tolerance))
+        status, options = self._search(
+            lines.take(order[np.sort(np.unique(bins, return_index=True)[1])[:_MOST_LINES]])
+        )
+        if status in ("secure", "pair"):
+            options = [options[0]._replace(names=_solution(lines, self._at(options[0].z, lines)).names)]
+        return Redshift(status, options)
+
+    def _search(self, lines: Observed) -> Redshift:
         """Try each line as each leading line, and keep the plausible sets that explain the most."""
         shifts = (np.log(lines.wavelength)[:, None] - _LOG_REST[_LEADING]).ravel()
         possible = shifts > _BLUEST
@@ -80,28 +99,38 @@ class RedshiftFinder:
         flux = (matches * lines.flux[:, None]).max(axis=1, initial=0)
         counts = (flux > 0).sum(axis=1)
         conflicts = self._conflicts(lines, shifts, flux)
-        # One oddity, such as a line lost on a sky residual, does not undo a rich spectrum.
-        plausible = conflicts <= np.maximum(counts - 2, 0) // 2
-        if not plausible.any():
-            return Redshift("unmatched", [])
-        most = counts[plausible].max()
-        chosen = np.flatnonzero(plausible & (counts == most))
-        if most == 1:
-            chosen = chosen[matches[chosen, lines.flux.argmax()].any(axis=1)]
-        options: list[Solution] = []
-        for trial in chosen[np.argsort(-matches[chosen].sum(axis=(1, 2)), kind="stable")]:
-            option = _solution(lines, matches[trial])
-            if all(abs(np.log((1 + option.z) / (1 + other.z))) > _SAME_SOLUTION for other in options):
-                options.append(option)
-        options.sort(key=lambda option: -option.z)
-        if most == 1:
-            alone = np.ptp(np.log(lines.wavelength)) < _SAME_SOLUTION
-            return Redshift("lone" if alone else "unmatched", options)
-        return Redshift("ambiguous" if len(options) > 1 else "pair" if most == 2 else "secure", options)
+        # Three lines seldom fit by chance, so an oddity, such as a line lost on a sky residual, is forgiven.
+        plausible = conflicts <= np.maximum(counts - 2, 0)
+        most = counts[plausible].max(initial=0)
+
+        def solutions(chosen: NDArray[np.bool_]) -> list[Solution]:
+            found: list[Solution] = []
+            for trial in sorted(np.flatnonzero(chosen), key=lambda trial: -matches[trial].sum()):
+                new = _solution(lines, matches[trial])
+                if all(abs(np.log((1 + new.z) / (1 + other.z))) > _SAME_SOLUTION for other in found):
+                    found.append(new)
+            return sorted(found, key=lambda solution: -solution.z)
+
+        best = solutions(plausible & (counts == most)) if most > 1 else []
+        strongest = lines.excess.argmax()
+        if most > 2:
+            # Among many lines some three will fit anything, so a set must hold the strongest or most of them.
+            convincing = len(best) == 1 and (best[0].names[strongest] or 2 * most > len(lines.flux))
+            return Redshift("secure" if convincing else "ambiguous", best)
+        usual = [pair for pair in best if frozenset(pair.distinct) in USUAL_PAIRS and pair.names[strongest]]
+        if usual:
+            return Redshift("pair" if len(usual) == 1 else "ambiguous", usual)
+        singles = solutions(plausible & (counts == 1) & matches[:, strongest].any(axis=1))
+        if best:
+            return Redshift("ambiguous", best + singles)
+        return Redshift("lone" if np.ptp(np.log(lines.wavelength)) < _SAME_SOLUTION else "unmatched", singles)
 
     def explains(self, z: float, lines: Observed) -> bool:
         """Whether every one of ``lines`` is a known line at redshift ``z``."""
-        return bool(self._match(lines, np.log1p([z]), np.zeros(1)).any(axis=2).all())
+        return bool(self._at(z, lines).any(axis=1).all())
+
+    def _at(self, z: float, lines: Observed) -> NDArray[np.bool_]:
+        return self._match(lines, np.log1p([z]), np.zeros(1))[0]
 
     def _match(self, lines: Observed, shifts: Array, anchor_slack: Array) -> NDArray[np.bool_]:
         """(trial, line, rest line): True at the nearest rest line, if it is near enough."""
@@ -118,7 +147,10 @@ class RedshiftFinder:
             lines.flux / lines.excess / np.interp(lines.wavelength, self.wavelength, self.noise)
         )
         implied = (flux[:, :, None] * _RATIOS).max(axis=1)
-        return (implied > _MARGIN * np.where(flux > 0, flux, limit * noise)).sum(axis=1)
+        # A set of lines is not held to account for one that could be fainter than all of them.
+        faintest = np.where(flux > 0, flux, np.inf).min(axis=1) * ((flux > 0).sum(axis=1) > 1)
+        unseen = np.maximum(limit * noise, faintest[:, None])
+        return (implied > _MARGIN * np.where(flux > 0, flux, unseen)).sum(axis=1)
 
 
 def _solution(lines: Observed, matches: NDArray[np.bool_]) -> Solution:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["LIGHT_SPEED", "REST_LINES", "RestLine", "air_to_vacuum", "least_ratios"]
+__all__ = ["LIGHT_SPEED", "REST_LINES", "USUAL_PAIRS", "RestLine", "air_to_vacuum", "least_ratios"]
 
 LIGHT_SPEED = 299_792.458
 """In km/s."""
@@ -27,14 +27,14 @@ class RestLine(NamedTuple):
 
 # The ratios are loose on purpose: they must admit dust, active nuclei and metal-poor dwarfs alike.
 REST_LINES = (
-    RestLine("LYALPHA", 1215.67, {}, leading=True, slack=500),
-    RestLine("NV1240", 1240.81, {"LYALPHA": 2}, slack=500),
-    RestLine("CIV1549", 1549.48, {"LYALPHA": 1, "CIII1909": 0.2}, leading=True, slack=300),
-    RestLine("HEII1640", 1640.42, {"LYALPHA": 2, "CIII1909": 0.5}),
-    RestLine("OIII1666", 1666.15, {"CIII1909": 1}),
-    RestLine("CIII1909", 1907.71, {}, leading=True, slack=170),
-    RestLine("MGII2796", 2796.35, {"OII3727": 2, "MGII2803": 0.4}, leading=True, slack=100),
-    RestLine("MGII2803", 2803.53, {"MGII2796": 0.8}, slack=100),
+    RestLine("LYALPHA", 1215.67, {}, leading=True, slack=400),
+    RestLine("NV1240", 1240.81, {"LYALPHA": 4}, slack=400),
+    RestLine("CIV1549", 1549.48, {"LYALPHA": 2.5, "CIII1909": 0.2}, leading=True, slack=300),
+    RestLine("HEII1640", 1640.42, {"LYALPHA": 4, "CIII1909": 0.5}),
+    RestLine("OIII1666", 1666.15, {"LYALPHA": 4, "CIII1909": 1}),
+    RestLine("CIII1909", 1907.71, {"LYALPHA": 2.5}, leading=True, slack=170),
+    RestLine("MGII2796", 2796.35, {"OII3727": 2, "MGII2803": 0.4}, leading=True),
+    RestLine("MGII2803", 2803.53, {"MGII2796": 0.8}),
     RestLine("OII3727", 3728.48, {"HALPHA": 0.4, "HBETA": 0.1}, leading=True, slack=110),
     RestLine("NEIII3869", 3869.86, {"OIII5007": 5, "OII3727": 0.7}),
     RestLine("H8", 3890.15, {"HGAMMA": 1.5, "OII3727": 2}),
@@ -42,7 +42,7 @@ REST_LINES = (
     RestLine("HDELTA", 4102.89, {"HGAMMA": 1.5, "OII3727": 1.5}),
     RestLine("HGAMMA", 4341.68, {"HBETA": 2, "OII3727": 1}),
     RestLine("OIII4363", 4364.44, {"OIII5007": 20, "HGAMMA": 1.5}),
-    RestLine("HBETA", 4862.68, {"HALPHA": 2.7, "OII3727": 0.5}),
+    RestLine("HBETA", 4862.68, {"HALPHA": 2.7, "OII3727": 0.3}),
     RestLine("OIII4959", 4960.30, {"OIII5007": 2.9}),
     RestLine("OIII5007", 5008.24, {"OIII4959": 0.33, "HALPHA": 0.25, "HBETA": 0.08}, leading=True),
     RestLine("NI5199", 5200.5, {"HALPHA": 5, "NII6584": 5}, slack=70),
@@ -57,6 +57,20 @@ REST_LINES = (
     RestLine("ARIII7136", 7137.76, {"HALPHA": 10}),
     RestLine("SIII9069", 9071.1, {"HALPHA": 3}),
 )
+
+USUAL_PAIRS = {
+    frozenset((line, partner))
+    for line, partners in {
+        "LYALPHA": ("CIV1549", "HEII1640", "CIII1909"),
+        "CIII1909": ("CIV1549",),
+        "MGII2796": ("MGII2803",),
+        "OII3727": ("MGII2796", "NEIII3869", "HGAMMA", "HBETA", "OIII5007"),
+        "OIII5007": ("HBETA", "OIII4959"),
+        "HALPHA": ("OII3727", "HBETA", "OIII5007", "NII6584", "SII6717"),
+    }.items()
+    for partner in partners
+}
+"""The pairs that are often the two strongest lines in view. Any other is too likely to be chance."""
 
 
 def least_ratios() -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._line_fit import Guess, LineFit, fit_line
+from muse_empbh.stages._line_fit import Guess, LineFit, fit_line, light_of
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.products import Background, Continuum, Noise
@@ -62,7 +62,7 @@ def measure_lines(
     continuum: Continuum | None = None,
     noise: Noise | None = None,
     background: Background | None = None,
-    params: MeasureParameters = MeasureParameters(),
+    params: MeasureParameters | None = None,
     resources: Resources = Resources(),
 ) -> Table:
     """A copy of ``lines`` with the `COLUMNS` added. No row is added, dropped or moved.
@@ -80,7 +80,7 @@ def measure_lines(
     background
         Its segmentation tells which lines lie on a continuum object.
     """
-    cube = source
+    cube, params = source, params or MeasureParameters()
     for correction in (continuum, noise):
         cube = cube if correction is None else correction.apply(cube)
     peaks = peak_voxels(lines).T
@@ -90,29 +90,35 @@ def measure_lines(
     width = measured(lines, "TEMPLATE_FWHM", _DEFAULT_WIDTH * cube.channel_width) / cube.channel_width
     correlation = ((1.0,),) * 3 if noise is None else tuple(map(tuple, noise.correlation.tolist()))
     by_channel = np.argsort(z, kind="stable")
-    ordered = peaks[by_channel]
+    channels = z[by_channel]
 
-    def fit_rows(rows: NDArray[np.intp]) -> list[LineFit | None]:
+    def fit_rows(rows: list[int], earlier: list[LineFit | None] | None = None) -> list[LineFit | None]:
         boxes = [Box.around(*peaks[row], *_reach(width[row], size[row], params)) for row in rows]
 
         def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
             row, (nz, side, _) = rows[index], flux.shape
-            low, high = np.searchsorted(ordered[:, 0], [z[row] - nz // 2, z[row] + nz // 2 + 1])
-            offsets = ordered[low:high] - peaks[row]
-            nearby = offsets[np.abs(offsets[:, 1:]).max(axis=1) < side].astype(float)
-            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], nearby)
+            near = by_channel[slice(*np.searchsorted(channels, [z[row] - nz // 2, z[row] + nz // 2 + 1]))]
+            near = near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) < side]
+            offsets = (peaks[near] - peaks[row]).astype(float)
+            for other, offset in zip(near, offsets, strict=True):
+                if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
+                    flux -= light_of(model, offset, beta[other], flux.shape)
+            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], offsets)
             return fit_line(flux, weight, guess, correlation)
 
         return map_cutouts(cube, boxes, fit, resources)
 
-    results = fit_rows(np.arange(len(lines)))
-    # A line that proves much larger than its template is measured again in a box that suits it.
-    again = [row for row, fit in enumerate(results) if fit and _outgrows(fit, width[row], size[row], params)]
-    for row in again:
-        if fit := results[row]:
+    results = fit_rows(list(range(len(lines))))
+    # Some lines are measured again: in a box that suits their size, and without their neighbours' light.
+    again = []
+    for row, fit in enumerate(results):
+        if fit and _outgrows(fit, width[row], size[row], params):
             size[row], width[row] = max(fit.size, fsf[row]), fit.width
-    for row, result in zip(again, fit_rows(np.array(again, np.intp)), strict=True):
-        results[row] = result or results[row]
+        elif not (fit and fit.blended):
+            continue
+        again.append(row)
+    for row, fit in zip(again, fit_rows(again, results), strict=True):
+        results[row] = fit or results[row]
 
     failed = [np.nan] * len(LineFit._fields)
     fits = LineFit(*np.array([fit or failed for fit in results], float).reshape(-1, len(failed)).T)
@@ -139,6 +145,11 @@ def _outgrows(fit: LineFit, width: float, size: float, params: MeasureParameters
     had = _reach(width, size, params)
     needs = _reach(fit.width - 2 * fit.width_error, fit.size - 2 * fit.size_error, params)
     return needs[0] > 1.3 * had[0] or needs[1] > 1.3 * had[1]
+
+
+def _apart(one: LineFit | None, other: LineFit, offset: NDArray[np.float64]) -> bool:
+    """Whether two lines are distinct on the sky. Two peaks of one blob would each subtract all of it."""
+    return one is not None and not other.at_bound and math.hypot(*offset[1:]) > max(one.size, other.size, 2)
 
 
 def _on_sky_line(noise: Noise, z: NDArray[np.int_], width: NDArray[np.float64], level: float) -> list[bool]:

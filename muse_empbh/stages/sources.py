@@ -21,6 +21,8 @@ __all__ = ["LINE_COLUMNS", "SOURCE_COLUMNS", "Grouping", "SourcesParameters", "g
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
+_ANCHORS = 20  # an object's strongest lines, which mark out its extent
+
 LINE_COLUMNS = {
     "SOURCE_ID": ("", "ID of the object in SOURCES"),
     "LINE": ("", "Name of the line at the object's redshift; blank if unknown"),
@@ -88,13 +90,14 @@ def group_sources(
     extrema: Extrema,
     background: Background | None = None,
     noise: Noise | None = None,
-    params: SourcesParameters = SourcesParameters(),
+    params: SourcesParameters | None = None,
 ) -> Grouping:
     """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
 
     ``lines`` needs ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. The columns of
     `measure_lines` are used where they are present.
     """
+    params = params or SourcesParameters()
     spots = _line_spots(cube, lines, background)
     finder = _finder(cube, noise, params)
     observed = _observed(cube, lines, spots, finder)
@@ -165,25 +168,27 @@ def _identify(
     spots: Spots, observed: Observed, finder: RedshiftFinder, params: SourcesParameters
 ) -> tuple[list[Rows], list[Redshift]]:
     """The rows of each object, strongest first, and its redshift."""
-
-    def of(rows: Rows) -> Observed:
-        return Observed(*(column[rows] for column in observed))
-
     leader = link(spots, params.radius, params.velocity)
     order = np.argsort(-spots.score, kind="stable")
-    pending = {first: order[leader[order] == first] for first in dict.fromkeys(leader[order])}
+    pending: dict[int, list[int]] = {}
+    for row in order.tolist():
+        pending.setdefault(leader[row], []).append(row)
     groups, redshifts = [], []
     while pending:
-        rows = pending.pop(next(iter(pending)))
-        redshift = finder.solve(of(rows))
+        rows = np.array(pending.pop(next(iter(pending))))
+        redshift = finder.solve(observed.take(rows))
         if redshift.status == "secure":
             # The lines of a resolved galaxy need not peak at one place: claim those that fit its redshift.
-            near = np.unique(leader[np.any([touching(spots, row) for row in rows], axis=0)])
+            near = np.unique(leader[np.any([touching(spots, row) for row in rows[:_ANCHORS]], axis=0)])
             z = redshift.options[0].z
-            parts = [pending.pop(k) for k in near if k in pending and finder.explains(z, of(pending[k]))]
+            parts = [
+                pending.pop(k)
+                for k in near
+                if k in pending and finder.explains(z, observed.take(np.array(pending[k])))
+            ]
             if parts:
                 rows = np.concatenate([rows, *parts])
-                redshift = finder.solve(of(rows))
+                redshift = finder.solve(observed.take(rows))
         groups.append(rows)
         redshifts.append(redshift)
     return groups, redshifts

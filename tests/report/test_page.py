@@ -1,0 +1,204 @@
+"""The report: what it says, that it is safe and self-contained, and that it works in a browser."""
+
+import base64
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from PIL import Image
+
+from muse_empbh.cube import write_cube
+from muse_empbh.pipeline import detect, result_from_extrema
+from muse_empbh.report import write_report
+from muse_empbh.simulate import inject, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
+
+MARKUP = "<script>alert(1)</script><img src=x onerror=alert(1)> $\\frac{ & {{ 7*7 }}"
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def find(self, name, kind=None):
+        return [found for tag, found in self.tags if tag == name and kind in (None, found.get("class"))]
+
+
+@pytest.fixture(scope="module")
+def cube():
+    return simulate((500, 44, 48), 2, emitters=16, min_snr=8, max_snr=40).cube
+
+
+@pytest.fixture(scope="module")
+def result(cube):
+    return detect(cube)
+
+
+@pytest.fixture(scope="module")
+def report(result, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    write_report(result, path)
+    return path
+
+
+def rendered(result, tmp_path):
+    write_report(result, tmp_path / "report.html")
+    return Page(tmp_path / "report.html")
+
+
+def test_the_verdict_comes_first_with_the_count_and_the_expected_false(result, report):
+    text, header = Page(report).text, result.header
+    troughs = np.sum(result.extrema.minima.score >= header["THREMPBH"])
+    lines, false = re.search(r"(\d+) emission lines in .* about ([\d.]+) of the lines", text).groups()
+    assert int(lines) == header["NEMPBH"] > 10
+    assert float(false) == pytest.approx((troughs + 1) * header["NTEST"] / (header["NNULL"] + 1), rel=0.05)
+    order = [
+        "expected to be false",
+        "Passed symmetry check",
+        "The field",
+        "against troughs",
+        "Purity against",
+    ]
+    places = [text.index(words) for words in [*order, "against wavelength", "Click a heading", "Seconds"]]
+    assert places == sorted(places)
+
+
+def test_it_needs_no_other_file_and_a_thousand_rows_would_fit_in_15_mb(result, report):
+    links = [
+        value for _, found in Page(report).tags for key, value in found.items() if key in ("src", "href")
+    ]
+    assert all(link.startswith(("data:", "#")) for link in links)
+    text = report.read_text("utf-8")
+    assert not re.search(r"https?:|url\(|@import", text)
+    rows = re.findall(r'<tr id="row-.*?</tr>', text, re.DOTALL)[: len(result.lines)]
+    assert len(text) + 1000 * (max(map(len, rows)) + 200) < 15e6
+
+
+def test_each_row_has_a_stamp_that_peaks_at_its_centre(result, report):
+    page = Page(report)
+    stamps = page.find("img", "stamp")
+    assert len(stamps) == len(page.find("svg", "spectrum")) == len(result.lines) + 12
+    image = Image.open(io.BytesIO(base64.b64decode(stamps[0]["src"].split(",")[1])))
+    levels = np.where(np.array(image) == 63, 0, image)  # the last colour marks missing data
+    assert np.abs(np.argwhere(levels == levels.max()) - len(levels) // 2).max() <= 1
+
+
+def test_the_field_is_drawn_with_y_upward_under_its_rings(result, tmp_path):
+    white, x, y = np.zeros((44, 48), np.float32), result.lines["X_PIX"][0], result.lines["Y_PIX"][0]
+    white[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 100
+    page = rendered(replace(result, white=white), tmp_path)
+    image = Image.open(io.BytesIO(base64.b64decode(page.find("image")[0]["href"].split(",")[1]))).convert("L")
+    ring = page.find("circle")[-1]
+    assert (float(ring["cx"]), float(ring["cy"])) == (x + 0.5, 44 - y - 0.5)
+    assert image.getpixel((x, 43 - y)) > 200
+
+
+def test_names_headers_and_notes_stay_text(result, tmp_path):
+    header, provenance = result.header.copy(), result.provenance.copy()
+    header["OBJECT"] = MARKUP, ""
+    provenance["NOTES"] = provenance["NOTES"].astype(object)
+    provenance["NOTES"][0] = json.dumps([MARKUP])
+    grid = replace(result.grid, name=MARKUP + "\udcff")
+    page = rendered(replace(result, grid=grid, header=header, provenance=provenance, recipe=MARKUP), tmp_path)
+    assert len(page.find("script")) == 1
+    assert not any("onerror" in found for _, found in page.tags)
+    assert page.text.count(MARKUP) >= 5
+
+
+def test_a_failed_symmetry_check_is_in_the_verdict(result, tmp_path):
+    header = result.header.copy()
+    header["SYMMETRY"] = False
+    assert "Failed symmetry check" in rendered(replace(result, header=header), tmp_path).text
+
+
+def test_an_empty_result_explains_the_floor_and_shows_the_candidates(tmp_path):
+    line = Table({"X_PIX": [12], "Y_PIX": [15], "LBDA_OBS": [5000.0], "SNR": [40]})
+    result = detect(inject(simulate((400, 30, 30), 0, emitters=0).cube, line), alpha=0.05)
+    page = rendered(result, tmp_path)
+    assert "No line is detected" in page.text
+    assert f"no line or at least {result.header['FLOOR']}" in page.text
+    assert "at 5000 Å" in page.text
+    assert len(page.find("img", "stamp")) == 12
+
+
+@pytest.mark.parametrize("maxima", [None, 0])
+def test_a_result_from_bare_extrema_has_a_report(result, tmp_path, maxima):
+    extrema = replace(result.extrema, maxima=result.extrema.maxima[:maxima])
+    bare = result_from_extrema(extrema, replace(result.grid, wcs=None), method="origin")
+    page = rendered(bare, tmp_path)
+    assert "Not run symmetry check" in page.text
+    assert not page.find("img", "stamp")
+    assert len(page.find("circle")) == len(bare.lines)
+
+
+def test_the_command_renews_the_report_but_will_not_lose_its_stamps(cli, cube, tmp_path):
+    write_cube(cube, tmp_path / "cube.fits")
+    folder, path = tmp_path / "out", tmp_path / "out/report.html"
+    detect(tmp_path / "cube.fits", output=folder)
+    stamps = Page(path).find("img", "stamp")
+    assert cli("report", folder).status == 0
+    assert Page(path).find("img", "stamp") == stamps != []
+    assert cli("report", folder, "-o", folder / "catalogue.fits", "--overwrite").status == 2
+
+    (tmp_path / "cube.fits").unlink()
+    refused = cli("report", folder)
+    assert (refused.status, "--cube" in refused.err) == (2, True)
+    assert Page(path).find("img", "stamp") == stamps
+    assert "no images" in cli("report", folder, "--overwrite").err
+    assert "The cube was not at hand" in Page(path).text
+
+
+PROBE = """<script>
+const all = (selector) => [...document.querySelectorAll(selector)];
+const rows = () => all("#lines tbody tr:not([hidden])").map((row) => +row.id.slice(4));
+const byWavelength = all("#lines th button").find((button) => button.textContent.includes("λ"));
+addEventListener("load", () => {
+  const seen = {images: [...document.images].every((image) => image.naturalWidth > 0)};
+  seen.fits = document.documentElement.scrollWidth <= innerWidth;
+  byWavelength.click(); seen.up = rows();
+  byWavelength.click(); seen.down = rows();
+  const box = document.querySelector("#lines input");
+  box.value = "WANTED"; box.dispatchEvent(new Event("input")); seen.filtered = rows();
+  document.body.textContent = "SEEN" + JSON.stringify(seen);
+});
+</script>"""
+
+
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+def test_in_a_browser_the_images_load_and_the_table_sorts_and_filters(result, report, tmp_path):
+    page, wavelength = tmp_path / "probed.html", dict(result.lines.iterrows("ID", "LBDA_OBS"))
+    probe = PROBE.replace("WANTED", f"{wavelength[3]:.1f}")
+    page.write_text(report.read_text("utf-8").replace("</body>", probe + "</body>"), "utf-8")
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync dump-dom"
+    )
+    flags += " disable-component-update window-size=1300,900" + " no-sandbox" * (os.geteuid() == 0)
+    command = [BROWSER, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
+    dom = subprocess.run(
+        [*command, page.as_uri()], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
+    seen = json.loads(re.search(r"SEEN(\{.*\})", dom)[1])
+
+    assert seen["images"]
+    assert seen["fits"]
+    assert [wavelength[row] for row in seen["up"]] == sorted(wavelength.values())
+    assert [wavelength[row] for row in seen["down"]] == sorted(wavelength.values(), reverse=True)
+    assert set(seen["filtered"]) == {row for row in wavelength if wavelength[row] == wavelength[3]}

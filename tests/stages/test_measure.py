@@ -1,0 +1,206 @@
+"""Measurements against injected lines, whose shapes are not the model's."""
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.table import Table
+from scipy.optimize import approx_fprime, least_squares
+
+from muse_empbh.cube import from_arrays
+from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.resources import Resources
+from muse_empbh.simulate import inject, simulate, truth_table
+from muse_empbh.simulate.lines import emitter_shapes
+from muse_empbh.stages import _line_models as models
+from muse_empbh.stages._line_voxels import Voxels
+from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.measure import COLUMNS, measure_lines
+from muse_empbh.stages.products import Background
+
+
+def in_memory(cube):
+    flux, weight = cube.read()
+    with np.errstate(divide="ignore"):
+        return from_arrays(flux, 1 / weight, wavelength=cube.wavelength, wcs=cube.wcs, fsf=cube.fsf)
+
+
+@pytest.fixture(scope="module")
+def field():
+    """900 lines of S/N 10 to 40 in correlated noise, with the continuum and noise estimated as in a run."""
+    rng = np.random.default_rng(0)
+    noise = in_memory(simulate((3681, 90, 90), 0, emitters=0, edges=False).cube)
+    z, y, x = (a.ravel() for a in np.meshgrid(np.arange(40, 3640, 36), [15, 45, 75], [15, 45, 75]))
+    truth = Table([v + rng.uniform(-0.5, 0.5, len(z)) for v in (x, y, z)], names=("X_PIX", "Y_PIX", "Z_PIX"))
+    truth.update(emitter_shapes(rng, noise.wavelength[z]))
+    truth["SIZE"] = np.where(np.arange(len(z)) % 2, rng.uniform(0.3, 0.6, len(z)), 0)
+    truth["SNR"] = 10 * 4 ** rng.uniform(0, 1, len(z))
+    truth = truth_table(noise, truth)
+    cube = in_memory(inject(noise, truth))
+    products = run_stages(cube, load_recipe("default"), until="noise")
+    arguments = cube, truth["X_PIX", "Y_PIX", "Z_PIX"], products["continuum"], products["noise"]
+    return truth, measure_lines(*arguments), arguments
+
+
+def covered(residual, error):
+    return np.mean(np.abs(np.asarray(residual)) < np.asarray(error))
+
+
+@pytest.mark.parametrize(("extended", "tolerance"), [(False, 0.05), (True, 0.15)])
+def test_flux_is_unbiased_and_its_error_covers(field, extended, tolerance):
+    truth, found, _ = field
+    truth, found = (table[(truth["SIZE"] > 0) == extended] for table in (truth, found))
+    assert np.mean(found["FLUX"].value / truth["FLUX"].value) == pytest.approx(1, abs=tolerance)
+    # With 450 lines, the coverage is known to 2.2 %.
+    assert 0.60 <= covered(found["FLUX"] - truth["FLUX"], found["FLUX_ERR"]) <= 0.76
+
+
+def test_errors_that_ignore_the_correlation_cover_too_little(field):
+    truth, _, (cube, lines, continuum, _) = field
+    found = measure_lines(cube, lines[:400], continuum)
+    assert covered(found["FLUX"] - truth["FLUX"][:400], found["FLUX_ERR"]) < 0.6
+
+
+def test_positions_beat_the_pixel_grid_and_their_errors_cover(field):
+    truth, found, (cube, *_) = field
+    offsets = np.concatenate([found[f"{axis}_FIT"] - truth[f"{axis}_PIX"] for axis in "XY"])
+    assert np.median(np.abs(offsets)) < 0.2  # rounding to the nearest spaxel gives 0.25
+    assert 0.60 <= covered(offsets * cube.pixel_scale, np.tile(found["POS_ERR"], 2)) <= 0.76
+    assert np.median(np.abs(found["DEC_FIT"] - truth["DEC"])) * 3600 < 0.05
+
+
+def test_the_sky_flag_follows_the_noise_spectrum(field):
+    truth, found, (*_, noise) = field
+    flagged = found["FLAGS"] & LineFlag.SKY_LINE > 0
+    sigma, red = noise.spectrum[np.rint(truth["Z_PIX"]).astype(int)], truth["LBDA_OBS"] > 7000
+    assert np.mean(sigma[flagged & red]) > 1.3 * np.mean(sigma[~flagged & red])
+    assert not flagged[truth["LBDA_OBS"] < 5500].any()
+
+
+def test_threads_blocks_and_memory_change_nothing(field):
+    *_, (cube, lines, continuum, noise) = field
+    tables = [
+        measure_lines(cube, lines[:60], continuum, noise, resources=resources)
+        for resources in (Resources(1), Resources(3, max_memory=4_000_000, block=5))
+    ]
+    assert tables[0].as_array().tobytes() == tables[1].as_array().tobytes()
+
+
+def measure_clean(rows, listed=None, variance=1.0, **products):
+    """Measure bright lines without noise. Each row is x, y, z, flux, FWHM and half-light radius."""
+    truth = Table(rows=rows, names=("X_PIX", "Y_PIX", "Z_PIX", "FLUX", "FWHM", "SIZE"))
+    cube = inject(from_arrays(np.zeros((300, 60, 60), np.float32), variance, fsf=0.7), truth)
+    return measure_lines(cube, truth["X_PIX", "Y_PIX", "Z_PIX"][:listed], **products), cube
+
+
+def test_a_point_source_has_the_width_of_its_line_and_the_size_of_the_fsf():
+    (line,), cube = measure_clean([(30.3, 28.6, 150.4, 1e4, 6.0, 0)])
+    assert (line["X_FIT"], line["Y_FIT"]) == pytest.approx((30.3, 28.6), abs=0.01)
+    assert line["LBDA_FIT"] == pytest.approx(4750 + 1.25 * 150.4, abs=0.02)
+    assert line["FWHM"] == pytest.approx(6.0, rel=0.02)
+    assert line["SIZE"] == pytest.approx(cube.fsf.fwhm[0, 150], rel=0.01)
+    assert line["FLUX"] == pytest.approx(1e4, rel=0.01)
+    assert line["FLAGS"] == 0
+    assert line.table["FLUX"].unit == units.Unit("1e-20 erg / (s cm2)")
+
+
+@pytest.mark.parametrize(("fwhm", "size"), [(45.0, 0), (4.0, 1.2)])
+def test_a_line_much_larger_than_the_first_box_keeps_its_flux(fwhm, size):
+    (line,), _ = measure_clean([(30, 30, 150, 1e5, fwhm, size)])
+    assert line["FLUX"] == pytest.approx(1e5, rel=0.15)
+
+
+def test_a_close_doublet_listed_once_is_measured_whole():
+    (line,), _ = measure_clean([(30, 30, 150, 1e4, 2.8, 0), (30, 30, 145, 7e3, 2.8, 0)], listed=1)
+    assert line["FLUX"] == pytest.approx(1.7e4, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("other", "listed"),
+    [((30, 30, 159), 2), ((30, 30, 162), 1), ((38, 30, 150), 2)],
+    ids=["in the spectrum", "in the spectrum but not listed", "on the sky"],
+)
+def test_neighbours_keep_their_own_flux_and_are_flagged(other, listed):
+    found, _ = measure_clean([(30, 30, 150, 1e4, 6.0, 0), (*other, 6e3, 6.0, 0)], listed)
+    np.testing.assert_allclose(found["FLUX"], [1e4, 6e3][:listed], rtol=0.05)
+    assert all(found["FLAGS"] == LineFlag.BLENDED)
+
+
+def test_lines_cut_by_a_border_or_a_gap_are_flagged_and_made_whole():
+    variance = np.ones((300, 1, 1))
+    variance[201:230] = np.nan
+    rows = [(0.2, 30, 100, 1e4, 5.0, 0), (30, 30, 199.5, 1e4, 5.0, 0), (30, 30, 1, 1e4, 5.0, 0)]
+    found, _ = measure_clean(rows, variance=variance)
+    assert all(found["FLAGS"] == LineFlag.EDGE)
+    np.testing.assert_allclose(found["FLUX"], 1e4, rtol=0.05)
+
+
+def test_only_a_line_on_a_segment_is_on_a_continuum_object():
+    segmentation = np.zeros((60, 60), np.int32)
+    segmentation[10:20, 35:45] = 3
+    rows = [(40, 15, 100, 1e4, 4.0, 0), (15, 40, 200, 1e4, 4.0, 0)]
+    found, _ = measure_clean(rows, background=Background(segmentation == 0, segmentation, {}))
+    assert found["FLAGS"].tolist() == [LineFlag.CONTINUUM, 0]
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_rows_without_a_line_stay_and_are_flagged(count):
+    variance = np.ones((120, 1, 1))
+    variance[:80] = np.nan
+    lines = Table({"ID": [7, 3], "X_PIX": [5, 5], "Y_PIX": [5, 5], "Z_PIX": [110, 10]})[:count]
+    found = measure_lines(from_arrays(np.zeros((120, 12, 12)), variance), lines)
+    assert found.colnames == lines.colnames + list(COLUMNS)
+    assert found["ID"].tolist() == [7, 3][:count]
+    assert np.isnan(found["FLUX"]).all()
+    assert all(found["FLAGS"] & LineFlag.POOR_FIT)
+
+
+def test_the_collapsing_kernels_agree_with_weighted_least_squares():
+    rng = np.random.default_rng(4)
+    flux, weight = rng.uniform(0.5, 2, (2, 30, 50)).astype(np.float32) * (rng.random((30, 50)) > 0.1)
+    used, profile = np.arange(50) < 45, rng.random(50)
+    voxels = Voxels(flux, weight, used)
+    spectrum, information, seen = voxels.extract(profile)
+    (slope, _), covariance = np.polyfit(profile, flux[7], 1, w=np.sqrt(weight[7] * used), cov="unscaled")
+    assert (spectrum[7], information[7]) == pytest.approx((slope, 1 / covariance[0, 0]), rel=1e-5)
+    np.testing.assert_allclose(seen, (weight > 0) @ profile)
+
+    line, quiet = rng.random(30) * (np.arange(30) < 10), np.arange(30) >= 10
+    image, image_weight = voxels.narrow_band(line, quiet)
+    above = flux[:, 3] - np.average(flux[quiet, 3], weights=weight[quiet, 3])
+    assert image[3] == pytest.approx(line * weight[:, 3] @ above / (line**2 @ weight[:, 3]), rel=1e-4)
+    np.testing.assert_array_equal(image_weight > 0, used)
+
+
+def moffat(p, side=15):
+    dy, dx = np.indices((side, side)).reshape(2, -1) - p[[2, 1], None]
+    squared = ((1 + p[5]) * dx**2 + (1 - p[5]) * dy**2 + 2 * p[6] * dx * dy) / np.exp(2 * p[3])
+    return p[0] * (1 + (2 ** p[4] - 1) * squared) ** (-1 / p[4]) + p[7]
+
+
+def gaussian(p):
+    return p[0] * np.exp(-0.5 * ((np.arange(41) - p[1]) / np.exp(p[2])) ** 2)
+
+
+MOFFAT = np.array([60, 7.3, 6.8, 0.7, 0.35, 0.2, -0.1, 0.0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "true"),
+    [(models.MOFFAT, moffat, MOFFAT), (models.GAUSSIAN, gaussian, np.r_[30, 20.3, 0.8])],
+)
+def test_the_fitting_kernel_agrees_with_scipy(kind, model, true):
+    data = model(true) + np.random.default_rng(2).normal(size=len(model(true)))
+    start, n = true * 1.1, len(true)
+    prior, bounds = np.diag(np.arange(n, dtype=float)), np.outer([-np.inf, np.inf], np.ones(n))
+    fit = models.fit_profile(kind, data, np.ones(len(data)), start, prior, bounds)
+    expected = least_squares(lambda p: np.r_[model(p) - data, np.sqrt(prior) @ (p - start)], start).x
+    assert np.all(np.abs(fit.values - expected) < 0.1 * np.linalg.norm(fit.influence, axis=1))
+    np.testing.assert_allclose(fit.jacobian.T, approx_fprime(fit.values, model, 1e-7), atol=1e-3)
+
+
+def test_the_moffat_integral_and_its_gradient():
+    centred = np.r_[1, 150, 150, MOFFAT[3:]]
+    total, gradient = models.moffat_total(centred)
+    assert total == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
+    numerical = approx_fprime(centred, lambda p: np.log(models.moffat_total(p)[0]), 1e-7)
+    np.testing.assert_allclose(gradient, numerical, atol=1e-4)
