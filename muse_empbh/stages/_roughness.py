@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh.cube.model import Floats
 from muse_empbh.stages._probes import Probes
 from muse_empbh.stages._suspects import Suspects
 from muse_empbh.stages.products import Continuum, Noise
@@ -12,6 +13,7 @@ __all__ = ["Roughness"]
 _CHANNELS, _NEAR = 120, 60  # on each side
 _LEAST = 0.003  # no continuum is known better than this share of it
 _KNOTS = 4
+_ORDINARY = 2.5
 _NEGLIGIBLE = 0.3  # in score
 _TAIL, _TAIL_SIGMAS = 0.125, 1.1503
 
@@ -34,8 +36,8 @@ class Roughness:
         self._largest = largest[self.hosted]
         self.spectra = self._peaks.probes(_CHANNELS)
 
-    def judge(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """For each hosted peak, the score that a break could account for, and the spread of the scores around it."""
+    def judge(self, divisor: Floats) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Each hosted peak's score above the continuum beside it, and its ``divisor`` raised to the local spread."""
         peaks = self._peaks
         weight = self.spectra.weight[:, 0, _CHANNELS:-_CHANNELS]
         variance = (weight * peaks.line**2).sum(axis=1) * peaks.spatial_variance * peaks.line_variance
@@ -66,7 +68,10 @@ class Roughness:
             rises[:, _KNOTS - 1 : _KNOTS + 2].max(axis=1),
             np.minimum(rises.max(axis=1), -trough - 3),
         )
-        return np.maximum.reduce([envelope, beside, nearby]), spread
+        divisor = np.maximum(divisor, np.minimum(divisor, 1) * spread)
+        # Some rise and fall is what made the spread large, and is not charged twice.
+        pedestal = np.maximum.reduce([envelope, beside, nearby]) - _ORDINARY * np.maximum(divisor - 1, 0)
+        return peaks.score - np.maximum(pedestal, 0), divisor
 
 
 def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.float64]:

@@ -115,11 +115,7 @@ def _examine(
     real = ~sharp[wings.parents]
     height[wings.children[real]] = np.minimum(height[wings.children], wings.prominence(narrow))[real]
     if roughness:
-        pedestal, spread = roughness.judge()
-        height[roughness.hosted] = np.minimum(
-            height[roughness.hosted], peaks.score[roughness.hosted] - pedestal
-        )
-        divisor[roughness.hosted] = np.maximum(
-            divisor[roughness.hosted], np.minimum(divisor[roughness.hosted], 1) * spread
-        )
+        hosted = roughness.hosted
+        above_continuum, divisor[hosted] = roughness.judge(divisor[hosted])
+        height[hosted] = np.minimum(height[hosted], above_continuum)
     return np.minimum(height / divisor, strong.score), sharp, repeated
