@@ -45,7 +45,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "PURITY": (None, "Highest purity, 1 - V/K N1/N0, at which ORIGIN's rule keeps it"),
     "EMPBH": (None, "Kept by empBH"),
     "ORIGIN": (None, "Kept by ORIGIN's N1/N0 rule"),
-    "FLAGS": (None, "Bit mask of cautions; 0 where the line was not measured"),
+    "FLAGS": (None, "Always 0, since the recipe does not measure the lines"),
     "SOURCE_ID": (None, "ID of the line's row in SOURCES"),
     "TEMPLATE_FWHM": ("Angstrom", "Line width of the template that scored highest"),
     "TEMPLATE_SIZE": (None, "Spatial FWHM of that template over that of the FSF"),

@@ -18,7 +18,7 @@ from muse_empbh.catalogue.text import fits_text
 from muse_empbh.errors import InputError
 from muse_empbh.resources import Resources
 
-__all__ = ["read_result", "table_hdu", "write_files"]
+__all__ = ["read_result", "write_files"]
 
 _TABLES = ("lines", "sources", "candidates", "provenance", "symmetry")
 _RERUN = "Restore it from a copy, or run detect again."

@@ -87,9 +87,14 @@ class Result:
 
 
 @contextlib.contextmanager
-def result_folder(folder: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """`output_folder` for a result. Someone else's file that bears one of our names is kept as a copy."""
-    with output_folder(folder, overwrite, names=RESULT_FILES, inputs=inputs) as new:
+def result_folder(
+    folder: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), also: Iterable[str] = ()
+) -> Iterator[Path]:
+    """`output_folder` for a result, and for the files named in ``also``.
+
+    Someone else's file that bears one of a result's names is kept as a copy.
+    """
+    with output_folder(folder, overwrite, names=(*RESULT_FILES, *also), inputs=inputs) as new:
         yield new
         for path in (Path(folder).expanduser() / name for name in RESULT_FILES):
             if overwrite and (new / path.name).exists() and path.is_file() and not written_by_us(path):

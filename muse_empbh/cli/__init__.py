@@ -1,6 +1,8 @@
 """The command line: parses, calls the library, prints."""
 
+import atexit
 import contextlib
+import gc
 import pkgutil
 import signal
 import sys
@@ -24,6 +26,11 @@ _FIRST = ("detect", "select", "demo")
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
     """Run the ``muse-empbh`` command, and exit with 0 on success or 2 on bad input."""
+    if argv is None:
+        # The process is ours. Imports make a million lasting objects, which the collector would
+        # otherwise search again and again, and once more on the way out.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     # Rich's boxes would triple the time that --help takes, and break messages across their borders.
     app = typer.Typer(
         no_args_is_help=True,
@@ -35,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     app.callback()(_root)
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     for name in dict.fromkeys([*_FIRST, *names]):
-        app.command(name)(import_module(f"{commands.__name__}.{name}").command)
+        command = import_module(f"{commands.__name__}.{name}").command
+        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     try:
         with _plain_warnings(), _clean_termination():
             app(args=argv, prog_name="muse-empbh")

@@ -9,7 +9,7 @@ from astropy.io import fits
 from muse_empbh import __version__
 from muse_empbh.catalogue import Result
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
-from muse_empbh.catalogue.result import grid_of
+from muse_empbh.catalogue.result import grid_of, no_voxels
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import Cube
 from muse_empbh.cube.model import Floats
@@ -52,6 +52,7 @@ def result_from_extrema(
 
     No voxel of ``grid`` is read, and ``extrema.minima`` is the null sample.
     """
+    grid = grid_of(grid)
     products = {"source": grid, "cube": grid, "extrema": extrema, "background": background, "white": white}
     products = {name: value for name, value in products.items() if value is not None}
     last = [make_step("select", {"alpha": alpha, "method": method}), make_step("sources")]
@@ -64,6 +65,7 @@ def assemble(
 ) -> Result:
     """The result of a run that went through ``select`` and ``sources``."""
     source, continuum, noise = products["source"], products.get("continuum"), products.get("noise")
+    cube = continuum.apply(source) if continuum else source
     return Result(
         lines=products["lines"],
         sources=products["grouping"].sources,
@@ -78,7 +80,7 @@ def assemble(
         white=continuum.white if continuum else products.get("white"),
         noise_spectrum=noise.spectrum if noise else None,
         symmetry=products["symmetry"].table if "symmetry" in products else None,
-        cube=(continuum.apply(source) if continuum else source) if "recipe" in products else None,
+        cube=None if cube.read_into is no_voxels else cube,
     )
 
 

@@ -17,6 +17,7 @@ from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.resources import Resources
+from muse_empbh.stages.flags import LineFlag
 
 __all__ = ["reopen", "reselect"]
 
@@ -49,15 +50,14 @@ def reselect(
     records = [record for record in records_of(result.provenance) if record.stage not in names]
     records += run_steps(steps[:1], products, resources, progress)
     missing = ""
-    if cube is not None or any(map(_reads_voxels, steps[1:])):
-        try:
-            products |= reopen(result, cube, resources)
-        except InputError as error:
-            if cube is not None:
-                raise
-            missing = str(error)
+    try:
+        products |= reopen(result, cube, resources)
+    except InputError as error:
+        if cube is not None:
+            raise
+        missing = str(error)
     for step in steps[1:]:
-        if missing and _reads_voxels(step):
+        if missing and "grouping" not in step.stage.makes:
             records.append(_carry_over(step, result.lines, products["lines"], missing))
         else:
             records += run_steps([step], products, resources, progress)
@@ -119,10 +119,6 @@ def _saved_products(result: Result) -> Products:
     return products
 
 
-def _reads_voxels(step: Step) -> bool:
-    return "grouping" not in step.stage.makes
-
-
 def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:
     """Copy the measured columns to ``new``. Both are the head of one ranking, so their rows line up."""
     shared = min(len(old), len(new))
@@ -133,6 +129,7 @@ def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:
                 values[:] = np.nan
             values[:shared] = column[:shared]
             new[column.name] = Column(values, unit=column.unit, description=column.description)
+    new["FLAGS"][shared:] = LineFlag.POOR_FIT
     note = (
         f"Stage {step.name!r} was not run again: {reason} The values of {shared} lines are carried over, "
         f"and those of {len(new) - shared} are left blank."

@@ -42,6 +42,10 @@ def read_text(path: Path) -> str:
     text = data.decode(encoding, "replace")
     if len(data) > _LARGEST_RECIPE or "\0" in text or text.startswith("SIMPLE  ="):
         raise InputError(f"{path} is not a recipe. Give a TOML text file, saved as UTF-8.")
+    if not text.strip():
+        raise InputError(f"the recipe {path} is empty. Save it again, or leave out --recipe.")
+    # Pasting from a web page brings no-break spaces. Those between quotes may be meant.
+    text = re.sub(r"(\"[^\"\n]*\"|'[^'\n]*')|\xa0", lambda found: found[1] or " ", text)
     return re.sub("\r\n?", "\n", text)
 
 
@@ -123,10 +127,15 @@ def _split(setting: str) -> tuple[str, Any]:
 
 
 def _shaped(value: Any, annotation: Any) -> Any:
-    """TOML has no null, and a shell makes lists awkward: accept "none", and a list without its brackets."""
+    """Accept "none", since TOML has no null; a list without its brackets; a choice in any letter case."""
     kinds = (annotation, *typing.get_args(annotation))
     if isinstance(value, str) and value.lower() == "none" and type(None) in kinds:
         return None
+    for kind in kinds:
+        if typing.get_origin(kind) is typing.Literal:
+            return {str(choice).lower(): choice for choice in typing.get_args(kind)}.get(
+                str(value).lower(), value
+            )
     if typing.get_origin(annotation) in (tuple, list) and isinstance(value, str | int | float | Path):
         return value.split(",") if isinstance(value, str) and not os.path.isabs(value) else [value]
     return value

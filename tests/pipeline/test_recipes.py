@@ -37,6 +37,9 @@ def test_blackbox_is_the_default_recipe_and_one_more_stage():
         *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
+        TEXT.replace(" ", "\xa0"),
+        TEXT.replace("0.1", '"0.1"'),
+        TEXT + 'method = "empBH"',
     ],
 )
 def test_a_recipe_reads_the_same_however_it_was_saved(recipe_file, saved):
@@ -47,6 +50,11 @@ def test_options_win_over_the_file(recipe_file):
     path = recipe_file(TEXT)
     for options in ({"alpha": 0.3}, {"set": ["select.alpha = 0.3"]}, {"set": {"select.alpha": 0.3}}):
         assert load_recipe(path, **options)["select"].params.alpha == 0.3
+
+
+@pytest.mark.parametrize("typed", ["3,6", "[3, 6]"])
+def test_a_list_needs_no_brackets_on_the_command_line(typed):
+    assert load_recipe(set=[f"filter.line_fwhm={typed}"])["filter"].params.line_fwhm == (3, 6)
 
 
 def test_paths_are_relative_to_where_they_were_typed(recipe_file, tmp_path, monkeypatch):
@@ -85,6 +93,7 @@ def test_paths_are_relative_to_where_they_were_typed(recipe_file, tmp_path, monk
         ('stages = ["extrema", "select"]', "needs the stage 'sources'"),
         ('stages = ["extrema", "extrema"]', "each stage runs once"),
         ('stages = ["extrema", "select", "veto", "sources"]', "after the test"),
+        ("\n", "is empty"),
         (b"SIMPLE  =     T", "not a recipe"),
     ],
 )

@@ -41,6 +41,7 @@ def test_measurements_are_carried_over_when_the_cube_is_gone_or_changed(saved, s
     assert again.lines.colnames == saved.lines.colnames
     np.testing.assert_array_equal(again.lines["FLUX"][:old], saved.lines["FLUX"])
     assert np.isnan(again.lines["FLUX"][old:]).all()
+    assert (again.lines["FLAGS"][old:] == 16).all()
     assert fate in again.notes[-1]
     again.write(tmp_path / "out", report=True)
 
