@@ -29,9 +29,8 @@ def main() -> None:
         start, cpu = time.perf_counter(), time.process_time()
         write_report(result, page)
         seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-        print(
-            f"{len(result.lines)} lines: {seconds:.1f} s ({cpu:.1f} s of CPU), {page.stat().st_size / 1e6:.1f} MB"
-        )
+        size = page.stat().st_size / 1e6
+    print(f"{len(result.lines)} lines: {seconds:.1f} s ({cpu:.1f} s of CPU), {size:.1f} MB")
 
 
 if __name__ == "__main__":

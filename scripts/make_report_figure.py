@@ -16,7 +16,7 @@ from muse_empbh import detect
 from muse_empbh.simulate import simulate
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/report.png"
-WINDOW, WIDTH = (1280, 1835), 960
+WINDOW, WIDTH = (1280, 1842), 960
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import rc_context, rcParamsDefault
+from matplotlib import style
 from matplotlib.figure import Figure
 
 from muse_empbh.report.diagnostics import plot_distributions, plot_purity
@@ -22,8 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["draw_charts"]
 
-# A user's own matplotlibrc, which may ask for LaTeX or a dark theme, must not reach the report.
-_STYLE = {key: value for key, value in rcParamsDefault.items() if "backend" not in key} | {
+_STYLE = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -46,7 +45,8 @@ def draw_charts(result: Result) -> dict[str, str]:
 
 def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
     buffer = io.BytesIO()
-    with rc_context(_STYLE):
+    # A user's own matplotlibrc, which may ask for LaTeX or a dark theme, must not reach the report.
+    with style.context(["default", _STYLE]):
         figure = Figure((width, height))
         figure.subplots_adjust(0.62 / width, 0.45 / height, 1 - 0.08 / width, 1 - 0.08 / height)
         draw(figure.add_subplot())
@@ -70,10 +70,18 @@ def _plot_wavelengths(ax: Axes, result: Result) -> None:
     if not len(shown):
         return
     lowest, highest = float(np.min(shown["SCORE"])), float(np.max(shown["SCORE"]))
-    style = {"s": 20, "edgecolors": "#1c2330", "linewidths": 0.4, "zorder": 3}
     colours = wavelength_colours(result.grid, shown["LBDA_OBS"])
     label = "candidates" if threshold is None else "detections"
-    ax.scatter(shown["LBDA_OBS"], shown["SCORE"], c=colours, label=label, **style)
+    ax.scatter(
+        shown["LBDA_OBS"],
+        shown["SCORE"],
+        c=colours,
+        label=label,
+        s=20,
+        edgecolors="#1c2330",
+        linewidths=0.4,
+        zorder=3,
+    )
     troughs = result.extrema.minima[result.extrema.minima.score >= lowest]
     ax.plot(
         wavelength[troughs.z],

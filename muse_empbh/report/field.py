@@ -56,7 +56,7 @@ def draw_field(result: Result) -> Field:
     bar = max(
         step * 10.0**power for power in range(-9, 9) for step in (1, 2, 5) if step * 10.0**power <= fifth
     )
-    stops = wavelength_colours(grid, np.linspace(*grid.wavelength[[0, -1]], 9))
+    stops = wavelength_colours(grid, np.linspace(grid.wavelength[0], grid.wavelength[-1], 9))
     image = png(shade, valid, "gray")
     return Field(nx, ny, image, caption, bar / grid.pixel_scale, f"{bar:g}″", _compass(grid), stops)
 

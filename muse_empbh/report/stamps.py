@@ -63,7 +63,11 @@ def make_stamps(cube: Cube, rows: Table, resources: Resources) -> list[Stamp]:
     )
     reach = stamp_spaxels(cube)
     boxes = [Box.around(*peak, CHANNELS, reach) for peak in zip(z, y, x, strict=True)]
-    return map_cutouts(cube, boxes, lambda row, *box: _stamp(*box, fsf[row], max(width[row], 1)), resources)
+
+    def stamp(row: int, flux: Floats, weight: Floats) -> Stamp:
+        return _stamp(flux, weight, fsf[row], max(width[row], 1))
+
+    return map_cutouts(cube, boxes, stamp, resources)
 
 
 def _stamp(flux: Floats, weight: Floats, fsf: float, width: float) -> Stamp:
@@ -89,7 +93,7 @@ def _bell(offsets: NDArray, fwhm: float) -> Floats:
     return np.exp2(-((2 * offsets / fwhm) ** 2)).astype(np.float32)
 
 
-def _paths(spectrum: Floats, noise: Floats) -> tuple[str, str, int]:
+def _paths(spectrum: NDArray, noise: NDArray) -> tuple[str, str, int]:
     """The spectrum as steps, broken where there is no data, and its ±1σ band."""
     valid = np.isfinite(noise)
     if not valid.any():

@@ -40,10 +40,11 @@ def judge(result: Result) -> Verdict:
     alpha, guaranteed = f"{100 * header['ALPHA']:g}%", header["METHOD"] == "empbh"
     rule = "empBH" if guaranteed else "ORIGIN's N1/N0 rule"
     lines = Figure(f"{count:,}", _noun(count, "emission line"), f"by {rule}, at a target FDR of {alpha}")
-    if not count:
+    threshold = threshold_of(result)
+    if threshold is None:
         return _empty(result, alpha, lines)
 
-    against = np.count_nonzero(result.extrema.minima.score >= threshold_of(result))
+    against = int(np.count_nonzero(result.extrema.minima.score >= threshold))
     if guaranteed:
         false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
         explanation = (

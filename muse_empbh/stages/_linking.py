@@ -26,7 +26,13 @@ class Spots(NamedTuple):
 
     def take(self, rows: NDArray[np.intp]) -> "Spots":
         """The given rows."""
-        return Spots(*(column[rows] for column in self))  # type: ignore[arg-type]
+        return Spots._make(getattr(self, name)[rows] for name in self._fields)
+
+    def joined(self, other: "Spots") -> "Spots":
+        """These rows, then those of ``other``."""
+        return Spots._make(
+            np.concatenate([getattr(self, name), getattr(other, name)]) for name in self._fields
+        )
 
 
 def touching(spots: Spots, row: int) -> NDArray[np.bool_]:

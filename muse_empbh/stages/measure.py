@@ -93,7 +93,7 @@ def measure_lines(
     channels = z[by_channel]
 
     def fit_rows(rows: list[int], earlier: list[LineFit | None] | None = None) -> list[LineFit | None]:
-        boxes = [Box.around(*peaks[row], *_reach(width[row], size[row], params)) for row in rows]
+        boxes = [Box.around(z[row], y[row], x[row], *_reach(width[row], size[row], params)) for row in rows]
 
         def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
             row, (nz, side, _) = rows[index], flux.shape

@@ -205,7 +205,7 @@ def _false_groups(
     added = 0
     for field in range(min(fields, len(minima.x))):
         part = minima.take(np.arange(field, len(minima.x), fields))
-        both = Spots(*(np.concatenate(pair) for pair in zip(spots, part, strict=True)))
+        both = spots.joined(part)
         leader = link(both, params.radius, params.velocity)
         added += len(np.setdiff1d(leader[len(spots.x) :], leader[: len(spots.x)]))
     return (added + 1) * m / (n + 1)

@@ -38,7 +38,7 @@ def command(
     resources, result = make_resources(threads, max_memory), read_result(folder)
     folder = folder.expanduser()
     output = output or (folder.parent if folder.is_file() else folder) / "sources"
-    names = [source_file_name(number) for number in ids or [None]]
+    names = [source_file_name(number) for number in ids] if ids else [source_file_name(None)]
     inputs = [file for file in (cube, result.input_path) if file]
     with output_folder(output, overwrite, names=names, inputs=inputs) as new, progress() as step:
         paths = []
