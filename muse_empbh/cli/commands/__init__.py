@@ -1,1 +1,1 @@
-"""One module per command, named as the command. Each defines ``command`` and imports the library inside it."""
+"""One module per command, named as the command. Each defines ``command``, and imports the library in it."""
