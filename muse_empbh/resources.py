@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from muse_empbh.scratch import release_pages
+
 __all__ = ["Resources", "available_cpus"]
 
 T = TypeVar("T")
@@ -29,10 +31,16 @@ class Resources:
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Apply ``function`` to each item on the threads, and return the results in order."""
+
+        def call(item: T) -> R:
+            result = function(item)
+            release_pages()
+            return result
+
         if self.threads == 1:
-            return [function(item) for item in items]
+            return [call(item) for item in items]
         pool = ThreadPoolExecutor(self.threads)
         try:
-            return list(pool.map(function, items))
+            return list(pool.map(call, items))
         finally:
             pool.shutdown(cancel_futures=True)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
+from muse_empbh.scratch import release_pages
 from muse_empbh.stages._probes import Probes
 from muse_empbh.stages._suspects import Suspects
 from muse_empbh.stages.products import Continuum, Noise
@@ -88,6 +89,7 @@ def _continuum_under(peaks: Suspects, continuum: Continuum) -> tuple[np.ndarray,
     for b in range(len(continuum.knots)):
         plane = continuum.knots[b : b + 1]
         probes.fill(b, plane, (plane != 0).astype(np.float32))
+        release_pages()
     nearby = probes.signal[:, 0] / np.where(probes.weight[:, 0] > 0, probes.weight[:, 0], np.nan)
     nearest = np.nan_to_num(nearby[:, _KNOTS])
     nearby = np.where(np.isnan(nearby), nearest[:, None], nearby)

@@ -76,9 +76,9 @@ def model_nuisance(
     loadings = np.ascontiguousarray(spectra.T)
 
     def remove(start: int, flux: Floats, weight: Floats) -> None:
-        despike(start, flux, weight)
         block = slice(start, start + len(flux))
         _subtract(flux, weight, zero[block], row_of[block], loadings, maps)
+        despike(start, flux, weight)
 
     summary = {
         "components": len(spectra),

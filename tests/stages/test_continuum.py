@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from muse_empbh.resources import Resources
+from muse_empbh.stages import _running
+from muse_empbh.stages import continuum as module
+from muse_empbh.stages.continuum import estimate_continuum
+
+
+def fitted(field):
+    cube = field.cube()
+    return field.flux - estimate_continuum(cube).apply(cube).read()[0]
+
+
+@pytest.fixture
+def bins():
+    rng = np.random.default_rng(0)
+    mean = rng.standard_normal((14, 5, 37), np.float32) * 2
+    weight = rng.uniform(0.5, 2, mean.shape).astype(np.float32)
+    weight[rng.uniform(size=mean.shape) < 0.2] = 0
+    return mean, weight
+
+
+@pytest.mark.parametrize("b", [0, 6, 13])
+def test_window_kernels_equal_numpy(bins, b):
+    mean, weight = bins
+    window = slice(max(b - 4, 0), b + 5)
+    values = np.ma.array(mean[window], mask=weight[window] == 0)
+    median, out = np.ma.median(values, axis=0), np.empty_like(mean)
+    _running.running_median(mean, weight, b, out[b])
+    np.testing.assert_allclose(out[b], median.filled(0), atol=1e-6)
+
+    used = weight[window] * (np.abs(values - median) * np.sqrt(weight[window]) < 3.5)
+    _running.clipped_mean(mean, weight, b, out[b])
+    expected = np.ma.where(used.sum(axis=0) > 0, (used * values).sum(axis=0) / used.sum(axis=0), median)
+    np.testing.assert_allclose(out[b], expected.filled(0), atol=1e-5)
+
+    _running.running_mean(mean, weight, 2, 4, out)
+    np.testing.assert_allclose(out[b, 2], values.mean(axis=0).filled(0)[2], atol=1e-5)
+
+
+def test_bins_are_weighted_means(scene):
+    field = scene((20, 4, 5))
+    field.variance = field.rng.uniform(0.5, 2, field.flux.shape)
+    mean, total = module._bin_channels(field.cube(), np.array([0, 9, 20]), Resources(block=4))
+    np.testing.assert_allclose(mean[1], np.average(field.flux[9:], 0, 1 / field.variance[9:]), atol=1e-6)
+    np.testing.assert_allclose(total[0], (1 / field.variance[:9]).sum(axis=0), rtol=1e-6)
+
+
+def test_empty_sky_gets_the_stiff_fit(scene):
+    # The mean of 765 channels scatters by 0.036, and near the ends by more; that of 153 by 0.081.
+    assert fitted(scene((2000, 24, 24))).std() < 0.045
+
+
+def test_a_bright_sloped_continuum_with_a_break_is_followed(scene):
+    field = scene((1500, 20, 20))
+    truth = 200 * (1 + field.z / 1000) * np.where(field.z < 700, 0.6, 1) * field.image(10, 10)
+    field.flux += truth
+    error = (fitted(field) - truth)[:, 9:12, 9:12].mean(axis=(1, 2))
+    # A ninth of a voxel's noise, on a continuum of 200, but for the two bins at the break.
+    assert np.sqrt(np.mean(np.delete(error, slice(680, 720)) ** 2)) < 0.11
+
+
+@pytest.mark.parametrize(
+    ("snr", "fwhm", "sigma"), [(8, 3.5, 1.3), (40, 12, 4), (5000, 3.5, 1.3), (5000, 12, 5)]
+)
+def test_lines_are_not_taken_for_continuum(scene, snr, fwhm, sigma):
+    field = scene((900, 30, 30))
+    before = fitted(field)
+    line = field.add_line(450, 15, 15, snr, fwhm, sigma)
+    eaten = ((fitted(field) - before) * line).sum() / (line**2).sum()
+    assert abs(eaten) < 0.03
+
+
+def test_a_cube_shorter_than_the_window_is_fitted(scene):
+    field = scene((10, 12, 12))
+    field.flux += 50
+    assert np.abs(fitted(field) - 50).max() < 2.5

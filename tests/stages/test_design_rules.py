@@ -1,0 +1,77 @@
+"""Every stage treats the two signs alike, and none depends on how the work is split."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+
+from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.resources import Resources
+from muse_empbh.simulate import simulate
+
+
+@pytest.fixture(scope="module")
+def cube():
+    """A field that gives every stage something to do."""
+    mock = simulate((700, 45, 50), seed=3, kind="hostile", first_wavelength=7700, emitters=25, max_snr=60)
+    flux, weight = mock.cube.read()
+
+    def read_into(start, flux_out, weight_out):
+        flux_out[:], weight_out[:] = (a[start : start + len(flux_out)] for a in (flux, weight))
+
+    return replace(mock.cube, read_into=read_into)
+
+
+def negated(cube):
+    return cube.then(lambda start, flux, weight: np.negative(flux, out=flux))
+
+
+def assert_same_peaks(one, other):
+    assert len(one) > 1000
+    for first, second in zip(astuple(one), astuple(other), strict=True):
+        np.testing.assert_array_equal(first, second)
+
+
+def test_the_field_exercises_the_stages(cube):
+    products = run_stages(cube, load_recipe(), until="veto")
+    assert 0.2 < products["background"].mask.mean() < 1
+    assert products["noise"].summary["stat_follows_noise"]
+    assert products["correction"].summary["components"] > 0
+    assert products["scores"].summary["fsf_groups"] > 1
+    assert products["extrema"].summary["lowered_maxima"] > 0
+
+
+@pytest.mark.parametrize("stage", ["continuum", "background", "noise", "nuisance"])
+def test_negating_the_cube_negates_the_corrected_flux(cube, stage):
+    plus, minus = (run_stages(c, load_recipe(), until=stage) for c in (cube, negated(cube)))
+    (flux, weight), (opposite, same_weight) = plus["cube"].read(), minus["cube"].read()
+    np.testing.assert_array_equal(opposite, -flux)
+    np.testing.assert_array_equal(same_weight, weight)
+    if stage == "background":
+        np.testing.assert_array_equal(plus["background"].mask, minus["background"].mask)
+
+
+@pytest.mark.parametrize("stage", ["extrema", "calibrate", "veto"])
+def test_negating_the_cube_swaps_maxima_and_minima(cube, stage):
+    plus, minus = (run_stages(c, load_recipe(), until=stage)["extrema"] for c in (cube, negated(cube)))
+    assert_same_peaks(plus.maxima, minus.minima)
+    assert_same_peaks(plus.minima, minus.maxima)
+
+
+@pytest.mark.parametrize(
+    "resources",
+    [
+        Resources(threads=3, block=1),
+        Resources(threads=2, block=37),
+        Resources(threads=1, block=5000),
+        Resources(threads=2, max_memory=10**6),
+    ],
+    ids=str,
+)
+def test_blocks_and_threads_change_nothing(cube, resources):
+    usual, other = (run_stages(cube, load_recipe(), r) for r in (Resources(threads=1), resources))
+    assert_same_peaks(usual["extrema"].maxima, other["extrema"].maxima)
+    assert_same_peaks(usual["extrema"].minima, other["extrema"].minima)
+    assert len(usual["lines"]) > 10
+    for name in usual["lines"].colnames:
+        np.testing.assert_array_equal(usual["lines"][name], other["lines"][name], err_msg=name)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from muse_empbh.stages.continuum import estimate_continuum
+from muse_empbh.stages.noise import NoiseParameters, measure_noise
+
+
+def corrected(field, **params):
+    cube = field.cube()
+    cube = estimate_continuum(cube).apply(cube)
+    noise = measure_noise(cube, field.whole_field(), NoiseParameters(**params))
+    return noise, *noise.apply(cube).read()
+
+
+def test_the_correlation_is_measured(scene):
+    noise, _, _ = corrected(scene((400, 48, 48), correlated=True))
+    # Of the kernel (0.1, 1, 0.1). The last lag along z rests on 48 planes: 0.004 for their median.
+    np.testing.assert_allclose(noise.correlation, [[1, 0.2 / 1.02, 0.01 / 1.02, 0]] * 3, atol=0.016)
+    assert not noise.summary["stat_follows_noise"]
+
+
+def test_a_wrong_stat_is_rescaled_by_channel_and_by_spaxel(scene):
+    field = scene((900, 40, 40))
+    field.variance /= (2 + field.z / 300) * np.where(field.x < 20, 1, 1.5)
+    field.variance[500] /= 3
+    _, flux, weight = corrected(field)
+    pulls = flux * np.sqrt(weight)
+    for part in (np.s_[100:200], np.s_[700:800], np.s_[:, :, :12], np.s_[:, :, 28:]):
+        assert pulls[part].std() == pytest.approx(1, abs=0.03)
+    assert pulls[500].std() == pytest.approx(1, abs=0.15)  # the median of 1000 values scatters by 4 %
+
+
+def test_stat_that_follows_the_noise_no_longer_skews_the_weighted_flux(scene):
+    field = scene((900, 40, 40))
+    field.variance = 1 + 0.08 * field.flux
+    skews = []
+    for decouple in (False, True):
+        _, flux, weight = corrected(field, decouple=decouple)
+        skews.append(stats.skew((flux * weight).ravel()))
+        assert np.mean(flux * weight) == pytest.approx(0, abs=0.005)
+    # To first order the skewness of n / (1 + s n) is -6 s, and a fifth of it is meant to stay.
+    assert skews == pytest.approx([-0.48, -0.096], abs=0.04)
+
+
+def test_the_spectrum_and_depth_give_each_voxels_noise(scene):
+    field = scene((400, 32, 32))
+    field.add_sky_lines([100, 300])
+    depth = np.where(field.y < 8, 2.0, 1.0)
+    field.flux, field.variance = field.flux * depth, field.variance * depth**2
+    noise, _, _ = corrected(field)
+    np.testing.assert_allclose(noise.spectrum[:, None, None] * noise.depth, np.sqrt(field.variance), rtol=0.1)
+    assert noise.sky_level[[100, 200]] == pytest.approx([3, 1], rel=0.05)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from muse_empbh.pipeline import load_recipe, run_stages
+
+SHAPE = (700, 44, 44)
+STRONG = 5.7  # noise alone stays below this in 99 such fields of 100
+
+
+def strong(field, until="veto", **settings):
+    recipe = load_recipe("default", {key.replace("__", "."): value for key, value in settings.items()})
+    peaks = run_stages(field.cube(), recipe, until=until)["extrema"].maxima
+    peaks = peaks[peaks.score > STRONG]
+    return np.column_stack([peaks.z, peaks.y, peaks.x])
+
+
+def assert_at(found, expected, within=2):
+    assert len(found) == len(expected), found
+    for place in expected:
+        assert (np.abs(found - place) <= within).all(axis=1).any(), (place, found)
+
+
+@pytest.mark.parametrize("artefact", ["spaxel", "square", "channel"])
+def test_features_narrower_than_the_instrument_are_dropped(scene, artefact):
+    field = scene(SHAPE)
+    field.add_line(500, 12, 30, 10, sigma=0.9)
+    if artefact == "spaxel":
+        field.flux[200:205, 20, 20] += 15
+    elif artefact == "square":
+        field.flux[200:203, 20:22, 20:22] += 6
+    else:
+        field.flux[200] += 6 * field.image(20, 20)[0]
+    assert len(strong(field, "calibrate", nuisance__spike_threshold=0)) >= 2
+    assert_at(strong(field, nuisance__spike_threshold=0), [(500, 12, 30)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bright_extended_line_gives_one_peak(scene, seed):
+    field = scene((400, 90, 90), seed)
+    disc = 40 * field.image(45, 45, 5) + 1.5 * np.exp(-0.5 * ((field.y - 45) / 3) ** 2) * (
+        abs(field.x - 45) < 40
+    )
+    field.flux += field.profile(200, 2.0) * disc
+    assert len(strong(field, "calibrate")) > 1
+    assert_at(strong(field), [(200, 45, 45)])
+
+
+def test_neighbours_of_a_bright_line_are_kept(scene):
+    field = scene(SHAPE)
+    places = [(300, 20, 12), (313, 20, 12), (300, 20, 32)]
+    for place, snr in zip(places, (1000, 25, 12), strict=True):
+        field.add_line(*place, snr)
+    assert_at(strong(field), places)
+
+
+def test_a_break_and_absorption_lines_give_no_peak_but_an_emission_line_does(scene):
+    field = scene((1600, 30, 30))
+    spectrum = np.where(field.z < 250, 0.6, 1.0)
+    for z, sigma in ((275, 5), (400, 5), (420, 4), (465, 7), (490, 5)):
+        spectrum = spectrum * (1 - 0.5 * field.profile(z, sigma))
+    field.flux += 40 * spectrum * field.image(15, 15, 5)
+    field.add_line(1000, 15, 15, 25, fwhm=5)
+    assert len(strong(field, "calibrate")) >= 2
+    assert_at(strong(field), [(1000, 15, 15)])

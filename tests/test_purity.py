@@ -1,0 +1,65 @@
+"""Small seeded versions of the purity and depth benchmarks."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from muse_empbh.cube import example_path, from_arrays, load_cube
+from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.simulate import inject, match, simulate, truth_table
+
+SHAPE, SEEDS = (1000, 56, 56), range(10)
+
+
+def lines_of(cube):
+    return run_stages(cube, load_recipe(), until="select")["lines"]
+
+
+def search(kind, seed, **switches):
+    mock = simulate(SHAPE, seed, kind, first_wavelength=5500 + 250 * seed, **switches)
+    flux, weight = mock.cube.read()
+    variance = np.divide(1, weight, out=np.full_like(weight, np.nan), where=weight > 0)
+    held = from_arrays(flux, variance, wavelength=mock.cube.wavelength, fsf=mock.cube.fsf)
+    return lines_of(held), mock.truth
+
+
+@pytest.fixture(scope="module", params=["plain", "galaxies", "hostile"])
+def runs(request):
+    return [search(request.param, seed, emitters=70) for seed in SEEDS]
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.1, 0.2])
+def test_the_mean_fdp_is_within_alpha(runs, alpha):
+    fdp = [match(lines[lines["QVALUE"] <= alpha], truth).fdp for lines, truth in runs]
+    assert np.mean(fdp) <= alpha + 2 * np.std(fdp, ddof=1) / np.sqrt(len(fdp))
+
+
+def test_lines_above_the_limit_are_found_once(runs):
+    matches = [match(lines, truth) for lines, truth in runs]
+    clear = np.concatenate(
+        [
+            m.found[(truth["SNR"] > 7) & (truth["KIND"] == "emitter")]
+            for m, (_, truth) in zip(matches, runs, strict=True)
+        ]
+    )
+    # The threshold is near 4.2, so noise alone would hide under 1 % of them. Blends and galaxies take a few more.
+    assert clear.mean() > 0.9
+    assert sum(m.n_repeated for m in matches) < 0.03 * sum(m.n_true for m in matches)
+
+
+def test_galaxies_without_lines_seldom_give_a_detection():
+    # At a rate of α = 0.2, five or more of ten has a chance of 3 %.
+    assert sum(len(search("lineless", seed)[0]) > 0 for seed in SEEDS) < 5
+
+
+@pytest.mark.parametrize(("name", "count", "repeats"), [("abell478", 30, 3), ("udf", 12, 4)])
+def test_lines_injected_into_real_cubes_come_back(name, count, repeats):
+    cube, found = load_cube(example_path(name)), []
+    nz, ny, nx = cube.shape
+    for seed in range(repeats):
+        rng = np.random.default_rng(seed)
+        x, y = rng.uniform(2, [[nx - 3], [ny - 3]], (2, count))
+        z = np.linspace(15, nz - 15, count) + rng.uniform(-10, 10, count)
+        truth = truth_table(cube, Table({"X_PIX": x, "Y_PIX": y, "Z_PIX": z, "SNR": np.full(count, 12.0)}))
+        found.extend(match(lines_of(inject(cube, truth)), truth).found)
+    assert np.mean(found) >= 0.9 - 2 * np.sqrt(0.9 * 0.1 / len(found))
