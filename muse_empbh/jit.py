@@ -4,8 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 
-__all__ = ["kernel"]
+__all__ = ["intrinsic", "kernel", "uint64"]
+
+intrinsic: Any = numba.extending.intrinsic
+"""Defines a function of kernels by its LLVM code. Callers leave out its first argument."""
+uint64: Any = numba.uint64
+"""An index of this type spares the check for negative values, which keeps a loop from vectorising."""
 
 # NaN and infinity keep their meaning; only the order of additions is left to the compiler.
 _OPTIONS: dict[str, Any] = {

@@ -42,7 +42,7 @@ def test_lines_above_the_limit_are_found_once(runs):
             for m, (_, truth) in zip(matches, runs, strict=True)
         ]
     )
-    # The threshold is near 4.2, so noise alone would hide under 1 % of them. Blends and galaxies take a few more.
+    # The threshold is near 4.2, so noise hides under 1 % of them. Blends and galaxies take a few more.
     assert clear.mean() > 0.9
     assert sum(m.n_repeated for m in matches) < 0.03 * sum(m.n_true for m in matches)
 

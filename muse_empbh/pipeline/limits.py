@@ -2,13 +2,16 @@
 
 import re
 
+from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.resources import Resources, available_cpus
 
-__all__ = ["make_resources"]
+__all__ = ["check_memory", "make_resources"]
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(ib?|b?)\s*", re.IGNORECASE)
 _MOST_THREADS = 1024
+# The least that the default recipe runs in: the libraries, the filter's window, its planes, the extrema.
+_BASE_BYTES, _SPAXEL_BYTES, _THREAD_BYTES, _VOXEL_BYTES = 400e6, 900, 60, 0.12
 
 
 def make_resources(threads: int | None = None, max_memory: int | str | None = None) -> Resources:
@@ -32,3 +35,15 @@ def _bytes(size: int | str) -> int:
     if not 1e6 <= count < 1e18:
         raise InputError(f"--max-memory is {size!r}. Give a size with its unit, such as 1GB or 800MB.")
     return int(count)
+
+
+def check_memory(cube: Cube, resources: Resources) -> None:
+    """Refuse a cap that the run could not keep."""
+    nz, ny, nx = cube.shape
+    needed = _BASE_BYTES + ny * nx * (_SPAXEL_BYTES + _THREAD_BYTES * resources.threads + _VOXEL_BYTES * nz)
+    if resources.max_memory is not None and needed > resources.max_memory:
+        raise InputError(
+            f"{cube.name}: a field of {ny} × {nx} needs about {needed / 1e9:.2f} GB on {resources.threads} "
+            f"threads, and --max-memory allows {resources.max_memory / 1e9:.2f} GB. Raise it, use fewer "
+            "--threads, or cut the field into tiles and run `survey`."
+        )

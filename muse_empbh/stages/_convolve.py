@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64
+from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import intrinsic, kernel, uint64
 
 __all__ = ["RUN", "PlaneFilter", "fold", "symmetric_filter"]
 

@@ -19,7 +19,7 @@ _PATH = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8])
 def repeats(
     peaks: Suspects, eligible: NDArray[np.bool_], radius: float, channels: float
 ) -> NDArray[np.bool_]:
-    """Whether each peak is within ``radius`` FWHM and one line width, or ``channels``, of a stronger eligible one."""
+    """Whether a stronger eligible peak is within ``radius`` FWHM, and one line width or ``channels``."""
     centres = np.flatnonzero(eligible)
     reach = np.maximum(radius * peaks.fwhm[centres], 1e-3), np.maximum(peaks.line_fwhm[centres], channels)
     repeated = np.zeros(len(peaks), bool)
@@ -34,7 +34,7 @@ class Wings:
         bright = np.flatnonzero(eligible & (peaks.score >= _PARENT_SCORE))
         radius = _WING_REACH * peaks.fwhm[bright] * np.log10(peaks.score[bright])
         parent, child = _weaker_nearby(peaks, bright, radius, np.full(len(bright), float(_WING_CHANNELS)))
-        distance = sum((a[parent] - a[child]) ** 2 for a in (peaks.x, peaks.y, peaks.z))
+        distance = np.sum([(a[parent] - a[child]) ** 2 for a in (peaks.x, peaks.y, peaks.z)], axis=0)
         order = np.lexsort((parent, distance, child))
         self.children, first = np.unique(child[order], return_index=True)
         self.parents = parent[order][first]
@@ -63,7 +63,7 @@ class Wings:
 def _weaker_nearby(
     peaks: Suspects, centres: NDArray[np.intp], radius: np.ndarray, channels: np.ndarray
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Each centre paired with each weaker peak of its sign inside its ellipsoid. Of two equals, the later is weaker."""
+    """Each centre paired with each weaker peak of its sign inside its ellipsoid."""
     position = np.column_stack([peaks.x, peaks.y, peaks.z])
     near = KDTree(position).query_ball_point(position[centres], np.maximum(radius, channels))
     which = np.repeat(np.arange(len(centres)), [len(n) for n in near])

@@ -26,7 +26,7 @@ _FEW_LINES, _LEAST_SHARE = 4, 0.35
 def learn_spectra(
     cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int
 ) -> Floats:
-    """Orthonormal spectra (components, channels) that stand above the noise in ``cells`` (channels, cells)."""
+    """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
     data = cells[:, evenly(sky_cells, _TRAINING_CELLS)]
     most = min(most, min(data.shape) // 4)
     if most < 1:

@@ -20,9 +20,9 @@ _TAIL, _TAIL_SIGMAS = 0.125, 1.1503
 
 
 class Roughness:
-    """Finds the peaks ``hosted`` by a continuum whose features could matter. Gather ``spectra``, then `judge`.
+    """Finds the peaks ``hosted`` by a continuum whose features could matter.
 
-    ``share`` is the largest feature allowed for, relative to the continuum.
+    Gather ``spectra``, then `judge`. ``share`` is the largest feature allowed for, over the continuum.
     """
 
     def __init__(self, peaks: Suspects, continuum: Continuum, noise: Noise | None, share: float) -> None:
@@ -38,7 +38,7 @@ class Roughness:
         self.spectra = self._peaks.probes(_CHANNELS)
 
     def judge(self, divisor: Floats) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Each hosted peak's score above the continuum beside it, and its ``divisor`` raised to the local spread."""
+        """Each hosted peak's score above the continuum, and its ``divisor`` raised to the local spread."""
         peaks = self._peaks
         weight = self.spectra.weight[:, 0, _CHANNELS:-_CHANNELS]
         variance = (weight * peaks.line**2).sum(axis=1) * peaks.spatial_variance * peaks.line_variance
@@ -61,8 +61,8 @@ class Roughness:
         )
         envelope = np.clip(np.minimum(envelope, -deepest - 2), 0, largest)
 
-        # The fit rounds off a break, leaving a peak on its high side that does not exceed the continuum beside
-        # it. An absorption line next to the break widens the rounding.
+        # The fit rounds off a break, leaving a peak on its high side that does not exceed the continuum
+        # beside it. An absorption line next to the break widens the rounding.
         rises = self._rises * response[:, None]
         trough = np.fmin.reduce(np.hstack(sides), axis=1, initial=0)
         beside, nearby = (
@@ -82,7 +82,7 @@ def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.f
 
 
 def _continuum_under(peaks: Suspects, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]:
-    """The continuum under each spatial template, and how far each nearby knot exceeds it in the peak's direction."""
+    """The continuum under each template, and each nearby knot's excess over it, signed as the peak."""
     position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
     knot = np.rint(position).astype(np.intp)
     probes = Probes(peaks.x[:, None], peaks.y[:, None], knot, peaks.profile, _KNOTS)

@@ -4,10 +4,9 @@ A bin's weight is zero where it has no data, and negated where it is flagged as 
 """
 
 import numpy as np
-from numba import uint64
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 
 __all__ = ["HALF", "OUTLIER", "clipped_mean", "running_mean", "running_median"]
 
@@ -19,7 +18,7 @@ OUTLIER = 3.5
 
 @kernel
 def running_median(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
-    """The median of the valid bins around ``b``, by counting ranks, which vectorises where sorting does not."""
+    """The median of the valid bins around ``b``, by counting ranks, which vectorises."""
     first, last = max(b - HALF, 0), min(b + HALF + 1, len(mean))
     nx = uint64(mean.shape[2])
     work = np.empty((3, mean.shape[2]), np.float32)

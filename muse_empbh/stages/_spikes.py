@@ -1,10 +1,9 @@
 """Hot pixels and cosmic rays: voxels that stand out from their neighbours more than any source could."""
 
 import numpy as np
-from numba import uint64
 
 from muse_empbh.cube.model import BlockFunction, Cube, Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 
 __all__ = ["spike_remover"]
 

@@ -7,12 +7,11 @@ size of template, then the weight.
 from typing import Any
 
 import numpy as np
-from numba import carray, njit, types, uint64
+from numba import carray, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import intrinsic, kernel, uint64
 from muse_empbh.stages._convolve import RUN, symmetric_filter
 from muse_empbh.stages._robust import CAP
 

@@ -16,7 +16,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.stages._convolve import PlaneFilter, fold
 from muse_empbh.stages._profiles import typical_profile
 from muse_empbh.stages._robust import spread
-from muse_empbh.stages.products import Background, Continuum
+from muse_empbh.stages.products import Background, Continuum, Summary
 
 __all__ = ["BackgroundParameters", "find_background"]
 
@@ -34,22 +34,21 @@ class BackgroundParameters(Parameters):
     threshold: float = Field(
         1.0,
         gt=0,
-        description="The continuum's signal-to-noise ratio, over the FSF and ten channels, that makes an object.",
+        description="The continuum's S/N, over the FSF and ten channels, that makes an object.",
     )
     min_share: float = Field(
         0.2,
         gt=0,
         le=1,
-        description="With less empty sky than this share of the field, the null sample comes from its fainter part.",
+        description="With a smaller share of empty sky, the null sample comes from the fainter spaxels.",
     )
     crowded_share: float = Field(0.5, gt=0, le=1, description="The share of the field that is then used.")
 
 
 def find_background(
-    cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters | None = None
+    cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters = BackgroundParameters()
 ) -> Background:
     """Segment the white-light image, and take what is left as the background."""
-    params = params or BackgroundParameters()
     valid = np.ones(cube.shape[1:], bool) if continuum is None else continuum.white_weight > 0
     if params.segmap is not None:
         given = np.nan_to_num(read_image(params.segmap, cube), nan=1.0)
@@ -76,7 +75,7 @@ def find_background(
             f"The field has little or no empty sky, so the null sample is the minima of {how}. "
             "Absorption lines there count as noise, which makes the test stricter.",
         )
-    summary = {
+    summary: Summary = {
         "null_region": how,
         "objects": int(np.count_nonzero(np.unique(labels))),
         "background_share": round(float(mask.sum() / valid.sum()), 3),
@@ -84,7 +83,7 @@ def find_background(
     return Background(mask, labels, summary, notes)
 
 
-def _smoothed(cube: Cube, continuum: Continuum) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+def _smoothed(cube: Cube, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]:
     """The white-light image averaged over the FSF, and the inverse of its error."""
     profile = typical_profile(cube)
     taps, weight = fold(profile), continuum.white_weight
@@ -96,9 +95,6 @@ def _smoothed(cube: Cube, continuum: Continuum) -> tuple[NDArray[np.float32], ND
 
 
 def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:
-    from photutils.segmentation import detect_sources
-    from photutils.utils import NoDetectionsWarning
-
     image, precision = _smoothed(cube, continuum)
     valid = continuum.white_weight > 0
     threshold = max(params.threshold * np.sqrt(cube.shape[0] / _LINE_CHANNELS), _NOISE_LIMIT)
@@ -107,8 +103,14 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     levelled = np.abs(image - np.median(image[valid])) * precision
     if np.mean(levelled[valid] < threshold) > max(0.5, float(np.mean(contrast[valid] < threshold))):
         contrast = levelled  # a flat sky that was not subtracted to zero
-    # Where the sky's own stripes reach the threshold, they must stay in: they are what the null sample is for.
+    # Where the sky's own stripes reach the threshold, they must stay in the null sample.
     threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))
+    if not (contrast > threshold).any():
+        return np.zeros(valid.shape, np.int32)
+
+    from photutils.segmentation import detect_sources
+    from photutils.utils import NoDetectionsWarning
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         segments = detect_sources(contrast, threshold, 3)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages._robust import running_quantile, significant, smooth_map, spread
-from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, Peaks, Scores
+from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, Peaks, Scores, Summary
 
 __all__ = ["CalibrateParameters", "calibrate_scores"]
 
@@ -39,10 +39,9 @@ def calibrate_scores(
     scores: Scores,
     background: Background,
     noise: Noise | None = None,
-    params: CalibrateParameters | None = None,
+    params: CalibrateParameters = CalibrateParameters(),
 ) -> Extrema:
     """Divide the scores of both signs by their local spread."""
-    params = params or CalibrateParameters()
     sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
     by_channel = np.empty(scores.spread.by_channel.shape[1:], np.float32)
@@ -60,15 +59,13 @@ def calibrate_scores(
         return replace(peaks, score=peaks.score / calibration.at(peaks))
 
     typical = np.median(by_channel, axis=1, keepdims=True)
-    summary = {
+    summary: Summary = {
         "typical_spread": round(float(np.median(typical)), 3),
         "noisy_channels": int((by_channel > 1.2 * typical).any(axis=0).sum()),
         "noisy_spaxels": int((by_spaxel > 1.2).any(axis=0).sum()),
     }
     maxima, minima = calibrated(extrema.maxima), calibrated(extrema.minima)
-    return replace(
-        extrema, maxima=maxima, minima=minima, calibration=calibration, summary=dict(summary), notes=()
-    )
+    return replace(extrema, maxima=maxima, minima=minima, calibration=calibration, summary=summary, notes=())
 
 
 def _channel_scale(

@@ -8,13 +8,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba import uint64
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages, scratch_array
@@ -22,7 +21,7 @@ from muse_empbh.stages._convolve import PlaneFilter, fold
 from muse_empbh.stages._profiles import typical_profile
 from muse_empbh.stages._robust import evenly, spread
 from muse_empbh.stages._running import HALF, OUTLIER, clipped_mean, running_mean, running_median
-from muse_empbh.stages.products import Continuum
+from muse_empbh.stages.products import Continuum, Summary
 
 __all__ = ["ContinuumParameters", "estimate_continuum"]
 
@@ -41,10 +40,9 @@ class ContinuumParameters(Parameters):
 
 
 def estimate_continuum(
-    cube: Cube, params: ContinuumParameters | None = None, resources: Resources | None = None
+    cube: Cube, params: ContinuumParameters = ContinuumParameters(), resources: Resources = Resources()
 ) -> Continuum:
     """Fit the continuum of every spaxel, leaving out lines of either sign."""
-    params, resources = params or ContinuumParameters(), resources or Resources()
     nz = cube.shape[0]
     width = max(1, min(params.window, nz) // (2 * HALF + 1))
     edges = np.linspace(0, nz, round(nz / width) + 1).astype(int)
@@ -59,7 +57,7 @@ def estimate_continuum(
     taps = fold(typical_profile(cube))
     # A median over a slope shifts with every bin that a line takes out of it, so the slope goes first.
     trend = _trend(mean, weight, resources)
-    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]), filled)
+    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]), filled.tolist())
     bin_noise = _flag_lines(mean, weight, filled, taps, resources)
     knots = scratch_array(mean.shape, resources.max_memory)
 
@@ -84,8 +82,11 @@ def estimate_continuum(
     def subtract(start: int, flux: Floats, weight: Floats) -> None:
         _subtract(flux, weight, knots, position[start : start + len(flux)])
 
-    summary = {"knots": len(knots), "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3)}
-    return Continuum(subtract, dict(summary), knots, centres, white, white_weight)
+    summary: Summary = {
+        "knots": len(knots),
+        "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3),
+    }
+    return Continuum(subtract, summary, knots, centres, white, white_weight)
 
 
 def _total(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources) -> Floats:
@@ -117,7 +118,7 @@ def _bin_channels(cube: Cube, edges: np.ndarray, resources: Resources) -> tuple[
 
 
 def _trend(mean: Floats, weight: Floats, resources: Resources) -> Callable[[int], Floats]:
-    """A function of the bin that rises with the running median of each spectrum's slope, and ignores breaks."""
+    """A function of the bin with each spectrum's running median slope, which ignores breaks."""
     nodes = np.arange(HALF, len(mean) - HALF, HALF)
     if len(nodes) < 4:
         return lambda b: np.zeros_like(mean[0])
@@ -185,7 +186,7 @@ def _wiener_gain(
         return PlaneFilter(detail.shape, len(taps))((detail - shared) * np.sqrt(window), taps) ** 2
 
     power = _total(power_at, filled, resources) / len(filled)
-    return 1 - _STRUCTURE * noise_power / np.maximum(power, _STRUCTURE * noise_power)
+    return (1 - _STRUCTURE * noise_power / np.maximum(power, _STRUCTURE * noise_power)).astype(np.float32)
 
 
 @kernel

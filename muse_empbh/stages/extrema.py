@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numba import uint64
 
 from muse_empbh.cube.blocks import channel_ranges
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores
+from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores, Summary
 
 __all__ = ["ExtremaParameters", "find_extrema"]
 
@@ -23,15 +22,14 @@ class ExtremaParameters(Parameters):
 def find_extrema(
     cube: Cube,
     scores: Scores | None = None,
-    params: ExtremaParameters | None = None,
-    resources: Resources | None = None,
+    params: ExtremaParameters = ExtremaParameters(),
+    resources: Resources = Resources(),
 ) -> Extrema:
     """Find the local maxima and negated local minima of ``scores``, or of the cube itself without them.
 
     Voxels outside the cube or without data are not neighbours. Of equal neighbours, the first in storage
     order is the peak.
     """
-    resources = resources or Resources()
     nz, ny, nx = cube.shape
     nothing = (np.full((ny, nx), -np.inf, np.float32), np.zeros((ny, nx), np.uint8))
     valid_channels = np.zeros((ny, nx), np.int32)
@@ -65,9 +63,9 @@ def find_extrema(
             f"{cube.name}: no voxel holds valid data. Check the cube, its variance and the mask."
         )
     maxima, minima = (Peaks.concatenate(parts) for parts in found)
-    summary = {"maxima": len(maxima), "minima": len(minima), "valid_voxels": volume}
+    summary: Summary = {"maxima": len(maxima), "minima": len(minima), "valid_voxels": volume}
     templates = scores.templates if scores else ()
-    return Extrema(maxima, minima, volume, volume, valid_channels, templates, dict(summary))
+    return Extrema(maxima, minima, volume, volume, valid_channels, templates, summary)
 
 
 def _as_scores(cube: Cube, resources: Resources) -> Iterator[ScoreBlock]:

@@ -47,11 +47,10 @@ def matched_filter(
     cube: Cube,
     background: Background,
     noise: Noise | None = None,
-    params: FilterParameters | None = None,
-    resources: Resources | None = None,
+    params: FilterParameters = FilterParameters(),
+    resources: Resources = Resources(),
 ) -> Scores:
     """Score every voxel. The work is done as the result's blocks are taken."""
-    params, resources = params or FilterParameters(), resources or Resources()
     nz, ny, nx = cube.shape
     correlation = WHITE_NOISE if noise is None else noise.correlation
     templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in params.line_fwhm)

@@ -1,13 +1,12 @@
 """The noise as it is in the data: its true level against STAT, and its correlation between voxels."""
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._robust import (
@@ -19,7 +18,7 @@ from muse_empbh.stages._robust import (
     spread,
     spread_from_capped,
 )
-from muse_empbh.stages.products import Background, Noise
+from muse_empbh.stages.products import Background, Noise, Summary
 
 __all__ = ["NoiseParameters", "measure_noise"]
 
@@ -46,11 +45,10 @@ class NoiseParameters(Parameters):
 def measure_noise(
     cube: Cube,
     background: Background,
-    params: NoiseParameters | None = None,
-    resources: Resources | None = None,
+    params: NoiseParameters = NoiseParameters(),
+    resources: Resources = Resources(),
 ) -> Noise:
     """Measure the noise of a continuum-subtracted cube on its background."""
-    params, resources = params or NoiseParameters(), resources or Resources()
     flux, weight = _sample_pairs(cube, background.mask, resources)
     stated = 1 / np.sqrt(_row_median(weight[0].copy()))
     gain = _variance_per_flux(flux, weight, stated) * _DECOUPLED_SHARE * params.decouple
@@ -59,7 +57,7 @@ def measure_noise(
     ratio = float(np.median(by_channel))
     if not params.rescale:
         by_channel, by_spaxel = np.ones_like(by_channel), np.ones_like(by_spaxel)
-    spectrum, depth = stated * by_channel, (depth * by_spaxel).astype(np.float32)
+    spectrum, depth = stated * by_channel, depth * by_spaxel
     channel_terms = np.nan_to_num([by_channel**-2, gain / stated**2, gain * by_channel**2, 4 * spectrum])
     channel_terms = np.ascontiguousarray(channel_terms.T, np.float32)
     spaxel_terms = np.nan_to_num([by_spaxel**-2, depth]).reshape(2, -1).astype(np.float32)
@@ -67,15 +65,15 @@ def measure_noise(
     def correct(start: int, flux: Floats, weight: Floats) -> None:
         _correct(flux, weight, channel_terms[start : start + len(flux)], spaxel_terms)
 
-    summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())} | {
-        f"correlation_{axis}": round(float(row[1]), 3) for axis, row in zip("zyx", correlation, strict=True)
-    }
+    summary: Summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())}
+    for axis, row in zip("zyx", correlation, strict=True):
+        summary[f"correlation_{axis}"] = round(float(row[1]), 3)
     sky_level = np.nan_to_num(spectrum / running_quantile(spectrum, 201, 0.2), nan=1.0)
-    return Noise(correct, summary, correlation, spectrum, depth, sky_level)
+    return Noise(correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level)
 
 
 def _sample_pairs(cube: Cube, sky: NDArray[np.bool_], resources: Resources) -> tuple[Floats, Floats]:
-    """Flux and weight (2, nz, pairs) of background spaxels and their diagonal neighbours, NaN without data."""
+    """Flux and weight (2, nz, pairs) of sky spaxels and their diagonal neighbours, NaN without data."""
     nz, ny, nx = cube.shape
     spaxels = evenly(np.flatnonzero(sky), _SAMPLED_SPAXELS)
     pairs = np.array([spaxels, (spaxels + nx + 1) % (ny * nx)])
@@ -144,7 +142,7 @@ def _spaxel_scale(
         return maps, products
 
     parts = resources.map(survey, np.array_split(starts, _GROUPS))
-    squares, relative_weight, count = sum(maps for maps, _ in parts)
+    squares, relative_weight, count = np.add.reduce([maps for maps, _ in parts])
     with np.errstate(divide="ignore", invalid="ignore"):
         measured = np.log(spread_from_capped(squares / count))
         depth = np.where(relative_weight > 0, np.sqrt(count / relative_weight), np.nan)
@@ -154,7 +152,7 @@ def _spaxel_scale(
     correlation = np.ma.median(ratios, axis=0).filled(0.0) if len(starts) else np.zeros((3, _LAGS))
     correlation[:, 0] = 1
     usable = sky & (count > 0) & (squares > 0)
-    # Residuals of the continuum would pass for noise on objects, so these take the scale of the sky around them.
+    # On objects the continuum's residuals would pass for noise, so they take the scale of the sky nearby.
     return np.exp(smooth_map(measured, usable, 3.0)), depth, correlation
 
 

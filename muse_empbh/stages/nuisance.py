@@ -1,9 +1,9 @@
-"""What is neither noise nor a line: spikes, each channel's zero level, and the patterns that sky lines leave."""
+"""What is neither noise nor a line: spikes, each channel's zero level, and the patterns of sky lines."""
 
+import functools
 import math
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
@@ -11,20 +11,21 @@ from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._patterns import OUTLIER, fit_amplitudes, learn_spectra
 from muse_empbh.stages._profiles import variance_factor
 from muse_empbh.stages._robust import evenly
 from muse_empbh.stages._spikes import spike_remover
-from muse_empbh.stages.products import Background, Correction, Noise
+from muse_empbh.stages.products import Background, Correction, Noise, Summary
 
 __all__ = ["NuisanceParameters", "model_nuisance"]
 
 _CELL = 4  # spaxels on a side
 _SKY_MARGIN = 2  # channels: a shifted or broadened sky line leaves its residual on its flanks
-_GROUPS = 4
+_GROUPS = 4  # fixed, so that sums add up in one order whatever the number of threads
+_STRIP = 1024
 
 
 class NuisanceParameters(Parameters):
@@ -48,11 +49,10 @@ def model_nuisance(
     cube: Cube,
     background: Background,
     noise: Noise,
-    params: NuisanceParameters | None = None,
-    resources: Resources | None = None,
+    params: NuisanceParameters = NuisanceParameters(),
+    resources: Resources = Resources(),
 ) -> Correction:
     """Model the nuisance in a continuum-subtracted cube whose weights match its noise."""
-    params, resources = params or NuisanceParameters(), resources or Resources()
     nz, ny, nx = cube.shape
     despike = spike_remover(cube, params.spike_threshold or np.inf)
     despiked = cube.then(despike)
@@ -80,12 +80,12 @@ def model_nuisance(
         _subtract(flux, weight, zero[block], row_of[block], loadings, maps)
         despike(start, flux, weight)
 
-    summary = {
+    summary: Summary = {
         "components": len(spectra),
         "sky_channels": len(channels),
         "levelled_channels": int(np.count_nonzero(zero)),
     }
-    return Correction(remove, dict(summary))
+    return Correction(remove, summary)
 
 
 def _measure_cells(
@@ -129,9 +129,9 @@ def _zero_level(means: Floats, errors: Floats) -> float:
     return median - limit**2 / median if abs(median) > limit else 0.0
 
 
-def _median(values: Floats) -> np.float32:
+def _median(values: Floats) -> float:
     ordered = np.sort(values)  # for a thousand values, quicker than numpy's median
-    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 def _project(
@@ -144,7 +144,7 @@ def _project(
     cell_noise: float,
     resources: Resources,
 ) -> Floats:
-    """The amplitude of each spectrum in each spaxel. In a cell that holds a line, the cell's fit stands in."""
+    """Each spectrum's amplitude in each spaxel. In a cell that holds a line, the cell's fit stands in."""
     _, ny, nx = cube.shape
     one_thread = Resources(threads=1)
 
@@ -162,7 +162,8 @@ def _project(
         map_blocks(cube, add, one_thread, [range(z, z + 1) for z in channels[rows]])
         return maps
 
-    return sum(resources.map(project, np.array_split(np.arange(len(channels)), _GROUPS))).reshape(-1, ny * nx)
+    groups = np.array_split(np.arange(len(channels)), _GROUPS)
+    return functools.reduce(np.add, resources.map(project, groups)).reshape(-1, ny * nx)
 
 
 @kernel
@@ -221,14 +222,14 @@ def _add_projection(
 def _subtract(
     flux: Floats, weight: Floats, zero: Floats, rows: np.ndarray, loadings: Floats, maps: Floats
 ) -> None:
-    model = np.empty(1024, np.float32)
-    for z in range(len(flux)):
-        components = len(maps) if rows[z] >= 0 else 0
-        level = zero[z]
-        if components == 0 and level == 0:
-            continue
-        for begin in range(0, flux[z].size, len(model)):
-            f = flux[z].reshape(-1)[begin : begin + len(model)]
+    model = np.empty(_STRIP, np.float32)
+    # Channels innermost, so that a strip of the maps is fetched from memory once for the whole block.
+    for begin in range(0, maps.shape[1], _STRIP):
+        for z in range(len(flux)):
+            components, level = len(maps) if rows[z] >= 0 else 0, zero[z]
+            if components == 0 and level == 0:
+                continue
+            f = flux[z].reshape(-1)[begin : begin + _STRIP]
             w = weight[z].reshape(-1)[begin:]
             for i in range(uint64(len(f))):
                 model[i] = 0
@@ -237,4 +238,5 @@ def _subtract(
                 for i in range(uint64(len(f))):
                     model[i] += factor * pattern[i]
             for i in range(uint64(len(f))):
-                f[i] = f[i] - level - model[i] / np.sqrt(w[i]) if w[i] > 0 else np.float32(0)
+                cleaned = f[i] - level - model[i] / np.sqrt(w[i])
+                f[i] = cleaned if w[i] > 0 else np.float32(0)

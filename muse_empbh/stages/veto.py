@@ -50,11 +50,10 @@ def veto_peaks(
     extrema: Extrema,
     continuum: Continuum | None = None,
     noise: Noise | None = None,
-    params: VetoParameters | None = None,
-    resources: Resources | None = None,
+    params: VetoParameters = VetoParameters(),
+    resources: Resources = Resources(),
 ) -> Extrema:
     """Drop or lower the strong peaks of either sign that are not lines of their own."""
-    params, resources = params or VetoParameters(), resources or Resources()
     sides = (extrema.maxima, extrema.minima)
     floor = min(params.floor, _score_of_rank(sides, _FEWEST))
     rows = [np.flatnonzero(side.score >= floor) for side in sides]
