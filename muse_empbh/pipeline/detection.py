@@ -15,7 +15,7 @@ from muse_empbh.cube import digest
 from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.output import PathLike, written_by_us
 from muse_empbh.pipeline.assembly import assemble
-from muse_empbh.pipeline.limits import check_memory, make_resources
+from muse_empbh.pipeline.limits import fit_in_memory, make_resources
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Progress, load_source, run_steps
@@ -118,7 +118,7 @@ def run_recipe(
         progress("load")
     start = time.perf_counter()
     source, path = load_source(cube, recipe), _path(cube)
-    check_memory(source, resources)
+    resources = fit_in_memory(source, resources)
     fingerprint = digest(path or source)
     counts: dict[str, object] = {
         "input": source.name,

@@ -1,17 +1,18 @@
 """``--threads`` and ``--max-memory``, checked."""
 
 import re
+from dataclasses import replace
 
 from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.resources import Resources, available_cpus
 
-__all__ = ["check_memory", "make_resources"]
+__all__ = ["fit_in_memory", "make_resources"]
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(ib?|b?)\s*", re.IGNORECASE)
 _MOST_THREADS = 1024
-# The least that the default recipe runs in: the libraries, the filter's window, its planes, the extrema.
-_BASE_BYTES, _SPAXEL_BYTES, _THREAD_BYTES, _VOXEL_BYTES = 400e6, 900, 60, 0.12
+# The least that the default recipe runs in: the libraries, the filter's window and the extrema.
+_BASE_BYTES, _SPAXEL_BYTES, _VOXEL_BYTES = 380e6, 850, 0.12
 
 
 def make_resources(threads: int | None = None, max_memory: int | str | None = None) -> Resources:
@@ -37,13 +38,20 @@ def _bytes(size: int | str) -> int:
     return int(count)
 
 
-def check_memory(cube: Cube, resources: Resources) -> None:
-    """Refuse a cap that the run could not keep."""
+def fit_in_memory(cube: Cube, resources: Resources) -> Resources:
+    """``resources``, with fewer threads if its memory cap needs that. A cap that cannot be kept is refused."""
+    if resources.max_memory is None:
+        return resources
     nz, ny, nx = cube.shape
-    needed = _BASE_BYTES + ny * nx * (_SPAXEL_BYTES + _THREAD_BYTES * resources.threads + _VOXEL_BYTES * nz)
-    if resources.max_memory is not None and needed > resources.max_memory:
+    fixed, per_thread = _BASE_BYTES + ny * nx * (_SPAXEL_BYTES + _VOXEL_BYTES * nz), _thread_bytes(ny * nx)
+    if fixed + per_thread > resources.max_memory:
         raise InputError(
-            f"{cube.name}: a field of {ny} × {nx} needs about {needed / 1e9:.2f} GB on {resources.threads} "
-            f"threads, and --max-memory allows {resources.max_memory / 1e9:.2f} GB. Raise it, use fewer "
-            "--threads, or cut the field into tiles and run `survey`."
+            f"{cube.name}: a field of {ny} × {nx} needs about {(fixed + per_thread) / 1e9:.2f} GB, and "
+            f"--max-memory allows {resources.max_memory / 1e9:.2f} GB. Raise it, or cut the field into tiles "
+            "and run `survey`."
         )
+    return replace(resources, threads=min(resources.threads, int((resources.max_memory - fixed) // per_thread)))
+
+
+def _thread_bytes(spaxels: int) -> float:
+    return 4e6 + 100 * spaxels

@@ -175,7 +175,7 @@ def _wiener_gain(
 
     What the whole field shares of that difference is measured well, and is first moved into ``stiff``.
     """
-    if noise_power <= 0:
+    if noise_power < np.finfo(np.float32).tiny:
         return np.ones_like(knots[0])
 
     def power_at(b: int) -> Floats:

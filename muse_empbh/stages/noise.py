@@ -110,7 +110,7 @@ def _channel_scale(flux: Floats, weight: Floats) -> NDArray[np.float64]:
     steps = np.log(np.where(steps > 0, steps, np.nan))
     deviation = steps - running_quantile(steps, 151)
     scale = level * np.exp(significant(deviation, 3 * spread(deviation)))
-    return np.where(scale > 0, scale, 1.0)
+    return np.where(scale > 1e-6, scale, 1.0)  # a model cube has no noise to measure
 
 
 def _row_median(values: Floats) -> NDArray[np.float64]:

@@ -35,9 +35,10 @@ def test_detect_shows_progress_and_a_summary(cli, small_cube, tmp_path):
     assert f"{fits.getdata(tmp_path / 'catalogue.fits', 'LINES')['LBDA_OBS'][0]:.1f}" in run.out
 
 
-def test_a_memory_cap_that_was_missed_is_owned_up_to(cli, small_cube, tmp_path):
+def test_a_memory_cap_that_cannot_be_kept_is_refused(cli, small_cube, tmp_path):
     run = cli("detect", small_cube, "-o", tmp_path, "--no-report", "--max-memory", "20MB")
-    assert "--max-memory" in run.err
+    assert run.status == 2
+    assert "--max-memory allows 0.02 GB" in run.err
 
 
 def test_select_can_replace_the_result_that_it_reads(cli, earlier):
