@@ -1,7 +1,7 @@
 """Peaks that one spaxel, a square of four, or one channel explains better than any source could."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.stages._probes import Probes
 from muse_empbh.stages._profiles import variance_factor
@@ -12,6 +12,8 @@ __all__ = ["Sharpness"]
 _SIDE, _REACH = 5, 4
 # The most that a real source scores under each shape, as a share of its own score.
 _ONE_SPAXEL, _FOUR_SPAXELS, _ONE_CHANNEL = 0.8, 1.05, 1.15
+# With a wide FSF, as shares of what the artefact itself would score: a source half as wide must pass.
+_OF_ONE_SPAXEL, _OF_FOUR_SPAXELS = 0.3, 0.65
 _MARGIN = 0.7  # for noise
 _EVIDENT = 4.8  # noise alone gives some artefact's shape nearly this much
 
@@ -29,7 +31,7 @@ class Sharpness:
         """For each peak, given the probes under its own template."""
         peaks = self._peaks
 
-        def beats(signal: np.ndarray, variance: np.ndarray, share: float) -> NDArray[np.bool_]:
+        def beats(signal: np.ndarray, variance: np.ndarray, share: ArrayLike) -> NDArray[np.bool_]:
             score = signal / np.sqrt(np.where(variance > 0, variance, np.inf))
             best = score.reshape(len(peaks), -1).max(axis=1)
             return best > np.maximum(share * peaks.score + _MARGIN, _EVIDENT)
@@ -39,6 +41,10 @@ class Sharpness:
         sharp = beats(sign * own.signal[..., middle], variance, _ONE_CHANNEL)
 
         square_factor = float(np.prod([variance_factor(np.ones(2), row) for row in correlation[1:]]))
+        norm = (2 * (peaks.profile**2).sum(axis=1) - 1) * np.sqrt(peaks.spatial_variance)
+        square = peaks.profile[:, :2].sum(axis=1) ** 2 * np.sqrt(square_factor) / 2
+        one = np.maximum(_ONE_SPAXEL, _OF_ONE_SPAXEL * norm)
+        four = np.maximum(_FOUR_SPAXELS, _OF_FOUR_SPAXELS * norm / square)
         voxels = np.stack([sign * self.stamps.signal, self.stamps.weight]).reshape(
             2, len(peaks), _SIDE, _SIDE, -1
         )
@@ -48,8 +54,8 @@ class Sharpness:
                 runs = runs[..., :-1] + voxels[..., length - 1 :]
             if length in (1, 2, 3, 5, 9):
                 factor = variance_factor(np.ones(length), correlation[0])
-                sharp |= beats(runs[0], runs[1] * factor, _ONE_SPAXEL)
+                sharp |= beats(runs[0], runs[1] * factor, one)
                 squares = runs[:, :, 1:] + runs[:, :, :-1]
                 squares = squares[:, :, :, 1:] + squares[:, :, :, :-1]
-                sharp |= beats(squares[0], squares[1] * (factor * square_factor), _FOUR_SPAXELS)
+                sharp |= beats(squares[0], squares[1] * (factor * square_factor), four)
         return sharp

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -32,6 +34,16 @@ def test_features_narrower_than_the_instrument_are_dropped(scene, artefact):
         field.flux[200] += 6 * field.image(20, 20)[0]
     assert len(strong(field, "calibrate", nuisance__spike_threshold=0)) >= 2
     assert_at(strong(field, nuisance__spike_threshold=0), [(500, 12, 30)])
+
+
+@pytest.mark.parametrize("snr", [12, 100, 5000])
+def test_a_source_survives_an_fsf_stated_twice_too_wide(scene, snr):
+    field = scene(SHAPE, correlated=True)
+    field.add_line(300, 20, 20, 1.4 * snr, fwhm=2)
+    cube = field.cube()
+    cube = replace(cube, fsf=replace(cube.fsf, fwhm=np.full_like(cube.fsf.fwhm, 0.8)))
+    peaks = run_stages(cube, load_recipe(), until="veto")["extrema"].maxima
+    assert_at(np.column_stack([peaks.z, peaks.y, peaks.x])[peaks.score > STRONG], [(300, 20, 20)])
 
 
 @pytest.mark.parametrize("seed", range(3))
