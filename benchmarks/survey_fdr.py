@@ -73,13 +73,13 @@ def print_row(name, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cubes", action="store_true")
-    parser.add_argument("--trials", type=int, help="surveys of each kind (default 1000, or 20 with --cubes)")
+    parser.add_argument("--trials", type=int, help="surveys of each kind (default 1000, or 10 with --cubes)")
     args = parser.parse_args()
     rng = np.random.default_rng(0)
     print("| survey | union: FDR | real lines | merged table: FDR | real lines |\n" + "| --- " * 5 + "|")
     if args.cubes:
         for name, emitters in CUBE_SURVEYS.items():
-            print_row(name, [survey_of_cubes(rng, emitters) for _ in range(args.trials or 20)])
+            print_row(name, [survey_of_cubes(rng, emitters) for _ in range(args.trials or 10)])
     else:
         for name, settings in SCORE_SURVEYS.items():
             print_row(name, [survey_of_scores(rng, *settings) for _ in range(args.trials or 1000)])

@@ -6,7 +6,6 @@ from astropy import units
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.files import write_files
-from muse_empbh.catalogue.result import RESULT_FILES
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.origin.conversion import as_result
 from muse_empbh.origin.figures import comparison_figure, crossval_figure
@@ -16,7 +15,7 @@ from muse_empbh.origin.validation import CrossValidation
 
 __all__ = ["COMPARISON_FILES", "CROSSVAL_FILES", "write_comparison", "write_crossval"]
 
-CROSSVAL_FILES = (*RESULT_FILES, "crossval.fits", "crossval.png")
+CROSSVAL_FILES = ("crossval.fits", "crossval.png")
 COMPARISON_FILES = ("comparison.fits", "comparison.png")
 
 _CROSSVAL_KEYWORDS = {

@@ -96,10 +96,10 @@ class CrossValidation:
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save the usual catalogue, ``crossval.fits`` and ``crossval.png``. Needs a run read from disk."""
+        from muse_empbh.catalogue.result import result_folder
         from muse_empbh.origin.files import CROSSVAL_FILES, write_crossval
-        from muse_empbh.output import output_folder
 
-        with output_folder(folder, overwrite, names=CROSSVAL_FILES) as new:
+        with result_folder(folder, overwrite, also=CROSSVAL_FILES) as new:
             write_crossval(self, new)
 
     def __repr__(self) -> str:

@@ -39,7 +39,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             # Dask cannot spill a running field, so its limit could only kill it: --max-memory is the cap.
             memory_limit=0,
-            silence_logs=logging.ERROR,
+            # Workers log a traceback as the cluster closes; real failures come back as outcomes.
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):

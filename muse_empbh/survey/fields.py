@@ -17,10 +17,9 @@ from numpy.typing import NDArray
 
 from muse_empbh.catalogue import Result, read_result
 from muse_empbh.catalogue.files import write_files
-from muse_empbh.catalogue.result import RESULT_FILES
+from muse_empbh.catalogue.result import result_folder
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
-from muse_empbh.output import output_folder
 from muse_empbh.pipeline import Recipe, run_recipe
 from muse_empbh.pipeline.provenance import records_of
 from muse_empbh.resources import Resources
@@ -111,8 +110,7 @@ def run_task(task: Task) -> Outcome:
         recipe = Recipe.from_toml(task.recipe)
         if earlier := _finished(task, recipe):
             return _outcome(task, "skipped", earlier)
-        inputs = [task.cube, *recipe.files]
-        with output_folder(task.folder, task.overwrite, names=RESULT_FILES, inputs=inputs) as new:
+        with result_folder(task.folder, task.overwrite, [task.cube, *recipe.files]) as new:
             result = run_recipe(task.cube, recipe, task.resources)
             write_files(result, new, task.report, task.resources)
         return _outcome(task, "done", result)

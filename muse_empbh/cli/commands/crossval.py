@@ -31,11 +31,11 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Apply empBH to a saved ORIGIN run, and explain where the two differ."""
+    from muse_empbh.catalogue.result import result_folder
     from muse_empbh.origin import crossval
     from muse_empbh.origin.files import CROSSVAL_FILES, write_crossval
-    from muse_empbh.output import output_folder
 
-    with output_folder(output, overwrite, names=CROSSVAL_FILES) as new:
+    with result_folder(output, overwrite, also=CROSSVAL_FILES) as new:
         result = crossval(folder, alpha, method=method, branch=branch)
         write_crossval(result, new)
     say(f"{folder}, {branch} branch, alpha = {result.alpha:g}")
