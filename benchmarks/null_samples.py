@@ -1,6 +1,6 @@
 """The FDR and the bright lines found with each source of a null sample, on small mock fields.
 
-python benchmarks/null_samples.py [--seeds 40] [--shape 600 50 50] [--kinds plain lineless]
+python benchmarks/null_samples.py [--seeds 40] [--shape 600 50 50] [--kinds plain galaxies]
 
 Each field holds 0 to 4 emitters at S/N 12 to 20: too few for the cube's own minima at α = 0.2.
 The given null cubes are three more fields of pure noise.
