@@ -1,6 +1,6 @@
 """How well the fluxes of injected lines are measured: bias, and the coverage of the 1-sigma errors.
 
-    python benchmarks/photometry.py [--seeds 25] [--kind plain|lineless]
+    python benchmarks/photometry.py [--seeds 36] [--kind plain|lineless]
 
 Lines of known flux are laid on a lattice in mock fields. The continuum and the noise are then estimated
 as in a run, and each line is measured from its nearest voxel with no hint of its shape.
@@ -72,14 +72,20 @@ def measure_field(seed: int, kind: str) -> Table:
     measured, error = (found[name].value[: len(lines)] for name in ("FLUX", "FLUX_ERR"))
     true = lines["FLUX"].value * np.where(lines["SHAPE"] == SHAPES[2], 2.3, 1)
     return Table(
-        [lines["SHAPE"], np.rint(lines["SNR"]), measured / true, (measured - true) / error],
-        names=("shape", "snr", "ratio", "pull"),
+        [
+            lines["SHAPE"],
+            np.rint(lines["SNR"]),
+            measured / true,
+            (measured - true) / error,
+            found["FLAGS"][: len(lines)],
+        ],
+        names=("shape", "snr", "ratio", "pull", "flags"),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seeds", type=int, default=25)
+    parser.add_argument("--seeds", type=int, default=36)
     parser.add_argument("--kind", default="plain", help="lineless adds stars, galaxies and sky residuals")
     arguments = parser.parse_args()
     table = vstack([measure_field(seed, arguments.kind) for seed in range(arguments.seeds)])
@@ -95,6 +101,10 @@ def main() -> None:
                 f"{100 * bias:+.1f} ± {100 * error:.1f} %; {100 * np.mean(abs(part['pull']) < 1):.0f} %"
             )
         print(f"| {shape} | {' | '.join(cells)} |")
+    wild = table[~((table["ratio"] > 1 / 3) & (table["ratio"] < 3))]
+    print(
+        f"\n{len(wild)} are off by a factor of 3 or more, {np.count_nonzero(wild['flags'])} of them flagged."
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """What the report costs for a catalogue of a thousand lines: seconds, imports included, and megabytes.
 
-python benchmarks/report_size.py [--lines 1000] [--side 200]
+python benchmarks/report_size.py [--lines 1000] [--side 160]
 """
 
 import argparse
@@ -16,7 +16,7 @@ from muse_empbh.simulate import simulate
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--lines", type=int, default=1000)
-    parser.add_argument("--side", type=int, default=200)
+    parser.add_argument("--side", type=int, default=160)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         cube, page = Path(folder, "cube.fits"), Path(folder, "report.html")

@@ -1,6 +1,6 @@
 """Sources against the truth: their false share, their grouping and their redshifts.
 
-    python benchmarks/sources.py [--seeds 10] [--side 120]
+    python benchmarks/sources.py [--seeds 10] [--side 80]
 
 Runs the default recipe on mock fields, and then offers the redshift finder random pairs of lines.
 """
@@ -62,7 +62,7 @@ def chance_pairs(trials: int = 5000) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--side", type=int, default=120)
+    parser.add_argument("--side", type=int, default=80)
     arguments = parser.parse_args()
     for kind in ("plain", "galaxies"):
         fields = [tally(kind, seed, arguments.side) for seed in range(arguments.seeds)]

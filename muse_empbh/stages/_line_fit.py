@@ -52,6 +52,8 @@ class Guess(NamedTuple):
     beta: float
     neighbours: Array
     """(rows, 3): the offsets in z, y and x of the other lines nearby."""
+    rigid: bool = False
+    """Whether to hold the image close to this guess."""
 
 
 class LineFit(NamedTuple):
@@ -154,7 +156,7 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
         size_error=size * np.sqrt(image.log_size_variance),
         coverage=spectral.jacobian[0] @ seen / (spectral.jacobian[0].sum() * image.profile.sum()),
         blended=crowded or bool((beside < 2.5 * size).any()),
-        at_bound=bool(spatial.at_bound[1:4].any() or spectral.at_bound.any()),
+        at_bound=guess.rigid or bool(spatial.at_bound[1:4].any() or spectral.at_bound.any()),
     )
 
 
@@ -225,6 +227,8 @@ def _fit_moffat(image: Array, weight: Array, start: Array, guess: Guess) -> Fit:
     )
     root[4, 3] = _WINGS_PER_SIZE / _WINGS_PRIOR
     smallest, largest = np.log([0.2 * guess.fsf, max(0.75 * centre, guess.size)])
+    if guess.rigid:
+        shift, largest = shift / 2, np.log(0.6 * guess.size)
     low = [-np.inf, centre - shift, centre - shift, smallest, 0.03, -0.68, -0.68, -np.inf]
     high = [np.inf, centre + shift, centre + shift, largest, max(0.5, wings + 0.05), 0.68, 0.68, np.inf]
     return fit_profile(MOFFAT, image, weight, start, root.T @ root, np.array([low, high]))

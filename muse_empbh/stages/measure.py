@@ -20,6 +20,8 @@ from muse_empbh.stages.products import Background, Continuum, Noise
 
 __all__ = ["COLUMNS", "MeasureParameters", "measure_lines"]
 
+Fits = list[LineFit | None]
+
 COLUMNS = {
     "X_FIT": ("pix", "Fitted centre along x, from 0"),
     "Y_FIT": ("pix", "Fitted centre along y, from 0"),
@@ -92,7 +94,7 @@ def measure_lines(
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
 
-    def fit_rows(rows: list[int], earlier: list[LineFit | None] | None = None) -> list[LineFit | None]:
+    def fit_rows(rows: list[int], earlier: Fits | None = None, rigid: bool = False) -> Fits:
         boxes = [Box.around(z[row], y[row], x[row], *_reach(width[row], size[row], params)) for row in rows]
 
         def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
@@ -103,11 +105,13 @@ def measure_lines(
             for other, offset in zip(near, offsets, strict=True):
                 if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
                     flux -= light_of(model, offset, beta[other], flux.shape)
-            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], offsets)
+            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], offsets, rigid)
             return fit_line(flux, weight, guess, correlation)
 
         return map_cutouts(cube, boxes, fit, resources)
 
+    on_sky = [False] * len(lines) if noise is None else _on_sky_line(noise, z, width, params.sky_noise)
+    template = size.copy(), width.copy()
     results = fit_rows(list(range(len(lines))))
     # Some lines are measured again: in a box that suits their size, and without their neighbours' light.
     again = []
@@ -119,12 +123,21 @@ def measure_lines(
         again.append(row)
     for row, fit in zip(again, fit_rows(again, results), strict=True):
         results[row] = fit or results[row]
+    # A fit that wanders off on a sky line has found the sky's residual, and may claim any flux.
+    lost = [
+        row
+        for row, fit in enumerate(results)
+        if fit and on_sky[row] and math.hypot(fit.x, fit.y) > 1.5 * fsf[row]
+    ]
+    size[:], width[:] = template
+    for row, fit in zip(lost, fit_rows(lost, rigid=True), strict=True):
+        results[row] = fit
 
     failed = [np.nan] * len(LineFit._fields)
     fits = LineFit(*np.array([fit or failed for fit in results], float).reshape(-1, len(failed)).T)
     conditions = {
         LineFlag.EDGE: fits.coverage < params.min_coverage,
-        LineFlag.SKY_LINE: False if noise is None else _on_sky_line(noise, z, width, params.sky_noise),
+        LineFlag.SKY_LINE: np.array(on_sky, bool),
         LineFlag.CONTINUUM: False if background is None else background.segmentation[y, x] > 0,
         LineFlag.BLENDED: fits.blended == 1,
         LineFlag.POOR_FIT: fits.at_bound != 0,

@@ -15,7 +15,7 @@ from muse_empbh.stages import _line_models as models
 from muse_empbh.stages._line_voxels import Voxels
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.measure import COLUMNS, measure_lines
-from muse_empbh.stages.products import Background
+from muse_empbh.stages.products import Background, Noise
 
 
 def in_memory(cube):
@@ -132,6 +132,16 @@ def test_lines_cut_by_a_border_or_a_gap_are_flagged_and_made_whole():
     found, _ = measure_clean(rows, variance=variance)
     assert all(found["FLAGS"] == LineFlag.EDGE)
     np.testing.assert_allclose(found["FLUX"], 1e4, rtol=0.05)
+
+
+def test_a_fit_does_not_run_off_to_a_sky_residual():
+    rows = [(20, 30, 150, 100, 3.0, 0), (32, 30, 150, 2e4, 2.5, 1.5)]
+    level = np.where(np.abs(np.arange(300) - 150) < 3, 4.0, 1.0)
+    noise = Noise(lambda *_: None, {}, np.ones((3, 1)), level, np.ones((60, 60), np.float32), level)
+    (line,), _ = measure_clean(rows, listed=1, noise=noise)
+    assert line["FLAGS"] & LineFlag.POOR_FIT
+    assert line["FLUX"] < 2000
+    assert abs(line["X_FIT"] - 20) < 4
 
 
 def test_only_a_line_on_a_segment_is_on_a_continuum_object():
