@@ -1,7 +1,7 @@
 """The false discovery rate of a survey's merged table, beside that of the union of its fields' catalogues.
 
-    python benchmarks/survey_fdr.py            # on simulated scores
-    python benchmarks/survey_fdr.py --cubes    # on mock cubes, through the default recipe
+python benchmarks/survey_fdr.py            # on simulated scores
+python benchmarks/survey_fdr.py --cubes    # on mock cubes, through the default recipe
 """
 
 import argparse
@@ -26,7 +26,10 @@ SCORE_SURVEYS = {
     "all empty": ([0] * 20, 0),
     "60 lines in every field, same noise in pairs": ([60] * 20, 10),
 }
-CUBE_SURVEYS = {"40 emitters in every field": [40] * 6, "40 emitters in 2 fields, 4 empty": [40, 40, 0, 0, 0, 0]}
+CUBE_SURVEYS = {
+    "40 emitters in every field": [40] * 6,
+    "40 emitters in 2 fields, 4 empty": [40, 40, 0, 0, 0, 0],
+}
 
 
 def survey_of_scores(rng, signals, repeated):
@@ -47,7 +50,9 @@ def survey_of_cubes(rng, emitters):
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
         mocks = {
-            Path(scratch, f"f{number}.fits"): simulate((800, 50, 50), int(rng.integers(2**31)), emitters=count)
+            Path(scratch, f"f{number}.fits"): simulate(
+                (800, 50, 50), int(rng.integers(2**31)), emitters=count
+            )
             for number, count in enumerate(emitters)
         }
         for path, mock in mocks.items():

@@ -6,11 +6,11 @@ from astropy import units
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.files import write_files
+from muse_empbh.catalogue.table_files import CREATOR, write_tables
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.origin.conversion import as_result
 from muse_empbh.origin.figures import comparison_figure, crossval_figure
 from muse_empbh.origin.matching import Comparison
-from muse_empbh.origin.table_files import CREATOR, write_tables
 from muse_empbh.origin.validation import CrossValidation
 
 __all__ = ["COMPARISON_FILES", "CROSSVAL_FILES", "write_comparison", "write_crossval"]

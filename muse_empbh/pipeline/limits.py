@@ -50,7 +50,9 @@ def fit_in_memory(cube: Cube, resources: Resources) -> Resources:
             f"--max-memory allows {resources.max_memory / 1e9:.2f} GB. Raise it, or cut the field into tiles "
             "and run `survey`."
         )
-    return replace(resources, threads=min(resources.threads, int((resources.max_memory - fixed) // per_thread)))
+    return replace(
+        resources, threads=min(resources.threads, int((resources.max_memory - fixed) // per_thread))
+    )
 
 
 def _thread_bytes(spaxels: int) -> float:

@@ -64,7 +64,7 @@ def measure_lines(
     continuum: Continuum | None = None,
     noise: Noise | None = None,
     background: Background | None = None,
-    params: MeasureParameters | None = None,
+    params: MeasureParameters = MeasureParameters(),
     resources: Resources = Resources(),
 ) -> Table:
     """A copy of ``lines`` with the `COLUMNS` added. No row is added, dropped or moved.
@@ -82,7 +82,7 @@ def measure_lines(
     background
         Its segmentation tells which lines lie on a continuum object.
     """
-    cube, params = source, params or MeasureParameters()
+    cube = source
     for correction in (continuum, noise):
         cube = cube if correction is None else correction.apply(cube)
     peaks = peak_voxels(lines).T

@@ -14,7 +14,7 @@ class NullParameters(Parameters):
 
 
 def take_null_sample(
-    extrema: Extrema, background: Background, params: NullParameters | None = None
+    extrema: Extrema, background: Background, params: NullParameters = NullParameters()
 ) -> Extrema:
     """Keep the minima inside the background, and count the valid voxels in which they were sought."""
     volume = int(extrema.valid_channels[background.mask].sum(dtype="int64"))

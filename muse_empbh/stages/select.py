@@ -47,13 +47,12 @@ class Selection:
     notes: tuple[str, ...] = ()
 
 
-def select(extrema: Extrema, params: SelectParameters | None = None) -> Selection:
+def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> Selection:
     """Apply both rules to the maxima, with ``extrema.minima`` as the null sample.
 
     The values are those of `fdr.empbh` and `fdr.origin_rule` on all the scores. Only the strongest get
     them, which spares several arrays of tens of millions of rows.
     """
-    params = params or SelectParameters()
     test, null = np.sort(extrema.maxima.score), np.sort(extrema.minima.score)
     m, n, alpha = len(test), len(null), params.alpha
     # empBH is the N1/N0 rule with one more null score, infinitely high, and volumes m and n + 1.

@@ -90,14 +90,13 @@ def group_sources(
     extrema: Extrema,
     background: Background | None = None,
     noise: Noise | None = None,
-    params: SourcesParameters | None = None,
+    params: SourcesParameters = SourcesParameters(),
 ) -> Grouping:
     """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
 
     ``lines`` needs ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. The columns of
     `measure_lines` are used where they are present.
     """
-    params = params or SourcesParameters()
     spots = _line_spots(cube, lines, background)
     finder = _finder(cube, noise, params)
     observed = _observed(cube, lines, spots, finder)

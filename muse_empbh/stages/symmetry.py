@@ -68,10 +68,9 @@ def check_symmetry(
     extrema: Extrema,
     background: Background,
     noise: Noise | None = None,
-    params: SymmetryParameters | None = None,
+    params: SymmetryParameters = SymmetryParameters(),
 ) -> Symmetry:
     """Compare the maxima with the null sample, and say where an excess of maxima threatens the FDR."""
-    params = params or SymmetryParameters()
     table = Table(names=list(_COLUMNS), dtype=[kind for kind, _ in _COLUMNS.values()])
     summary: Summary = {}
     if n := len(extrema.minima):

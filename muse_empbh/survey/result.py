@@ -7,9 +7,9 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table
 
+from muse_empbh.catalogue.table_files import write_tables
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import resolution_floor
-from muse_empbh.origin.table_files import write_tables
 from muse_empbh.survey.fields import Outcome
 from muse_empbh.survey.merging import field_table, merge_lines
 
