@@ -37,3 +37,16 @@ def test_the_examples_of_the_recipes_page_work(tmp_path):
     assert load_recipe(tmp_path / "mine.toml")["select"].params.candidates == 200
     tested = (ROOT / "tests" / "pipeline" / "plugin" / "tiny_stages.py").read_text()
     assert examples["python"][examples["python"].index("class ") :] in tested
+
+
+def test_the_stages_run_alone_as_the_architecture_page_shows():
+    variables = {}
+    exec(dict(blocks("architecture.md"))["python"], variables)
+    maxima = variables["extrema"].maxima
+    assert abs(variables["cube"].wavelength[maxima.z[maxima.score.argmax()]] - 4859) < 2
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -39,7 +39,7 @@ def _bytes(size: int | str) -> int:
 
 
 def fit_in_memory(cube: Cube, resources: Resources) -> Resources:
-    """``resources``, with fewer threads if its memory cap needs that. A cap that cannot be kept is refused."""
+    """``resources``, with fewer threads if its memory cap needs that. An impossible cap is refused."""
     if resources.max_memory is None:
         return resources
     nz, ny, nx = cube.shape
