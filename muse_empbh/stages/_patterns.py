@@ -10,47 +10,54 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.stages._robust import evenly
+from muse_empbh.resources import Resources
+from muse_empbh.stages._robust import evenly, row_median
 
 __all__ = ["OUTLIER", "fit_amplitudes", "learn_spectra"]
 
 OUTLIER = 3.0
 """A cell this many standard deviations from the model holds something else, such as a line."""
 
-_TRAINING_CELLS = 3000
+_TRAINING_CELLS = 2000
+_BATCH = 64
 _NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
 _LINE_REACH = 12  # channels on each side that one line can fill
 _FEW_LINES, _LEAST_SHARE = 4, 0.35
 
 
 def learn_spectra(
-    cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int
+    cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int, resources: Resources
 ) -> Floats:
     """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
-    data = cells[:, evenly(sky_cells, _TRAINING_CELLS)]
+    data = cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1)
     most = min(most, min(data.shape) // 4)
     if most < 1:
         return np.zeros((0, len(channels)), np.float32)
-    limit = OUTLIER * np.maximum(1.4826 * np.median(np.abs(data), axis=1, keepdims=True), 1)
-    clipped = np.clip(data, -limit, limit)
-    spectra = _leading_spectra(clipped, most, channels)
+    spectra = _leading_spectra(_clipped(data), most, channels)
     # Clipping distorts strong patterns: learn again, clipping only what the first fit cannot explain.
     for _ in range(2 if len(spectra) else 0):
-        model = spectra.T @ fit_amplitudes(data, spectra)
-        residual = data - model
-        limit = OUTLIER * np.maximum(1.4826 * np.median(np.abs(residual), axis=1, keepdims=True), 1)
-        spectra = _leading_spectra(model + np.clip(residual, -limit, limit), most, channels)
+        model = spectra.T @ fit_amplitudes(data, spectra, resources)
+        spectra = _leading_spectra(model + _clipped(data - model), most, channels)
     return spectra
 
 
-def fit_amplitudes(cells: Floats, spectra: Floats) -> Floats:
+def fit_amplitudes(cells: Floats, spectra: Floats, resources: Resources) -> Floats:
     """The amplitude (components, cells) of each spectrum in each cell, with little regard for outliers."""
-    amplitudes = np.zeros((len(spectra), cells.shape[1]), np.float32)
-    for first in range(0, cells.shape[1], 256):
-        data, fitted = cells[:, first : first + 256], amplitudes[:, first : first + 256]
+
+    def fit(first: int) -> Floats:
+        data = np.ascontiguousarray(cells[:, first : first + _BATCH])
+        amplitudes = np.zeros((len(spectra), data.shape[1]), np.float32)
         for limit in (8 * OUTLIER, 4 * OUTLIER, 2 * OUTLIER, OUTLIER, OUTLIER, OUTLIER):
-            fitted += spectra @ np.clip(data - spectra.T @ fitted, -limit, limit)
-    return amplitudes
+            residual = data - spectra.T @ amplitudes
+            amplitudes += spectra @ residual.clip(-limit, limit, out=residual)
+        return amplitudes
+
+    return np.hstack(resources.map(fit, range(0, cells.shape[1], _BATCH)))
+
+
+def _clipped(cells: Floats) -> Floats:
+    limit = OUTLIER * np.maximum(1.4826 * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
+    return np.clip(cells, -limit, limit)
 
 
 def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Floats:

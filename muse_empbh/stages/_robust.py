@@ -4,7 +4,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
-__all__ = ["CAP", "evenly", "running_quantile", "significant", "smooth_map", "spread", "spread_from_capped"]
+__all__ = [
+    "CAP",
+    "evenly",
+    "row_median",
+    "running_quantile",
+    "significant",
+    "smooth_map",
+    "spread",
+    "spread_from_capped",
+]
 
 CAP = 2.5
 """Values count as at most this large in `spread_from_capped`."""
@@ -14,6 +23,14 @@ def spread(values: NDArray[np.floating]) -> float:
     """The standard deviation about zero, from the median absolute value. NaN values are passed over."""
     sizes = np.abs(values[np.isfinite(values)])
     return 1.4826 * float(np.median(sizes)) if sizes.size else np.nan
+
+
+def row_median(values: NDArray[np.floating]) -> NDArray[np.float64]:
+    """The median of each row's finite values, the others being NaN. Sorts ``values`` in place."""
+    values.sort(axis=1)  # quicker than selection, with numpy's vectorised sort
+    count = np.isfinite(values).sum(axis=1)
+    rows = np.arange(len(values))
+    return (values[rows, np.maximum(count - 1, 0) // 2].astype(float) + values[rows, count // 2]) / 2
 
 
 def spread_from_capped(mean_square: NDArray[np.floating]) -> NDArray[np.float64]:

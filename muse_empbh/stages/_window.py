@@ -4,32 +4,33 @@ The window is an array (tiles, layers, channels × TILE). The layers are a numer
 size of template, then the weight.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numba import carray, njit, types
 from numba.core import cgutils
+from numpy.typing import ArrayLike
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import intrinsic, kernel, uint64
-from muse_empbh.stages._convolve import RUN, symmetric_filter
+from muse_empbh.stages._convolve import RUN, fold, symmetric_filter
 from muse_empbh.stages._robust import CAP
 
-__all__ = ["TILE", "score_tile", "store_plane"]
+__all__ = ["TILE", "score_tile", "tap_table"]
 
 TILE = 2 * RUN
 """Spaxels whose spectra lie together, so that filtering them along the wavelength stays in the cache."""
 
 
-@kernel
-def store_plane(layers: Floats, window: Floats, slot: int) -> None:
-    """Copy the flattened layers of one channel into the window."""
-    for tile in range(len(window)):
-        for layer in range(len(layers)):
-            source = layers[layer, tile * TILE : (tile + 1) * TILE]
-            out = window[tile, layer, slot * TILE :]
-            for i in range(uint64(len(source))):
-                out[i] = source[i]
+def tap_table(profiles: Sequence[np.ndarray], variance_factors: ArrayLike) -> tuple[Floats, np.ndarray]:
+    """For each profile, the taps of the numerator and of the variance, and how many there are of each."""
+    table = np.zeros((len(profiles), 2, max(map(len, profiles))), np.float32)
+    # The squares of the outermost quarter hold under 1 % of the variance.
+    lengths = np.array([[len(profile), len(profile) * 3 // 4 + 1] for profile in profiles])
+    for row, profile, factor in zip(table, profiles, np.asarray(variance_factors), strict=True):
+        row[:, : len(profile)] = fold(profile), fold(factor * profile**2)
+    return table, lengths
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Local maxima and minima in three dimensions, found by the same code for both signs."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores, Summary
 
 __all__ = ["ExtremaParameters", "find_extrema"]
+
+Planes = tuple[Floats, np.ndarray]
+"""Scores and templates."""
 
 
 class ExtremaParameters(Parameters):
@@ -31,31 +35,33 @@ def find_extrema(
     order is the peak.
     """
     nz, ny, nx = cube.shape
-    nothing = (np.full((ny, nx), -np.inf, np.float32), np.zeros((ny, nx), np.uint8))
     valid_channels = np.zeros((ny, nx), np.int32)
     found: tuple[list[Peaks], list[Peaks]] = ([], [])
-    planes = [[nothing], [nothing]]  # for each sign: scores and templates, from one before the next to search
-    searched = 0
+    outside = np.full((1, ny, nx), -np.inf, np.float32), np.zeros((1, ny, nx), np.uint8)
+    tails: list[Planes] = [outside, outside]  # for each sign, the last planes seen
+    start = 0
 
-    def search(task: tuple[int, int]) -> Peaks:
-        sign, i = task
-        (before, _), (plane, template), (after, _) = planes[sign][i : i + 3]
-        y, x = np.divmod(_plane_peaks(before, plane, after), nx)
-        z = np.full(len(y), searched + i, np.int16)
-        return Peaks(plane[y, x], x.astype(np.int16), y.astype(np.int16), z, template[y, x])
+    def search(task: tuple[int, Planes]) -> Peaks:
+        first, (score, template) = task
+        z, y, x = _find_peaks(score).copy()
+        return Peaks(score[z, y, x], x, y, (z + first).astype(np.int16), template[z, y, x])
 
     for block in scores.blocks() if scores else _as_scores(cube, resources):
         _count_valid(block.high, valid_channels)
-        planes[0] += zip(block.high, block.high_template, strict=True)
-        planes[1] += zip(block.low, block.low_template, strict=True)
-        if searched + len(planes[0]) - 1 == nz:
-            planes = [[*side, nothing] for side in planes]
-        ready = len(planes[0]) - 2
-        peaks = resources.map(search, [(sign, i) for sign in range(2) for i in range(ready)])
-        for sign in range(2 if ready else 0):
-            found[sign].append(Peaks.concatenate(peaks[sign * ready : (sign + 1) * ready]))
-        planes = [[(score.copy(), template.copy()) for score, template in side[-2:]] for side in planes]
-        searched += ready
+        count, tasks = len(block.high), []
+        cuts = np.linspace(0, max(count - 2, 0), min(resources.threads, max(count - 2, 1)) + 1).astype(int)
+        for sign, planes in enumerate(((block.high, block.high_template), (block.low, block.low_template))):
+            # A plane is searched once both its neighbours are there, so blocks meet in a seam.
+            seam = _join(tails[sign], _cut(planes, 0, 2))
+            tasks.append((start - len(tails[sign][0]), seam))
+            tasks += [(start + a, _cut(planes, a, b + 2)) for a, b in pairwise(cuts)]
+            tails[sign] = _cut(_join(tails[sign], _cut(planes, -2, None)), -2, None)
+        peaks = resources.map(search, tasks)
+        found[0].append(Peaks.concatenate(peaks[: len(cuts)]))
+        found[1].append(Peaks.concatenate(peaks[len(cuts) :]))
+        start += count
+    for parts, tail in zip(found, tails, strict=True):
+        parts.append(search((nz - 2, _join(tail, outside))))
 
     volume = int(valid_channels.sum(dtype=np.int64))
     if not volume:
@@ -66,6 +72,14 @@ def find_extrema(
     summary: Summary = {"maxima": len(maxima), "minima": len(minima), "valid_voxels": volume}
     templates = scores.templates if scores else ()
     return Extrema(maxima, minima, volume, volume, valid_channels, templates, summary)
+
+
+def _cut(planes: Planes, start: int, stop: int | None) -> Planes:
+    return planes[0][start:stop], planes[1][start:stop]
+
+
+def _join(first: Planes, second: Planes) -> Planes:
+    return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
 
 
 def _as_scores(cube: Cube, resources: Resources) -> Iterator[ScoreBlock]:
@@ -86,8 +100,20 @@ def _count_valid(scores: Floats, counts: np.ndarray) -> None:
 
 
 @kernel
-def _plane_peaks(before: Floats, plane: Floats, after: Floats) -> np.ndarray:
-    """The flat indices of the peaks of ``plane``."""
+def _find_peaks(scores: Floats) -> np.ndarray:
+    """(z, y, x) of the peaks in all planes but the first and the last."""
+    nz, ny, nx = scores.shape
+    peaks = np.empty((3, max(nz - 2, 0) * ((ny + 1) // 2) * ((nx + 1) // 2)), np.int16)
+    count = 0
+    for z in range(1, nz - 1):
+        count = _add_plane_peaks(scores[z - 1], scores[z], scores[z + 1], z, peaks, count)
+    return peaks[:, :count]
+
+
+@kernel
+def _add_plane_peaks(
+    before: Floats, plane: Floats, after: Floats, z: int, peaks: np.ndarray, count: int
+) -> int:
     ny, nx = plane.shape
     size = ny * nx
     flat, earlier, later = plane.reshape(-1), before.reshape(-1), after.reshape(-1)
@@ -109,8 +135,6 @@ def _plane_peaks(before: Floats, plane: Floats, after: Floats) -> np.ndarray:
     for y in range(ny):  # at the ends of a row, that test looked at the next row
         hopeful[y * nx] = hopeful[y * nx + nx - 1] = 1
 
-    peaks = np.empty((ny + 1) // 2 * ((nx + 1) // 2), np.int64)
-    count = 0
     for word in range(len(words)):
         if words[word] == 0:
             continue
@@ -125,6 +149,6 @@ def _plane_peaks(before: Floats, plane: Floats, after: Floats) -> np.ndarray:
                     beside = (value > flat[j]) | ((value == flat[j]) & (v * nx + u >= k))
                     is_peak &= beside & (value > earlier[j]) & (value >= later[j])
             if is_peak:
-                peaks[count] = k
+                peaks[0, count], peaks[1, count], peaks[2, count] = z, y, x
                 count += 1
-    return peaks[:count]
+    return count

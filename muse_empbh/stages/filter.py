@@ -5,27 +5,24 @@ the noise adds to its standard deviation. Templates are separable, so each plane
 size, kept in a window that slides along the wavelength axis, and filtered there once per line width.
 """
 
-import threading
 from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._convolve import PlaneFilter, fold
-from muse_empbh.stages._profiles import WHITE_NOISE, line_profile, mirror, spatial_profile, variance_factor
+from muse_empbh.stages._profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._robust import spread_from_capped
-from muse_empbh.stages._window import TILE, score_tile, store_plane
+from muse_empbh.stages._spatial import SpatialFilter
+from muse_empbh.stages._window import TILE, score_tile, tap_table
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
 __all__ = ["FilterParameters", "matched_filter"]
 
-_SAME_FSF = 1.15  # fields whose FWHM are within this ratio share a filter, at a loss of 0.3 % at most
 _WINDOW_BYTES = 400e6
 
 
@@ -54,8 +51,9 @@ def matched_filter(
     nz, ny, nx = cube.shape
     correlation = WHITE_NOISE if noise is None else noise.correlation
     templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in params.line_fwhm)
-    spatial = _SpatialFilter(cube, params.sizes, correlation)
-    line_taps, line_lengths = _line_taps(cube, params.line_fwhm, correlation[0])
+    spatial = SpatialFilter(cube, params.sizes, correlation)
+    lines = [line_profile(width / cube.channel_width) for width in params.line_fwhm]
+    line_taps, line_lengths = tap_table(lines, [variance_factor(mirror(p), correlation[0]) for p in lines])
     halo = line_taps.shape[-1] - 1
     tiles = -(-ny * nx // TILE)
     layers = 2 * len(params.sizes) + 1
@@ -80,8 +78,7 @@ def matched_filter(
             needed = min(first + count + halo, nz)
 
             def load(start: int, flux: Floats, weight: Floats, first: int = first) -> None:
-                for z in range(start, start + len(flux)):
-                    store_plane(spatial(z, flux[z - start], weight[z - start]), window, z - first + halo)
+                spatial.load(start, flux, weight, window, start - first + halo)
 
             def score(share: int, first: int = first, count: int = count) -> None:
                 for tile in range(shares[share], shares[share + 1]):
@@ -99,7 +96,7 @@ def matched_filter(
         _fill_spread(by_channel.sum(axis=0), spread.by_channel)
         _fill_spread(by_spaxel[..., : ny * nx].reshape(2, -1, ny, nx), spread.by_spaxel)
 
-    return Scores(blocks, templates, spread, {"templates": len(templates), "fsf_groups": len(spatial.groups)})
+    return Scores(blocks, templates, spread, {"templates": len(templates), "fsf_groups": spatial.groups})
 
 
 def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
@@ -112,81 +109,3 @@ def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
 def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:
     budget = min(_WINDOW_BYTES, (resources.max_memory or np.inf) / 6)
     return int(np.clip((budget / spaxels - 8 * layers * halo) / (4 * layers + 10), 8, 64))
-
-
-def _line_taps(
-    cube: Cube, widths: tuple[float, ...], correlation: NDArray[np.float64]
-) -> tuple[Floats, NDArray[np.intp]]:
-    """For each width, the taps of the numerator and of the variance, and how many there are of each."""
-    pairs = []
-    for width in widths:
-        profile = line_profile(width / cube.channel_width)
-        pairs.append(
-            (
-                fold(profile),
-                fold(
-                    profile[: len(profile) * 3 // 4 + 1] ** 2 * variance_factor(mirror(profile), correlation)
-                ),
-            )
-        )
-    lengths = np.array([[len(taps) for taps in pair] for pair in pairs])
-    table = np.zeros((len(pairs), 2, lengths.max()), np.float32)
-    for row, pair in zip(table, pairs, strict=True):
-        for out, taps in zip(row, pair, strict=True):
-            out[: len(taps)] = taps
-    return table, lengths
-
-
-class _SpatialFilter:
-    """Turns a plane into the window's layers: numerator and variance for each size, then the weight."""
-
-    def __init__(self, cube: Cube, sizes: tuple[float, ...], correlation: NDArray[np.float64]) -> None:
-        self.groups = _fsf_groups(cube)
-        self._shape = cube.shape[1:]
-        self._local = threading.local()
-        known: dict[bytes, tuple[Floats, Floats]] = {}
-
-        def taps(fwhm: float, beta: float) -> tuple[Floats, Floats]:
-            profile = spatial_profile(fwhm, beta)[: max(self._shape)]
-            key = profile.tobytes()
-            if key not in known:
-                factor = np.prod([variance_factor(mirror(profile), row) for row in correlation[1:]])
-                known[key] = fold(profile), fold(profile[: len(profile) * 3 // 4 + 1] ** 2 * np.sqrt(factor))
-            return known[key]
-
-        self._taps = [
-            [[taps(size * f, b) for size in sizes] for f, b in zip(fwhm, beta, strict=True)]
-            for _, fwhm, beta in self.groups
-        ]
-        self._longest = max(len(pair[0]) for pair in known.values())
-        self._layers = 2 * len(sizes) + 1
-
-    def __call__(self, z: int, flux: Floats, weight: Floats) -> Floats:
-        if not hasattr(self._local, "smooth"):
-            self._local.smooth = PlaneFilter(self._shape, self._longest)
-            self._local.layers = np.empty((self._layers, *self._shape), np.float32)
-        smooth, layers = self._local.smooth, self._local.layers
-        flux *= weight
-        for number, ((where, _, _), taps) in enumerate(zip(self.groups, self._taps, strict=True)):
-            for size, pair in enumerate(taps[z]):
-                for out, image, kernel_taps in zip(layers[2 * size :], (flux, weight), pair, strict=False):
-                    if number == 0:
-                        smooth(image, kernel_taps, out)
-                    else:
-                        np.copyto(out, smooth(image, kernel_taps), where=where)
-        layers[-1] = weight
-        return layers.reshape(len(layers), -1)
-
-
-def _fsf_groups(cube: Cube) -> list[tuple[NDArray[np.bool_], NDArray[np.float64], NDArray[np.float64]]]:
-    """Fields of like FSF taken together: their spaxels, and their FWHM in pixels and β at each channel."""
-    fields = cube.fsf.field_at(*np.indices(cube.shape[1:]))
-    area = np.bincount(fields.ravel(), minlength=len(cube.fsf.fwhm))
-    width = cube.fsf.fwhm.mean(axis=1)
-    groups, left = [], area > 0
-    while left.any():
-        members = left & (width <= _SAME_FSF * width[left].min())
-        fwhm, beta = (np.average(a[members], 0, area[members]) for a in (cube.fsf.fwhm, cube.fsf.beta))
-        groups.append((members[fields], fwhm / cube.pixel_scale, beta))
-        left &= ~members
-    return groups

@@ -12,6 +12,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._robust import (
     CAP,
     evenly,
+    row_median,
     running_quantile,
     significant,
     smooth_map,
@@ -50,7 +51,7 @@ def measure_noise(
 ) -> Noise:
     """Measure the noise of a continuum-subtracted cube on its background."""
     flux, weight = _sample_pairs(cube, background.mask, resources)
-    stated = 1 / np.sqrt(_row_median(weight[0].copy()))
+    stated = 1 / np.sqrt(row_median(weight[0].copy()))
     gain = _variance_per_flux(flux, weight, stated) * _DECOUPLED_SHARE * params.decouple
     by_channel = _channel_scale(flux, weight)
     by_spaxel, depth, correlation = _spaxel_scale(cube, background.mask, by_channel, stated, resources)
@@ -93,7 +94,7 @@ def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = np.log(weight[0] / weight[1]) / (flux[1] - flux[0])
     slopes[np.isinf(slopes)] = np.nan
-    gain = _row_median(slopes) * stated**2
+    gain = row_median(slopes) * stated**2
     trend = running_quantile(gain, 301)
     measured = np.isfinite(gain)
     if not measured.any() or abs(np.mean(np.sign(gain[measured]))) < 4 / np.sqrt(measured.sum()):
@@ -104,21 +105,13 @@ def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]
 def _channel_scale(flux: Floats, weight: Floats) -> NDArray[np.float64]:
     """For each channel, the true standard deviation over the stated one."""
     own, neighbour = flux * np.sqrt(weight)
-    level = running_quantile(_row_median(np.abs(own)) * 1.4826, 151)
+    level = running_quantile(row_median(np.abs(own)) * 1.4826, 151)
     # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
-    steps = _row_median(np.abs(own - neighbour))
+    steps = row_median(np.abs(own - neighbour))
     steps = np.log(np.where(steps > 0, steps, np.nan))
     deviation = steps - running_quantile(steps, 151)
     scale = level * np.exp(significant(deviation, 3 * spread(deviation)))
     return np.where(scale > 1e-6, scale, 1.0)  # a model cube has no noise to measure
-
-
-def _row_median(values: Floats) -> NDArray[np.float64]:
-    """The median of each row's finite values. Sorts ``values`` in place."""
-    values.sort(axis=1)
-    count = np.isfinite(values).sum(axis=1)
-    rows = np.arange(len(values))
-    return (values[rows, np.maximum(count - 1, 0) // 2].astype(float) + values[rows, count // 2]) / 2
 
 
 def _spaxel_scale(

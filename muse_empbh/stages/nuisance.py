@@ -9,14 +9,14 @@ from pydantic import Field
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from muse_empbh.cube.blocks import map_blocks
+from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._patterns import OUTLIER, fit_amplitudes, learn_spectra
 from muse_empbh.stages._profiles import variance_factor
-from muse_empbh.stages._robust import evenly
+from muse_empbh.stages._robust import evenly, row_median, significant
 from muse_empbh.stages._spikes import spike_remover
 from muse_empbh.stages.products import Background, Correction, Noise, Summary
 
@@ -68,10 +68,10 @@ def model_nuisance(
     zero, cells = _measure_cells(despiked, sky_cells, row_of, cell_noise, params.zero_level, resources)
 
     with threadpool_limits(1):  # a threaded product adds up in another order
-        spectra = learn_spectra(cells, sky_cells, channels, params.components)
+        spectra = learn_spectra(cells, sky_cells, channels, params.components, resources)
         maps = np.zeros((0, ny * nx), np.float32)
         if len(spectra):
-            amplitudes = fit_amplitudes(cells, spectra)
+            amplitudes = fit_amplitudes(cells, spectra, resources)
             maps = _project(despiked, zero, channels, spectra, cells, amplitudes, cell_noise, resources)
     loadings = np.ascontiguousarray(spectra.T)
 
@@ -101,37 +101,34 @@ def _measure_cells(
     count = -(-ny // _CELL) * -(-nx // _CELL)
     cells = np.empty((row_of.max() + 1, count), np.float32)
     zero = np.zeros(nz, np.float32)
-    sample = evenly(sky_cells, 1500)
+    sample = evenly(sky_cells, 1000)
 
     def measure(start: int, flux: Floats, weight: Floats) -> None:
         sums = np.zeros((len(flux), 3, count), np.float32)
         _sum_cells(flux, weight, sums)
-        for z, (value, inverse_error, voxels) in enumerate(sums, start):
-            unit = cell_noise * np.sqrt(np.maximum(voxels, 1))
-            used = sample[voxels[sample] > 0]
-            if level and len(used) >= 8:
-                zero[z] = _zero_level(value[used] / inverse_error[used], unit[used] / inverse_error[used])
-            if row_of[z] >= 0:
-                cells[row_of[z]] = (value - zero[z] * inverse_error) / unit
+        value, inverse_error, voxels = sums.swapaxes(0, 1)
+        unit = np.float32(cell_noise) * np.sqrt(np.maximum(voxels, 1))
+        block = slice(start, start + len(flux))
+        if level:
+            sampled = np.where(voxels[:, sample] > 0, inverse_error[:, sample], np.float32(np.nan))
+            zero[block] = _zero_level(value[:, sample] / sampled, unit[:, sample] / sampled)
+        rows = row_of[block]
+        cells[rows[rows >= 0]] = ((value - zero[block, None] * inverse_error) / unit)[rows >= 0]
 
     map_blocks(cube, measure, resources)
     return zero, cells
 
 
-def _zero_level(means: Floats, errors: Floats) -> float:
-    """The median of the cells, unless it is within its error or within their scatter beyond noise.
+def _zero_level(means: Floats, errors: Floats) -> NDArray[np.float64]:
+    """Each row's median, unless it is within its error or within the cells' scatter beyond noise.
 
     A nebula that fills the field moves the median too, but unevenly.
     """
-    median, error = _median(means), _median(errors)
-    scatter = 1.4826 * _median(np.abs(means - median) / errors)
-    limit = error * (2.5 * scatter / math.sqrt(len(means)) + 2 * math.sqrt(max(scatter**2 - 1.3, 0)))
-    return median - limit**2 / median if abs(median) > limit else 0.0
-
-
-def _median(values: Floats) -> float:
-    ordered = np.sort(values)  # for a thousand values, quicker than numpy's median
-    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    count = np.isfinite(means).sum(axis=1)
+    median = row_median(means.copy())
+    scatter = 1.4826 * row_median(np.abs(means - median[:, None].astype(np.float32)) / errors)
+    limit = 2.5 * scatter / np.sqrt(np.maximum(count, 1)) + 2 * np.sqrt(np.maximum(scatter**2 - 1.3, 0))
+    return significant(median, row_median(errors) * limit) * (count >= 8)
 
 
 def _project(
@@ -148,21 +145,27 @@ def _project(
     _, ny, nx = cube.shape
     one_thread = Resources(threads=1)
 
-    def project(rows: NDArray[np.intp]) -> Floats:
+    def project(group: NDArray[np.intp]) -> Floats:
         maps = np.zeros((len(spectra), ny, nx), np.float32)
 
         def add(z: int, flux: Floats, weight: Floats) -> None:
-            row = np.searchsorted(channels, z)
-            loading = np.ascontiguousarray(spectra[:, row])
-            model = loading @ amplitudes
-            residual = np.abs(cells[row] - model)
-            outlier = residual > OUTLIER * max(1.4826 * _median(residual[:: 1 + len(residual) // 1000]), 1)
-            _add_projection(flux[0], weight[0], zero[z], outlier, model * (cell_noise / _CELL), loading, maps)
+            rows = slice(first := np.searchsorted(channels, z), first + len(flux))
+            loadings = np.ascontiguousarray(spectra[:, rows].T)
+            # Row by row: the rounding of a matrix product depends on its shape.
+            model = np.array([loading @ amplitudes for loading in loadings])
+            residual = np.abs(cells[rows] - model)
+            scatter = 1.4826 * row_median(residual[:, :: 1 + residual.shape[1] // 1000].copy())
+            outlier = residual > OUTLIER * np.maximum(scatter, 1)[:, None]
+            model *= cell_noise / _CELL
+            for k, plane in enumerate(flux):
+                _add_projection(plane, weight[k], zero[z + k], outlier[k], model[k], loadings[k], maps)
 
-        map_blocks(cube, add, one_thread, [range(z, z + 1) for z in channels[rows]])
+        runs = np.split(group, np.flatnonzero(np.diff(group) > 1) + 1)
+        blocks = [block for run in runs for block in channel_ranges(cube, resources, run[0], run[-1] + 1)]
+        map_blocks(cube, add, one_thread, blocks)
         return maps
 
-    groups = np.array_split(np.arange(len(channels)), _GROUPS)
+    groups = np.array_split(channels, min(_GROUPS, len(channels)))
     return functools.reduce(np.add, resources.map(project, groups)).reshape(-1, ny * nx)
 
 
