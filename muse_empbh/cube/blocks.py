@@ -15,11 +15,13 @@ R = TypeVar("R")
 _CACHED_VOXELS = 250_000
 
 
-def channel_ranges(cube: Cube, resources: Resources, start: int = 0, stop: int | None = None) -> list[range]:
-    """Split channels into blocks small enough to stay in the processor's cache."""
+def channel_ranges(
+    cube: Cube, resources: Resources, start: int = 0, stop: int | None = None, voxels: int = _CACHED_VOXELS
+) -> list[range]:
+    """Split channels into blocks, by default small enough to stay in the processor's cache."""
     nz, ny, nx = cube.shape
     stop = nz if stop is None else stop
-    size = resources.block or max(1, _CACHED_VOXELS // (ny * nx))
+    size = resources.block or max(1, voxels // (ny * nx))
     return [range(z, min(z + size, stop)) for z in range(start, stop, size)]
 
 

@@ -15,6 +15,7 @@ __all__ = ["Box", "map_cutouts"]
 
 R = TypeVar("R")
 _BYTES_PER_VOXEL = 8
+_BLOCK_VOXELS = 700_000  # more than usual, since every box costs a copy from each block that it crosses
 
 
 class Box(NamedTuple):
@@ -39,7 +40,7 @@ def map_cutouts(
     resources: Resources,
     memory: int = 64_000_000,
 ) -> list[R]:
-    """Call ``function(index, flux, weight)`` on each box, on several threads; the results come in order.
+    """Call ``function(index, flux, weight)`` on each box, and return the results in order.
 
     Voxels outside the cube have no flux and no weight. Only the channels under a box are read. The boxes
     held at one time take at most ``memory`` bytes or a quarter of the run's cap, unless one alone is larger.
@@ -48,8 +49,8 @@ def map_cutouts(
     results: dict[int, R] = {}
     for batch in _batches(boxes, memory):
         arrays = _gather(cube, [boxes[index] for index in batch], resources)
-        done = resources.map(lambda job: function(job[0], *job[1]), zip(batch, arrays, strict=True))
-        results.update(zip(batch, done, strict=True))
+        # On one thread: work on small arrays holds the GIL, and is slower when threads fight over it.
+        results.update({index: function(index, *array) for index, array in zip(batch, arrays, strict=True)})
         del arrays
     return [results[index] for index in range(len(boxes))]
 
@@ -93,7 +94,6 @@ def _gather(cube: Cube, boxes: list[Box], resources: Resources) -> list[Floats]:
             for target, block in zip(arrays[index], (flux, weight), strict=True):
                 target[first - box.z : last - box.z, *of_box] = block[first - start : last - start, *of_cube]
 
-    map_blocks(
-        cube, copy, resources, [block for run in runs for block in channel_ranges(cube, resources, *run)]
-    )
+    blocks = [block for run in runs for block in channel_ranges(cube, resources, *run, _BLOCK_VOXELS)]
+    map_blocks(cube, copy, resources, blocks)
     return arrays

@@ -17,10 +17,19 @@ from muse_empbh.jit import intrinsic, kernel, uint64
 from muse_empbh.stages._convolve import RUN, fold, symmetric_filter
 from muse_empbh.stages._robust import CAP
 
-__all__ = ["TILE", "score_tile", "tap_table"]
+__all__ = ["TILE", "new_window", "score_tile", "tap_table"]
 
-TILE = 2 * RUN
+TILE = 7 * RUN
 """Spaxels whose spectra lie together, so that filtering them along the wavelength stays in the cache."""
+_CACHE_LINE = 64
+
+
+def new_window(tiles: int, layers: int, channels: int) -> Floats:
+    """An empty window that starts on a cache line, so that no vector load straddles two."""
+    size, spare = tiles * layers * channels * TILE, _CACHE_LINE // 4
+    memory = np.zeros(size + spare, np.float32)
+    first = -memory.ctypes.data % _CACHE_LINE // 4
+    return memory[first : first + size].reshape(tiles, layers, -1)
 
 
 def tap_table(profiles: Sequence[np.ndarray], variance_factors: ArrayLike) -> tuple[Floats, np.ndarray]:
@@ -114,7 +123,9 @@ def score_tile(
 @intrinsic
 def _stack_memory(typing: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(types.float32), size=TILE)
+        memory = cgutils.alloca_once(builder, context.get_data_type(types.float32), size=TILE)
+        memory.align = _CACHE_LINE
+        return memory
 
     return types.CPointer(types.float32)(), generate
 

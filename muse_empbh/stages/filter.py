@@ -18,7 +18,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._robust import spread_from_capped
 from muse_empbh.stages._spatial import SpatialFilter
-from muse_empbh.stages._window import TILE, score_tile, tap_table
+from muse_empbh.stages._window import TILE, new_window, score_tile, tap_table
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
 __all__ = ["FilterParameters", "matched_filter"]
@@ -67,7 +67,7 @@ def matched_filter(
     shares = np.linspace(0, tiles, min(tiles, 16) + 1).astype(int)
 
     def blocks() -> Iterator[ScoreBlock]:
-        window = np.zeros((tiles, layers, (step + 2 * halo) * TILE), np.float32)
+        window = new_window(tiles, layers, step + 2 * halo)
         best = np.empty((2, step, ny * nx), np.float32)
         choice = np.empty((2, step, ny * nx), np.uint8)
         by_channel = np.zeros((len(shares) - 1, 2, len(templates) + 1, nz))
