@@ -1,8 +1,11 @@
 """Small seeded versions of the purity and depth benchmarks."""
 
+import re
+
 import numpy as np
 import pytest
 from astropy.table import Table
+from scipy import ndimage
 
 from muse_empbh.cube import example_path, from_arrays, load_cube
 from muse_empbh.pipeline import load_recipe, run_stages
@@ -63,3 +66,15 @@ def test_lines_injected_into_real_cubes_come_back(name, count, repeats):
         truth = truth_table(cube, Table({"X_PIX": x, "Y_PIX": y, "Z_PIX": z, "SNR": np.full(count, 12.0)}))
         found.extend(match(lines_of(inject(cube, truth)), truth).found)
     assert np.mean(found) >= 0.9 - 2 * np.sqrt(0.9 * 0.1 / len(found))
+
+
+def test_noise_that_is_skewed_upward_in_one_band_is_reported_there():
+    rng = np.random.default_rng(0)
+    flux = rng.standard_normal((1500, 80, 80))
+    # Many faint blobs of the FSF's size and of one sign, which no veto can tell from lines.
+    blobs = ndimage.gaussian_filter(1.0 * (rng.uniform(size=(300, 80, 80)) < 2e-4), (1.2, 1.5, 1.5))
+    flux[600:900] += 3.5 * blobs / np.sqrt((blobs**2).sum() / (2e-4 * blobs.size))
+    products = run_stages(from_arrays(flux, 1.0, fsf=0.7), load_recipe(), until="symmetry")
+    assert not products["symmetry"].passed
+    first, last = map(int, re.search(r"(\d+) to (\d+) Angstrom", products["symmetry"].notes[0]).groups())
+    assert 5500 < (first + last) / 2 < 5875

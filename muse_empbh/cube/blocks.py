@@ -12,7 +12,7 @@ from muse_empbh.resources import Resources
 __all__ = ["channel_ranges", "map_blocks"]
 
 R = TypeVar("R")
-_CACHED_VOXELS = 250_000
+_CACHED_VOXELS = 450_000
 
 
 def channel_ranges(

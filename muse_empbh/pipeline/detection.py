@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import threading
 import time
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -119,10 +121,9 @@ def run_recipe(
     start = time.perf_counter()
     source, path = load_source(cube, recipe), _path(cube)
     resources = fit_in_memory(source, resources)
-    fingerprint = digest(path or source)
+    fingerprint = _start_digest(path or source, resources)
     counts: dict[str, object] = {
         "input": source.name,
-        "digest": fingerprint,
         "shape": source.shape,
         "fsf": source.fsf.origin,
         "flux_unit": source.flux_unit,
@@ -135,7 +136,25 @@ def run_recipe(
 
     products = {"source": source, "cube": source, "recipe": recipe}
     records = [loading, *run_steps(recipe.steps, products, resources, progress)]
-    return assemble(products, records, recipe.to_toml(), path, fingerprint)
+    counts["digest"] = fingerprint.result()
+    return assemble(products, records, recipe.to_toml(), path, fingerprint.result())
+
+
+def _start_digest(source: Any, resources: Resources) -> Future[str]:
+    """Beside the stages if threads allow: the first of them leave a processor idle while libraries load."""
+    future: Future[str] = Future()
+
+    def compute() -> None:
+        try:
+            future.set_result(digest(source))
+        except Exception as error:
+            future.set_exception(error)
+
+    if resources.threads == 1:
+        compute()
+    else:  # a daemon, so that Ctrl-C does not wait for it
+        threading.Thread(target=compute, daemon=True).start()
+    return future
 
 
 def _path(cube: Any) -> Path | None:

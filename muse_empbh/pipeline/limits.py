@@ -56,4 +56,4 @@ def fit_in_memory(cube: Cube, resources: Resources) -> Resources:
 
 
 def _thread_bytes(spaxels: int) -> float:
-    return 4e6 + 100 * spaxels
+    return 8e6 + 100 * spaxels

@@ -146,7 +146,7 @@ def _project(
     one_thread = Resources(threads=1)
 
     def project(group: NDArray[np.intp]) -> Floats:
-        maps = np.zeros((len(spectra), ny, nx), np.float32)
+        maps = np.zeros((len(spectra), ny * nx), np.float32)
 
         def add(z: int, flux: Floats, weight: Floats) -> None:
             rows = slice(first := np.searchsorted(channels, z), first + len(flux))
@@ -157,8 +157,7 @@ def _project(
             scatter = 1.4826 * row_median(residual[:, :: 1 + residual.shape[1] // 1000].copy())
             outlier = residual > OUTLIER * np.maximum(scatter, 1)[:, None]
             model *= cell_noise / _CELL
-            for k, plane in enumerate(flux):
-                _add_projection(plane, weight[k], zero[z + k], outlier[k], model[k], loadings[k], maps)
+            _add_projection(flux, weight, zero[z:], outlier, model, loadings, maps)
 
         runs = np.split(group, np.flatnonzero(np.diff(group) > 1) + 1)
         blocks = [block for run in runs for block in channel_ranges(cube, resources, run[0], run[-1] + 1)]
@@ -166,7 +165,7 @@ def _project(
         return maps
 
     groups = np.array_split(channels, min(_GROUPS, len(channels)))
-    return functools.reduce(np.add, resources.map(project, groups)).reshape(-1, ny * nx)
+    return functools.reduce(np.add, resources.map(project, groups))
 
 
 @kernel
@@ -198,27 +197,31 @@ def _sum_cells(flux: Floats, weight: Floats, sums: Floats) -> None:
 def _add_projection(
     flux: Floats,
     weight: Floats,
-    zero: float,
+    zero: Floats,
     outlier: np.ndarray,
     model: Floats,
-    loading: Floats,
+    loadings: Floats,
     maps: Floats,
 ) -> None:
-    ny, nx = flux.shape
+    nz, ny, nx = flux.shape
     across = -(-nx // _CELL)
-    f, w = flux.reshape(-1), weight.reshape(-1)
-    for i in range(uint64(len(f))):
-        f[i] = (f[i] - zero) * np.sqrt(w[i])
-    for cell in range(len(outlier)):
-        if outlier[cell]:
-            top, left = cell // across * _CELL, cell % across * _CELL
-            for y in range(top, min(top + _CELL, ny)):
-                for x in range(left, min(left + _CELL, nx)):
-                    flux[y, x] = model[cell]
-    for k in range(len(loading)):
-        out, factor = maps[k].reshape(-1), loading[k]
+    for z in range(nz):
+        f, w, level = flux[z].reshape(-1), weight[z].reshape(-1), zero[z]
         for i in range(uint64(len(f))):
-            out[i] += factor * f[i]
+            f[i] = (f[i] - level) * np.sqrt(w[i])
+        for cell in range(outlier.shape[1]):
+            if outlier[z, cell]:
+                top, left = cell // across * _CELL, cell % across * _CELL
+                for y in range(top, min(top + _CELL, ny)):
+                    for x in range(left, min(left + _CELL, nx)):
+                        flux[z, y, x] = model[z, cell]
+    for begin in range(0, ny * nx, _STRIP):
+        for k in range(len(maps)):
+            out = maps[k, begin : begin + _STRIP]
+            for z in range(nz):
+                f, factor = flux[z].reshape(-1)[begin:], loadings[z, k]
+                for i in range(uint64(len(out))):
+                    out[i] += factor * f[i]
 
 
 @kernel
