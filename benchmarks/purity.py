@@ -31,8 +31,9 @@ def counts(rows, truth):
 def ours(path, truth):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
-        lines = detect(path, alpha=max(ALPHAS)).lines
-    return [counts(lines[lines["QVALUE"] <= alpha], truth) for alpha in ALPHAS]
+        result = detect(path, alpha=max(ALPHAS))
+    levels = [counts(result.lines[result.lines["QVALUE"] <= alpha], truth) for alpha in ALPHAS]
+    return {"ours": levels, "warned": not result.symmetry["PASSED"].all()}
 
 
 def origin(python, path, truth):
@@ -58,7 +59,7 @@ def measure(kind, seed, args):
         f"{kind}-{seed}-{args.max_snr:g}-{'x'.join(map(str, args.shape))}",
     )
     mock.write(path, overwrite=True)
-    field = {"ours": ours(path, mock.truth)}
+    field = ours(path, mock.truth)
     if len(mock.truth):
         field["ceiling"] = remembered(args.output / f"{stem}-ceiling.json", partial(ceiling, mock, ALPHAS))
     if args.origin and seed < args.first_seed + args.origin_seeds:
@@ -93,6 +94,8 @@ def report(results):
             repeated = f"{runs['repeated'].sum() / max(runs['rows'].sum(), 1):.1%}"
             rows.append([kind, alpha, mean(runs["fdp"], 3), mean(runs["true"], 1), mean(share, 3), repeated])
     print_table(["field", "α", "FDP", "true lines", "share of the ceiling", "repeated rows"], rows)
+    warned = [field["warned"] for fields in results.values() for field in fields]
+    print(f"The symmetry check failed on {sum(warned)} of {len(warned)} fields.\n")
 
     rows = []
     for kind, fields in results.items():

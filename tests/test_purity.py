@@ -68,12 +68,13 @@ def test_lines_injected_into_real_cubes_come_back(name, count, repeats):
     assert np.mean(found) >= 0.9 - 2 * np.sqrt(0.9 * 0.1 / len(found))
 
 
-def test_noise_that_is_skewed_upward_in_one_band_is_reported_there():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("strength", [0.1, 0.3])
+def test_noise_that_is_skewed_upward_in_one_band_is_reported_there(strength):
+    rng = np.random.default_rng(1)
     flux = rng.standard_normal((1500, 80, 80))
-    # Many faint blobs of the FSF's size and of one sign, which no veto can tell from lines.
-    blobs = ndimage.gaussian_filter(1.0 * (rng.uniform(size=(300, 80, 80)) < 2e-4), (1.2, 1.5, 1.5))
-    flux[600:900] += 3.5 * blobs / np.sqrt((blobs**2).sum() / (2e-4 * blobs.size))
+    # Bumps of one sign and of the FSF's size, which no veto can tell from lines.
+    smooth = ndimage.gaussian_filter(rng.standard_normal((300, 80, 80)), (1.2, 1.5, 1.5))
+    flux[600:900] += strength * (smooth**2 / smooth.var() - 1)
     products = run_stages(from_arrays(flux, 1.0, fsf=0.7), load_recipe(), until="symmetry")
     assert not products["symmetry"].passed
     first, last = map(int, re.search(r"(\d+) to (\d+) Angstrom", products["symmetry"].notes[0]).groups())

@@ -94,6 +94,8 @@ def _gather(cube: Cube, boxes: list[Box], resources: Resources) -> list[Floats]:
             for target, block in zip(arrays[index], (flux, weight), strict=True):
                 target[first - box.z : last - box.z, *of_box] = block[first - start : last - start, *of_cube]
 
-    blocks = [block for run in runs for block in channel_ranges(cube, resources, *run, _BLOCK_VOXELS)]
+    blocks = [
+        block for run in runs for block in channel_ranges(cube, resources, run[0], run[1], _BLOCK_VOXELS)
+    ]
     map_blocks(cube, copy, resources, blocks)
     return arrays

@@ -1,5 +1,6 @@
 """The shapes of the templates, and what correlated noise does to their variance."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -7,7 +8,16 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Cube
 
-__all__ = ["WHITE_NOISE", "line_profile", "mirror", "spatial_profile", "typical_profile", "variance_factor"]
+__all__ = [
+    "WHITE_NOISE",
+    "line_profile",
+    "mirror",
+    "spatial_profile",
+    "spatial_profiles",
+    "spatial_variance",
+    "typical_profile",
+    "variance_factor",
+]
 
 WHITE_NOISE = np.ones((3, 1))
 """`Noise.correlation` for independent voxels."""
@@ -26,7 +36,22 @@ def spatial_profile(fwhm: float, beta: float) -> NDArray[np.float64]:
 
     A separable kernel costs a tenth of a round one, and loses under 1 % of the signal-to-noise ratio.
     """
-    return _leading_factor(round(np.log(fwhm) / np.log(_WIDTH_STEP)), round(float(beta), 1))
+    return spatial_profiles(np.array([fwhm]), np.array([beta]))[0][0]
+
+
+def spatial_profiles(
+    fwhm: np.ndarray, beta: np.ndarray
+) -> tuple[list[NDArray[np.float64]], NDArray[np.intp]]:
+    """The few distinct `spatial_profile` that serve many widths, and which of them serves each."""
+    # Neither grid has a boundary on a round number, where rounding noise in a header would pick the side.
+    steps = np.rint(np.broadcast_arrays(np.log(fwhm) / np.log(_WIDTH_STEP), 10 * beta + 1e-6)).astype(int)
+    distinct, which = np.unique(steps.reshape(2, -1).T, axis=0, return_inverse=True)
+    return [_leading_factor(width, b / 10) for width, b in distinct.tolist()], which.reshape(steps.shape[1:])
+
+
+def spatial_variance(profile: NDArray[np.float64], correlation: NDArray[np.float64]) -> float:
+    """`variance_factor` over both spatial axes, given `Noise.correlation`."""
+    return math.prod(variance_factor(mirror(profile), row) for row in correlation[1:])
 
 
 @lru_cache(maxsize=512)

@@ -1,7 +1,7 @@
 """Peaks that one spaxel, a square of four, or one channel explains better than any source could."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from muse_empbh.stages._probes import Probes
 from muse_empbh.stages._profiles import variance_factor
@@ -31,7 +31,7 @@ class Sharpness:
         """For each peak, given the probes under its own template."""
         peaks = self._peaks
 
-        def beats(signal: np.ndarray, variance: np.ndarray, share: ArrayLike) -> NDArray[np.bool_]:
+        def beats(signal: np.ndarray, variance: np.ndarray, share: np.ndarray | float) -> NDArray[np.bool_]:
             score = signal / np.sqrt(np.where(variance > 0, variance, np.inf))
             best = score.reshape(len(peaks), -1).max(axis=1)
             return best > np.maximum(share * peaks.score + _MARGIN, _EVIDENT)

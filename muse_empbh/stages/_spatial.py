@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._convolve import RUN, symmetric_filter
-from muse_empbh.stages._profiles import mirror, spatial_profile, variance_factor
+from muse_empbh.stages._profiles import spatial_profiles, spatial_variance
 from muse_empbh.stages._window import TILE, tap_table
 
 __all__ = ["SpatialFilter"]
@@ -24,11 +24,9 @@ class SpatialFilter:
         self._group_of = np.pad(group_of.ravel(), (0, -ny * nx % TILE), mode="edge").reshape(-1, TILE)
         self._present = np.array([(self._group_of == group).any(axis=1) for group in range(self.groups)])
 
-        shapes = np.broadcast_arrays(fwhm.T[:, :, None] * np.array(sizes), beta.T[:, :, None])
-        distinct, which = np.unique(np.round(shapes, 2).reshape(2, -1).T, axis=0, return_inverse=True)
-        self._which = which.reshape(shapes[0].shape)
-        profiles = [spatial_profile(max(width, 0.01), b)[: max(ny, nx)] for width, b in distinct]
-        factors = [np.prod([variance_factor(mirror(p), row) for row in correlation[1:]]) for p in profiles]
+        profiles, self._which = spatial_profiles(fwhm.T[:, :, None] * np.array(sizes), beta.T[:, :, None])
+        profiles = [profile[: max(ny, nx)] for profile in profiles]
+        factors = [spatial_variance(profile, correlation) for profile in profiles]
         self._taps, self._lengths = tap_table(profiles, np.sqrt(factors))
 
     def load(self, start: int, flux: Floats, weight: Floats, window: Floats, slot: int) -> None:

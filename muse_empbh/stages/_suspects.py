@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.stages._probes import Probes
-from muse_empbh.stages._profiles import line_profile, mirror, spatial_profile, variance_factor
+from muse_empbh.stages._profiles import (
+    line_profile,
+    mirror,
+    spatial_profiles,
+    spatial_variance,
+    variance_factor,
+)
 from muse_empbh.stages.products import Peaks, Template
 
 __all__ = ["Suspects"]
@@ -48,21 +54,15 @@ class Suspects:
         fwhm = (
             np.array([t.size for t in templates])[peaks.template] * cube.fsf.fwhm[field, z] / cube.pixel_scale
         )
-        shapes, shape_of = np.unique(
-            np.round([fwhm, cube.fsf.beta[field, z]], 1).T, axis=0, return_inverse=True
-        )
-        spatial = [spatial_profile(max(width, 0.1), beta) for width, beta in shapes]
+        spatial, shape_of = spatial_profiles(fwhm, cube.fsf.beta[field, z])
         widths = np.array([t.line_fwhm for t in templates]) / cube.channel_width
         lines = [line_profile(width) for width in widths]
-        spatial_variance = [
-            np.prod([variance_factor(mirror(p), c) for c in correlation[1:]]) for p in spatial
-        ]
         line_variance = [variance_factor(mirror(p), correlation[0]) for p in lines]
         return cls(
             sign, peaks.score, x, y, z, fwhm, widths[peaks.template],
-            _table(spatial)[shape_of.ravel()],
+            _table(spatial)[shape_of],
             np.array([mirror(p) for p in _table(lines)], np.float32)[peaks.template],
-            np.array(spatial_variance)[shape_of.ravel()],
+            np.array([spatial_variance(p, correlation) for p in spatial])[shape_of],
             np.array(line_variance)[peaks.template],
         )  # fmt: skip
 

@@ -19,7 +19,7 @@ from muse_empbh.stages._robust import CAP
 
 __all__ = ["TILE", "new_window", "score_tile", "tap_table"]
 
-TILE = 7 * RUN
+TILE = 2 * RUN
 """Spaxels whose spectra lie together, so that filtering them along the wavelength stays in the cache."""
 _CACHE_LINE = 64
 

@@ -119,7 +119,7 @@ def _measure_cells(
     return zero, cells
 
 
-def _zero_level(means: Floats, errors: Floats) -> NDArray[np.float64]:
+def _zero_level(means: np.ndarray, errors: np.ndarray) -> NDArray[np.float64]:
     """Each row's median, unless it is within its error or within the cells' scatter beyond noise.
 
     A nebula that fills the field moves the median too, but unevenly.

@@ -29,6 +29,7 @@ _ABOVE_THRESHOLD = 20
 """About as many null scores lie above the threshold of a run that finds a hundred lines."""
 _SHIFTS = np.linspace(-4, 4, 401)
 _SKY_LINE = 1.2
+_CROWDED = 1.15
 _MOST_NAMED = 3
 _COLUMNS = {
     "GROUP": (str, "all, wavelength, depth or region"),
@@ -130,6 +131,11 @@ def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mism
         # There cannot be more false maxima above the threshold than there are maxima.
         most = np.maximum(x_top - ratio * y_top - rest * null[3], 0)
         excess = np.minimum(above_threshold(in_band) - above_threshold(expected), most)
+        # A shift understates a heavy tail. Where the band is well in excess, the strong maxima that the part
+        # holds beyond the rate of the rest of the cube are taken for more of the same.
+        elsewhere = (total[0, 3] - x_top) / np.maximum(m - tested, 1)
+        crowded = (in_band > _CROWDED * expected) & (tested < m / 2)
+        excess = np.where(crowded, np.maximum(excess, np.minimum(x_top - elsewhere * tested, most)), excess)
         return np.maximum(1 + excess / (ratio * null[3]), 0)
 
     significance, low = (x_band - expected) / error, inflation(x_band - 2 * error)

@@ -30,7 +30,9 @@ def declaring(field, nx, ny, nz):
     )
 
 
-@pytest.mark.parametrize("content", [b"", b"x,y\n1,2\n", b"\x89PNG" + bytes(9000), gzip.compress(b"text")])
+@pytest.mark.parametrize(
+    "content", [b"", b"x,y\n1,2\n", b"\x89PNG" + bytes(9000), gzip.compress(b"text", mtime=0)]
+)
 def test_not_fits(field, content):
     assert "bad.fits: this is not a FITS file" in field.refusal(written(field, content))
 
