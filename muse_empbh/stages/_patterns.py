@@ -13,13 +13,14 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.resources import Resources
 from muse_empbh.stages._robust import evenly, row_median
 
-__all__ = ["OUTLIER", "fit_amplitudes", "learn_spectra"]
+__all__ = ["OUTLIER", "continuum_echo", "fit_amplitudes", "learn_spectra"]
 
 OUTLIER = 3.0
 """A cell this many standard deviations from the model holds something else, such as a line."""
 
 _TRAINING_CELLS = 2000
 _BATCH = 64
+_ECHO_CHANNELS = 256
 _NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
 _LINE_REACH = 12  # channels on each side that one line can fill
 _FEW_LINES, _LEAST_SHARE = 4, 0.35
@@ -53,6 +54,19 @@ def fit_amplitudes(cells: Floats, spectra: Floats, resources: Resources) -> Floa
         return amplitudes
 
     return np.hstack(resources.map(fit, range(0, cells.shape[1], _BATCH)))
+
+
+def continuum_echo(cells: Floats, amplitudes: Floats, between: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """What the patterns leave in the channels ``between`` the sky lines, by having biased the continuum fit.
+
+    Returns which channels belong to each long stretch, (channels, stretches), and the mixture of patterns
+    in it, (stretches, components). Averaged over a stretch, a line is lost in the noise.
+    """
+    stretch = np.arange(len(cells)) // _ECHO_CHANNELS
+    members = (stretch[:, None] == np.arange(stretch[-1] + 1)) & between[:, None]
+    members = members[:, members.sum(axis=0) > 2 * _LINE_REACH].astype(np.float32)
+    means = (members / members.sum(axis=0)).T @ np.clip(cells, -OUTLIER, OUTLIER)
+    return members, means @ amplitudes.T @ np.linalg.pinv(amplitudes @ amplitudes.T)
 
 
 def _clipped(cells: Floats) -> Floats:

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from muse_empbh.stages import nuisance as module
+from muse_empbh.stages._cells import sum_cells
+from muse_empbh.stages.continuum import estimate_continuum
 from muse_empbh.stages.noise import measure_noise
 from muse_empbh.stages.nuisance import model_nuisance
 
@@ -32,7 +33,7 @@ def test_cell_sums_equal_numpy():
     flux, weight = rng.uniform(size=(2, 3, 10, 7)).astype(np.float32)
     weight[weight < 0.2] = 0
     sums = np.zeros((3, 3, 6), np.float32)
-    module._sum_cells(flux, weight, sums)
+    sum_cells(flux, weight, sums)
     for k, values in enumerate((flux * np.sqrt(weight), np.sqrt(weight), weight > 0)):
         cells = np.pad(values, ((0, 0), (0, 2), (0, 1))).reshape(3, 3, 4, 2, 4).sum(axis=(2, 4))
         np.testing.assert_allclose(sums[:, k], cells.reshape(3, 6), rtol=1e-5)
@@ -51,6 +52,16 @@ def test_sky_stripes_are_removed(scene):
     summary, flux, _ = cleaned(field)
     assert summary["components"] == 1
     assert abs(share(flux, stripes)) < 0.03
+
+
+def test_what_the_stripes_did_to_the_continuum_fit_is_removed_too(scene):
+    field, stripes = striped(scene)
+    cube = field.cube()
+    field.flux = estimate_continuum(cube).apply(cube).read()[0]
+    between, pattern = field.variance[:, 0, 0] < 1.001, stripes[SKY_LINES[0]]
+    before, after = (share(flux[between].mean(axis=0), pattern) for flux in (field.flux, cleaned(field)[1]))
+    assert before < -0.01
+    assert abs(after) < abs(before) / 5
 
 
 @pytest.mark.parametrize(("snr", "fwhm"), [(8, 3.5), (3000, 3.5), (400, 20)])
