@@ -55,7 +55,9 @@ class Wings:
         """
         heights = []
         for children in (self._peaks, narrow[self.children]):
-            path = np.take_along_axis(children.scores(self.paths), self._channel[:, :, None], axis=2)[:, :, 0]
+            path = np.take_along_axis(children.scores(self.paths.sums), self._channel[:, :, None], axis=2)[
+                :, :, 0
+            ]
             heights.append(path[:, 0] - np.maximum(np.fmin.reduce(path, axis=1) - _ALLOWANCE, 0))
         return np.nan_to_num(np.fmax(*heights))
 

@@ -1,6 +1,7 @@
 """Short spectra, spatially filtered, at many places, gathered in one pass over the cube."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +11,28 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel
 from muse_empbh.resources import Resources
 
-__all__ = ["Probes", "gather"]
+__all__ = ["Probes", "Sums", "gather"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Σ w k flux and Σ w k² for a spatial kernel k, each of shape (rows, places, channels)."""
+
+    signal: Floats
+    weight: Floats
+
+    def __getitem__(self, rows: np.ndarray) -> "Sums":
+        return Sums(self.signal[rows], self.weight[rows])
+
+    def minus(self, factor: np.ndarray, other: "Sums", product: "Sums") -> "Sums":
+        """The sums for k - factor × k', from those for k' and for √(k k')."""
+        factor = factor[:, None, None]
+        weight = self.weight - 2 * factor * product.weight + factor**2 * other.weight
+        return Sums(self.signal - factor * other.signal, np.maximum(weight, 0))
 
 
 class Probes:
-    """Σ w k flux and Σ w k² in the channels within ``reach`` of each place, for a separable kernel k.
+    """Gathers ``sums`` in the channels within ``reach`` of each place, for a separable kernel k.
 
     ``x`` and ``y`` have shape (rows, places), and ``z`` one channel for each row. ``profiles`` holds each
     row's kernel at distances 0, 1, 2..., ending in zeros. Whatever lies outside the cube counts as empty.
@@ -25,19 +43,21 @@ class Probes:
         self._order = np.argsort(z, kind="stable")
         self._first = z[self._order].astype(np.int64) - reach
         self._profiles = np.ascontiguousarray(profiles, np.float32)
-        self.signal, self.weight = np.zeros((2, *x.shape, 2 * reach + 1), np.float32)
+        self.sums = Sums(*np.zeros((2, *x.shape, 2 * reach + 1), np.float32))
 
     def fill(self, start: int, flux: Floats, weight: Floats) -> None:
         """Take in one block of channels."""
         rows = self.rows_in(range(start, start + len(flux)))
         _probe(
             flux, weight, start, self._order[rows], self._first[rows], self._x, self._y,
-            self._profiles, self.signal, self.weight,
+            self._profiles, self.sums.signal, self.sums.weight,
         )  # fmt: skip
 
     def rows_in(self, channels: range) -> slice:
         """The rows, in order of channel, that reach into ``channels``."""
-        return slice(*self._first.searchsorted([channels.start - self.signal.shape[2] + 1, channels.stop]))
+        return slice(
+            *self._first.searchsorted([channels.start - self.sums.signal.shape[2] + 1, channels.stop])
+        )
 
 
 def gather(cube: Cube, groups: Sequence[Probes], resources: Resources) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages._probes import Probes
+from muse_empbh.stages._probes import Probes, Sums
 from muse_empbh.stages._profiles import variance_factor
 from muse_empbh.stages._suspects import Suspects
 
@@ -27,8 +27,8 @@ class Sharpness:
         self.stamps = Probes(peaks.x[:, None] + dx, peaks.y[:, None] + dy, peaks.z, one_spaxel, _REACH)
         self._peaks = peaks
 
-    def too_sharp(self, own: Probes, correlation: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """For each peak, given the probes under its own template."""
+    def too_sharp(self, own: Sums, correlation: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """For each peak, given the sums under its own template."""
         peaks = self._peaks
 
         def beats(signal: np.ndarray, variance: np.ndarray, share: np.ndarray | float) -> NDArray[np.bool_]:
@@ -45,7 +45,7 @@ class Sharpness:
         square = peaks.profile[:, :2].sum(axis=1) ** 2 * np.sqrt(square_factor) / 2
         one = np.maximum(_ONE_SPAXEL, _OF_ONE_SPAXEL * norm)
         four = np.maximum(_FOUR_SPAXELS, _OF_FOUR_SPAXELS * norm / square)
-        voxels = np.stack([sign * self.stamps.signal, self.stamps.weight]).reshape(
+        voxels = np.stack([sign * self.stamps.sums.signal, self.stamps.sums.weight]).reshape(
             2, len(peaks), _SIDE, _SIDE, -1
         )
         runs = voxels

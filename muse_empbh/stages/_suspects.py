@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.stages._probes import Probes
+from muse_empbh.stages._probes import Probes, Sums
 from muse_empbh.stages._profiles import (
     line_profile,
     mirror,
@@ -92,9 +92,9 @@ class Suspects:
         """Probes under each peak, long enough to score ``margin`` channels on each side."""
         return Probes(self.x[:, None], self.y[:, None], self.z, self.profile, self.reach + margin)
 
-    def scores(self, probes: Probes) -> NDArray[np.float64]:
+    def scores(self, sums: Sums) -> NDArray[np.float64]:
         """Uncalibrated scores (rows, places, channels) under each row's template, signed as the row."""
-        signal, weight = _along(probes.signal, self.line), _along(probes.weight, self.line**2)
+        signal, weight = _along(sums.signal, self.line), _along(sums.weight, self.line**2)
         variance = weight * (self.spatial_variance * self.line_variance)[:, None, None]
         return self.sign[:, None, None] * signal / np.sqrt(np.where(variance > 0, variance, np.nan))
 

@@ -104,17 +104,19 @@ def _examine(
 
     own, sharpness = peaks.probes(), Sharpness(peaks)
     wings = Wings(peaks, ~repeats(peaks, np.ones(len(peaks), bool), *merging) & params.wings)
-    roughness = Roughness(peaks, continuum, noise, params.roughness) if continuum else None
-    gather(cube, [own, sharpness.stamps, wings.paths] + ([roughness.spectra] if roughness else []), resources)
+    roughness = None
+    if continuum:
+        on_sky = extrema.calibration.by_channel[strong.template, strong.z] if extrema.calibration else divisor
+        roughness = Roughness(peaks, continuum, noise, params.roughness, divisor, on_sky)
+    gather(cube, [own, sharpness.stamps, wings.paths, *(roughness.probes if roughness else ())], resources)
 
-    sharp = sharpness.too_sharp(own, correlation) & params.sharp
+    sharp = sharpness.too_sharp(own.sums, correlation) & params.sharp
     repeated = repeats(peaks, ~sharp, *merging) & ~sharp
     height = peaks.score.copy()
     narrow = peaks.with_line(min(t.line_fwhm for t in templates) / cube.channel_width, correlation)
     real = ~sharp[wings.parents]
     height[wings.children[real]] = np.minimum(height[wings.children], wings.prominence(narrow))[real]
+    score = np.where(height < peaks.score, height / divisor, strong.score)
     if roughness:
-        hosted = roughness.hosted
-        above_continuum, divisor[hosted] = roughness.judge(divisor[hosted])
-        height[hosted] = np.minimum(height[hosted], above_continuum)
-    return np.minimum(height / divisor, strong.score), sharp, repeated
+        score[roughness.hosted] = roughness.judge(height[roughness.hosted])
+    return score, sharp, repeated

@@ -100,5 +100,5 @@ def test_probes_equal_weighted_sums(scene):
         top, left = y[row, place] + 2, x[row, place] + 2
         box = np.s_[z[row] + 1 : z[row] + 8, top : top + 5, left : left + 5]
         signals, weights = ((a * weight[box] * kernel).sum(axis=(1, 2)) for a in (flux[box], kernel))
-        np.testing.assert_allclose(probes.signal[row, place], signals, atol=1e-5)
-        np.testing.assert_allclose(probes.weight[row, place], weights, atol=1e-5)
+        np.testing.assert_allclose(probes.sums.signal[row, place], signals, atol=1e-5)
+        np.testing.assert_allclose(probes.sums.weight[row, place], weights, atol=1e-5)
