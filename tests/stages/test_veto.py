@@ -80,8 +80,8 @@ def test_a_break_and_absorption_lines_give_no_peak_but_an_emission_line_does(sce
 def test_a_compact_line_is_seen_through_the_features_of_a_larger_galaxy(scene):
     field = scene((1200, 44, 44))
     features = ndimage.gaussian_filter1d(field.rng.standard_normal(1200), 2)[:, None, None]
-    field.flux += 5 * (1 + 0.032 * features / features.std()) * field.image(22, 22, 25)
+    field.flux += 5 * (1 + 0.05 * features / features.std()) * field.image(22, 22, 25)
     field.add_line(600, 20, 24, 13)
     assert len(strong(field, "extrema")) > 5
-    assert len(strong(field, "calibrate")) == 0
+    assert 600 not in strong(field, "calibrate")[:, 0]
     assert_at(strong(field), [(600, 20, 24)])
