@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 CHANNELS = 3681
@@ -95,10 +95,14 @@ def main():
     if args.origin:
         script = Path(__file__).with_name("origin_run.py")
         command = [args.origin, script, cube(folder, SMALL), "-o", folder / "origin.json", "--cpus", 2]
-        origin = row("ORIGIN, steps 1–7", SMALL, cost(command))
-        print(f"\nFaster than ORIGIN at {SMALL} × {SMALL}: {origin / seconds[SMALL]:.1f} ×")
-        rate = origin / SMALL**2 / (seconds[STANDARD] / STANDARD**2)
-        print(f"Voxels per second at {STANDARD} × {STANDARD}, over ORIGIN's: {rate:.1f} ×")
+        commands = detect(folder, SMALL, ""), command, detect(folder, STANDARD, "")
+        # In turns, since the speed of a shared machine drifts.
+        turns = [[cost(command) for command in commands] for _ in range(args.repeats)]
+        row("ORIGIN, steps 1–7", SMALL, sorted((turn[1] for turn in turns), key=astuple)[len(turns) // 2])
+        for small, origin, standard in ([run.seconds for run in turn] for turn in turns):
+            rate = origin / SMALL**2 / (standard / STANDARD**2)
+            print(f"ORIGIN {origin:.1f} s; ours {small:.1f} s, {origin / small:.1f} × faster; ", end="")
+            print(f"at {STANDARD} × {STANDARD} {standard:.1f} s, {rate:.1f} × its voxels per second")
     print(
         f"{(TENFOLD / SMALL) ** 2:.1f} × the voxels takes {seconds[TENFOLD] / seconds[SMALL]:.1f} × the time"
     )
