@@ -10,7 +10,7 @@ from numba.core import cgutils
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import intrinsic, kernel, uint64
 
-__all__ = ["RUN", "PlaneFilter", "fold", "symmetric_filter"]
+__all__ = ["RUN", "filter_plane", "fold", "symmetric_filter"]
 
 _LANES, _VECTORS = 16, 4
 RUN = _LANES * _VECTORS
@@ -87,14 +87,10 @@ def _filter_plane(image: Floats, taps: Floats, margin: int, work: Floats, out: F
             out[y, x] = row[x]
 
 
-class PlaneFilter:
-    """Separable filtering of images of one shape, with zeros beyond the edges. One per thread."""
-
-    def __init__(self, shape: tuple[int, ...], longest: int) -> None:
-        self._margin = longest
-        self._work = np.zeros((3, (shape[0] + 2 * longest + 2) * (shape[1] + longest) + RUN), np.float32)
-
-    def __call__(self, image: Floats, taps: Floats, out: Floats | None = None) -> Floats:
-        out = np.empty_like(image) if out is None else out
-        _filter_plane(image, taps, self._margin, self._work, out)
-        return out
+def filter_plane(image: Floats, taps: Floats) -> Floats:
+    """The image filtered along both axes, with zeros beyond the edges."""
+    (ny, nx), margin = image.shape, len(taps)
+    work = np.zeros((3, (ny + 2 * margin + 2) * (nx + margin) + RUN), np.float32)
+    out = np.empty_like(image)
+    _filter_plane(image, taps, margin, work, out)
+    return out

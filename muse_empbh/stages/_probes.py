@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel
 from muse_empbh.resources import Resources
@@ -47,17 +47,12 @@ class Probes:
 
     def fill(self, start: int, flux: Floats, weight: Floats) -> None:
         """Take in one block of channels."""
-        rows = self.rows_in(range(start, start + len(flux)))
+        length = self.sums.signal.shape[2]
+        rows = slice(*self._first.searchsorted([start - length + 1, start + len(flux)]))
         _probe(
             flux, weight, start, self._order[rows], self._first[rows], self._x, self._y,
             self._profiles, self.sums.signal, self.sums.weight,
         )  # fmt: skip
-
-    def rows_in(self, channels: range) -> slice:
-        """The rows, in order of channel, that reach into ``channels``."""
-        return slice(
-            *self._first.searchsorted([channels.start - self.sums.signal.shape[2] + 1, channels.stop])
-        )
 
 
 def gather(cube: Cube, groups: Sequence[Probes], resources: Resources) -> None:
@@ -67,7 +62,7 @@ def gather(cube: Cube, groups: Sequence[Probes], resources: Resources) -> None:
         for probes in groups:
             probes.fill(start, flux, weight)
 
-    map_blocks(cube, fill, resources, channel_ranges(cube, resources))
+    map_blocks(cube, fill, resources)
 
 
 @kernel

@@ -49,9 +49,9 @@ def spatial_profiles(
     return [_leading_factor(width, b / 10) for width, b in distinct.tolist()], which.reshape(steps.shape[1:])
 
 
-def spatial_variance(profile: NDArray[np.float64], correlation: NDArray[np.float64]) -> float:
+def spatial_variance(taps: NDArray[np.float64], correlation: NDArray[np.float64]) -> float:
     """`variance_factor` over both spatial axes, given `Noise.correlation`."""
-    return math.prod(variance_factor(mirror(profile), row) for row in correlation[1:])
+    return math.prod(variance_factor(taps, row) for row in correlation[1:])
 
 
 @lru_cache(maxsize=512)

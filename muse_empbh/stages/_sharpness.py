@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.stages._probes import Probes, Sums
-from muse_empbh.stages._profiles import variance_factor
+from muse_empbh.stages._profiles import spatial_variance, variance_factor
 from muse_empbh.stages._suspects import Suspects
 
 __all__ = ["Sharpness"]
@@ -40,7 +40,7 @@ class Sharpness:
         variance = own.weight[..., middle] * peaks.spatial_variance[:, None, None]
         sharp = beats(sign * own.signal[..., middle], variance, _ONE_CHANNEL)
 
-        square_factor = float(np.prod([variance_factor(np.ones(2), row) for row in correlation[1:]]))
+        square_factor = spatial_variance(np.ones(2), correlation)
         norm = (2 * (peaks.profile**2).sum(axis=1) - 1) * np.sqrt(peaks.spatial_variance)
         square = peaks.profile[:, :2].sum(axis=1) ** 2 * np.sqrt(square_factor) / 2
         one = np.maximum(_ONE_SPAXEL, _OF_ONE_SPAXEL * norm)

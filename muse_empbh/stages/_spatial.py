@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._convolve import RUN, symmetric_filter
-from muse_empbh.stages._profiles import spatial_profiles, spatial_variance
+from muse_empbh.stages._profiles import mirror, spatial_profiles, spatial_variance
 from muse_empbh.stages._window import TILE, tap_table
 
 __all__ = ["SpatialFilter"]
@@ -26,7 +26,7 @@ class SpatialFilter:
 
         profiles, self._which = spatial_profiles(fwhm.T[:, :, None] * np.array(sizes), beta.T[:, :, None])
         profiles = [profile[: max(ny, nx)] for profile in profiles]
-        factors = [spatial_variance(profile, correlation) for profile in profiles]
+        factors = [spatial_variance(mirror(profile), correlation) for profile in profiles]
         self._taps, self._lengths = tap_table(profiles, np.sqrt(factors))
 
     def load(self, start: int, flux: Floats, weight: Floats, window: Floats, slot: int) -> None:

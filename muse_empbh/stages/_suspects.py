@@ -62,7 +62,7 @@ class Suspects:
             sign, peaks.score, x, y, z, fwhm, widths[peaks.template],
             _table(spatial)[shape_of],
             np.array([mirror(p) for p in _table(lines)], np.float32)[peaks.template],
-            np.array([spatial_variance(p, correlation) for p in spatial])[shape_of],
+            np.array([spatial_variance(mirror(p), correlation) for p in spatial])[shape_of],
             np.array(line_variance)[peaks.template],
         )  # fmt: skip
 

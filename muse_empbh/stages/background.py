@@ -13,7 +13,7 @@ from pydantic import Field
 from muse_empbh.cube import read_image
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages._convolve import PlaneFilter, fold
+from muse_empbh.stages._convolve import filter_plane, fold
 from muse_empbh.stages._profiles import typical_profile
 from muse_empbh.stages._robust import spread
 from muse_empbh.stages.products import Background, Continuum, Summary
@@ -87,11 +87,10 @@ def _smoothed(cube: Cube, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]
     """The white-light image averaged over the FSF, and the inverse of its error."""
     profile = typical_profile(cube)
     taps, weight = fold(profile), continuum.white_weight
-    smooth = PlaneFilter(weight.shape, len(taps))
-    total = np.where(weight > 0, smooth(weight, taps), np.inf)
-    variance = smooth(weight, fold(profile**2)) / total / total
+    total = np.where(weight > 0, filter_plane(weight, taps), np.inf)
+    variance = filter_plane(weight, fold(profile**2)) / total / total
     precision = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
-    return smooth(continuum.white * weight, taps) / total, precision
+    return filter_plane(continuum.white * weight, taps) / total, precision
 
 
 def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:

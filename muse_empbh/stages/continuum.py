@@ -17,7 +17,7 @@ from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages, scratch_array
-from muse_empbh.stages._convolve import PlaneFilter, fold
+from muse_empbh.stages._convolve import filter_plane, fold
 from muse_empbh.stages._profiles import typical_profile
 from muse_empbh.stages._robust import evenly, spread
 from muse_empbh.stages._running import HALF, OUTLIER, clipped_mean, running_mean, running_median
@@ -152,7 +152,7 @@ def _flag_lines(
     def contrast(b: int) -> Floats:
         median = np.empty_like(mean[b])
         running_median(mean, weight, b, median)
-        return PlaneFilter(median.shape, len(taps))((mean[b] - median) * np.sqrt(np.abs(weight[b])), taps)
+        return filter_plane((mean[b] - median) * np.sqrt(np.abs(weight[b])), taps)
 
     def flag(b: int) -> None:
         np.negative(weight[b], out=weight[b], where=np.abs(contrast(b)) > OUTLIER * noise)
@@ -183,7 +183,7 @@ def _wiener_gain(
         shared = np.median(detail.ravel()[evenly(np.flatnonzero(weight[b] != 0), 4000)])
         stiff[b] += shared
         window = sum(np.abs(plane) for plane in weight[max(b - HALF, 0) : b + HALF + 1]) * (weight[b] != 0)
-        return PlaneFilter(detail.shape, len(taps))((detail - shared) * np.sqrt(window), taps) ** 2
+        return filter_plane((detail - shared) * np.sqrt(window), taps) ** 2
 
     power = _total(power_at, filled, resources) / len(filled)
     return (1 - _STRUCTURE * noise_power / np.maximum(power, _STRUCTURE * noise_power)).astype(np.float32)

@@ -15,7 +15,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._cells import CELL, add_projection, subtract_model, sum_cells
 from muse_empbh.stages._patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
-from muse_empbh.stages._profiles import variance_factor
+from muse_empbh.stages._profiles import spatial_variance
 from muse_empbh.stages._robust import evenly, row_median, significant
 from muse_empbh.stages._spikes import spike_remover
 from muse_empbh.stages.products import Background, Correction, Noise, Summary
@@ -63,7 +63,7 @@ def model_nuisance(
     padded = np.pad(background.mask, ((0, -ny % CELL), (0, -nx % CELL)))
     coverage = padded.reshape(-1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(1, 3)).ravel()
     sky_cells = np.flatnonzero(coverage >= 0.75 * coverage.max())
-    cell_noise = math.sqrt(math.prod(variance_factor(np.ones(CELL), row) for row in noise.correlation[1:]))
+    cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
     sample = evenly(sky_cells, _SAMPLED_CELLS)
     zero, cells, sampled = _measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
 

@@ -4,7 +4,7 @@ from scipy import ndimage, signal
 
 from muse_empbh.cube import FSF, from_arrays
 from muse_empbh.resources import Resources
-from muse_empbh.stages._convolve import PlaneFilter, fold
+from muse_empbh.stages._convolve import filter_plane, fold
 from muse_empbh.stages._probes import Probes, gather
 from muse_empbh.stages._profiles import line_profile, mirror, spatial_profile
 from muse_empbh.stages.filter import FilterParameters, matched_filter
@@ -22,12 +22,11 @@ def whole(scores, name="high"):
 def test_plane_filter_equals_scipy(shape, half):
     rng = np.random.default_rng(half)
     profile = rng.uniform(size=half + 1)
-    smooth = PlaneFilter(shape, 10)
-    for _ in range(2):  # the second image must find nothing left of the first
+    for _ in range(2):
         image = expected = rng.standard_normal(shape, np.float32)
         for axis in (0, 1):
             expected = ndimage.convolve1d(expected.astype(float), mirror(profile), axis, mode="constant")
-        np.testing.assert_allclose(smooth(image, fold(profile)), expected, atol=1e-5)
+        np.testing.assert_allclose(filter_plane(image, fold(profile)), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("fwhm", "beta"), [(2.5, 2.8), (3.5, 2.8), (6.0, 2.0)])
