@@ -26,16 +26,25 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` on first use, free of the GIL, and cache it where that is possible."""
-    # numba's cache watches only the kernel's own file. With the folder's digest in the name, a change to a
-    # constant or kernel that it takes from a neighbour cannot leave stale code in use after an upgrade.
-    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    # numba's cache watches only the kernel's own file. With a digest of its whole package and of ours in the
+    # name, a change to a constant or kernel that it takes from another file cannot leave stale code in use.
+    homes = dict.fromkeys(_package_of(Path(file)) for file in (__file__, function.__code__.co_filename))
+    function.__qualname__ += "_" + "".join(map(_digest, homes))
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         return numba.njit(**_OPTIONS)(function)
 
 
+def _package_of(file: Path) -> Path:
+    """The folder of the outermost package that holds ``file``, or its own folder if none does."""
+    folder = file.parent
+    while (folder / "__init__.py").is_file() and (folder.parent / "__init__.py").is_file():
+        folder = folder.parent
+    return folder
+
+
 @cache
 def _digest(folder: Path) -> str:
-    sources = (Path(__file__), *sorted(folder.glob("*.py")))
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+    sources = folder.glob("**/*.py" if (folder / "__init__.py").is_file() else "*.py")
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(sources))):08x}"
