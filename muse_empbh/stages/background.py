@@ -13,9 +13,9 @@ from pydantic import Field
 from muse_empbh.cube import read_image
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages._convolve import filter_plane, fold
-from muse_empbh.stages._profiles import typical_profile
-from muse_empbh.stages._robust import spread
+from muse_empbh.stages._numerics.convolve import filter_plane, fold
+from muse_empbh.stages._numerics.profiles import typical_profile
+from muse_empbh.stages._numerics.robust import spread
 from muse_empbh.stages.products import Background, Continuum, Summary
 
 __all__ = ["BackgroundParameters", "find_background"]

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages._robust import running_quantile, significant, smooth_map, spread
+from muse_empbh.stages._numerics.robust import running_quantile, significant, smooth_map, spread
 from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, Peaks, Scores, Summary
 
 __all__ = ["CalibrateParameters", "calibrate_scores"]

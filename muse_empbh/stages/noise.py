@@ -9,7 +9,7 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._robust import (
+from muse_empbh.stages._numerics.robust import (
     CAP,
     evenly,
     row_median,

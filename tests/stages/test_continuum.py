@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from muse_empbh.resources import Resources
-from muse_empbh.stages import _running
 from muse_empbh.stages import continuum as module
-from muse_empbh.stages.continuum import estimate_continuum
+from muse_empbh.stages.continuum import estimate_continuum, running
 
 
 def fitted(field):
@@ -27,15 +26,15 @@ def test_window_kernels_equal_numpy(bins, b):
     window = slice(max(b - 4, 0), b + 5)
     values = np.ma.array(mean[window], mask=weight[window] == 0)
     median, out = np.ma.median(values, axis=0), np.empty_like(mean)
-    _running.running_median(mean, weight, b, out[b])
+    running.running_median(mean, weight, b, out[b])
     np.testing.assert_allclose(out[b], median.filled(0), atol=1e-6)
 
     used = weight[window] * (np.abs(values - median) * np.sqrt(weight[window]) < 3.5)
-    _running.clipped_mean(mean, weight, b, out[b])
+    running.clipped_mean(mean, weight, b, out[b])
     expected = np.ma.where(used.sum(axis=0) > 0, (used * values).sum(axis=0) / used.sum(axis=0), median)
     np.testing.assert_allclose(out[b], expected.filled(0), atol=1e-5)
 
-    _running.running_mean(mean, weight, 2, 4, out)
+    running.running_mean(mean, weight, 2, 4, out)
     np.testing.assert_allclose(out[b, 2], values.mean(axis=0).filled(0)[2], atol=1e-5)
 
 

@@ -11,10 +11,9 @@ from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
-from muse_empbh.stages import _line_models as models
-from muse_empbh.stages._line_voxels import Voxels
 from muse_empbh.stages.flags import LineFlag
-from muse_empbh.stages.measure import COLUMNS, measure_lines
+from muse_empbh.stages.measure import COLUMNS, measure_lines, models
+from muse_empbh.stages.measure.voxels import Voxels
 from muse_empbh.stages.products import Background, Noise
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from muse_empbh.stages._cells import sum_cells
 from muse_empbh.stages.continuum import estimate_continuum
 from muse_empbh.stages.noise import measure_noise
 from muse_empbh.stages.nuisance import model_nuisance
+from muse_empbh.stages.nuisance.cells import sum_cells
 
 SHAPE = (600, 48, 48)
 SKY_LINES = range(20, 600, 25)

@@ -1,0 +1,1 @@
+"""The few kernels, profiles and robust estimates that several stages share."""

@@ -1,0 +1,210 @@
+"""The continuum of each spaxel, as stiff as the data allow.
+
+Fitting a continuum costs signal: a 150-channel median takes about 5 % from the signal-to-noise ratio of
+every faint line. So a flexible fit is kept only where it differs from a stiff one by more than noise.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from pydantic import Field
+
+from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.errors import InputError
+from muse_empbh.jit import kernel, uint64
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.scratch import release_pages, scratch_array
+from muse_empbh.stages._numerics.convolve import filter_plane, fold
+from muse_empbh.stages._numerics.profiles import typical_profile
+from muse_empbh.stages._numerics.robust import evenly, spread
+from muse_empbh.stages.continuum.running import HALF, OUTLIER, clipped_mean, running_mean, running_median
+from muse_empbh.stages.products import Continuum, Summary
+
+__all__ = ["ContinuumParameters", "estimate_continuum"]
+
+_STRUCTURE = 1.6  # power over that of noise, twice its scatter above 1, at which a spectrum has structure
+_MEDIAN_RESIDUAL = 0.944  # variance of a Gaussian value less the median of the nine that include it
+_GROUPS = 8  # fixed, so that sums add up in one order whatever the number of threads
+
+
+class ContinuumParameters(Parameters):
+    """Parameters of the continuum fit."""
+
+    window: int = Field(153, ge=9, description="Channels in the flexible fit, used on continuum objects.")
+    sky_window: int = Field(
+        765, ge=9, description="Channels in the stiff fit, used where the spectrum shows no structure."
+    )
+
+
+def estimate_continuum(
+    cube: Cube, params: ContinuumParameters = ContinuumParameters(), resources: Resources = Resources()
+) -> Continuum:
+    """Fit the continuum of every spaxel, leaving out lines of either sign."""
+    nz = cube.shape[0]
+    width = max(1, min(params.window, nz) // (2 * HALF + 1))
+    edges = np.linspace(0, nz, round(nz / width) + 1).astype(int)
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+
+    mean, weight = _bin_channels(cube, edges, resources)
+    filled = np.flatnonzero(resources.map(np.any, weight))
+    if not len(filled):
+        raise InputError(
+            f"{cube.name}: no voxel holds valid data. Check the cube, its variance and the mask."
+        )
+    taps = fold(typical_profile(cube))
+    # A median over a slope shifts with every bin that a line takes out of it, so the slope goes first.
+    trend = _trend(mean, weight, resources)
+    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]), filled.tolist())
+    bin_noise = _flag_lines(mean, weight, filled, taps, resources)
+    knots = scratch_array(mean.shape, resources.max_memory)
+
+    def fit(b: int) -> None:
+        clipped_mean(mean, weight, b, knots[b])
+        knots[b] += trend(b)
+
+    resources.map(fit, range(len(knots)))
+    stiff, stiff_half = mean, params.sky_window // (2 * width)
+    resources.map(lambda y: running_mean(knots, weight, y, stiff_half, stiff), range(cube.shape[1]))
+    detail_noise = bin_noise**2 * (1 - (2 * HALF + 1) / min(2 * stiff_half + 1, len(knots)))
+    gain = _wiener_gain(knots, stiff, weight, filled, detail_noise, taps, resources)
+
+    def blend(b: int) -> Floats:
+        knots[b] = stiff[b] + gain * (knots[b] - stiff[b])
+        return np.abs(weight[b]) * np.array([knots[b], np.ones_like(gain)])
+
+    white, white_weight = _total(blend, np.arange(len(knots)), resources)
+    np.divide(white, white_weight, out=white, where=white_weight > 0)
+    position = np.interp(np.arange(nz), centres, np.arange(len(centres)))
+
+    def subtract(start: int, flux: Floats, weight: Floats) -> None:
+        _subtract(flux, weight, knots, position[start : start + len(flux)])
+
+    summary: Summary = {
+        "knots": len(knots),
+        "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3),
+    }
+    return Continuum(subtract, summary, knots, centres, white, white_weight)
+
+
+def _total(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources) -> Floats:
+    def subtotal(group: np.ndarray) -> Floats:
+        total = term(group[0])
+        for b in group[1:]:
+            release_pages()
+            total += term(b)
+        return total
+
+    return np.add.reduce(resources.map(subtotal, np.array_split(bins, min(len(bins), _GROUPS))))
+
+
+def _bin_channels(cube: Cube, edges: np.ndarray, resources: Resources) -> tuple[Floats, Floats]:
+    """The weighted mean and the total weight of each bin of channels."""
+    mean, total = (scratch_array((len(edges) - 1, *cube.shape[1:]), resources.max_memory) for _ in range(2))
+    bin_of = np.repeat(np.arange(len(mean)), np.diff(edges))
+
+    def add(z: int, flux: Floats, weight: Floats) -> None:
+        _accumulate(flux, weight, bin_of[z : z + len(flux)], mean, total)
+
+    def fill(bins: np.ndarray) -> None:
+        blocks = channel_ranges(cube, resources, edges[bins[0]], edges[bins[-1] + 1])
+        map_blocks(cube, add, Resources(threads=1), blocks)
+
+    resources.map(fill, np.array_split(np.arange(len(mean)), min(len(mean), 4 * resources.threads)))
+    resources.map(lambda b: np.divide(mean[b], total[b], out=mean[b], where=total[b] > 0), range(len(mean)))
+    return mean, total
+
+
+def _trend(mean: Floats, weight: Floats, resources: Resources) -> Callable[[int], Floats]:
+    """A function of the bin with each spectrum's running median slope, which ignores breaks."""
+    nodes = np.arange(HALF, len(mean) - HALF, HALF)
+    if len(nodes) < 4:
+        return lambda b: np.zeros_like(mean[0])
+    level, steps, known = (
+        scratch_array((len(nodes), *mean.shape[1:]), resources.max_memory) for _ in range(3)
+    )
+    resources.map(lambda k: running_median(mean, weight, nodes[k], level[k]), range(len(nodes)))
+
+    def step_to(k: int) -> None:
+        steps[k] = level[k] - level[k - 1]
+        known[k] = (weight[nodes[k]] > 0) & (weight[nodes[k - 1]] > 0)
+
+    resources.map(step_to, range(1, len(nodes)))
+    resources.map(lambda k: running_median(steps, known, k, level[k]), range(len(nodes)))
+    for k in range(1, len(nodes)):
+        level[k] += level[k - 1]
+        release_pages()
+
+    def trend(b: int) -> Floats:
+        k = min(max(b // HALF - 1, 0), len(nodes) - 2)
+        return level[k] + np.float32((b - nodes[k]) / HALF) * (level[k + 1] - level[k])
+
+    return trend
+
+
+def _flag_lines(
+    mean: Floats, weight: Floats, filled: np.ndarray, taps: Floats, resources: Resources
+) -> float:
+    """Negate the weight of bins in which a line shows after spatial smoothing; return that image's noise."""
+
+    def contrast(b: int) -> Floats:
+        median = np.empty_like(mean[b])
+        running_median(mean, weight, b, median)
+        return filter_plane((mean[b] - median) * np.sqrt(np.abs(weight[b])), taps)
+
+    def flag(b: int) -> None:
+        np.negative(weight[b], out=weight[b], where=np.abs(contrast(b)) > OUTLIER * noise)
+
+    noise = float(np.median(resources.map(lambda b: spread(contrast(b)[weight[b] != 0]), evenly(filled, 15))))
+    resources.map(flag, filled)
+    return noise / math.sqrt(_MEDIAN_RESIDUAL)
+
+
+def _wiener_gain(
+    knots: Floats,
+    stiff: Floats,
+    weight: Floats,
+    filled: np.ndarray,
+    noise_power: float,
+    taps: Floats,
+    resources: Resources,
+) -> Floats:
+    """For each spaxel, the share of ``knots - stiff`` that is not noise.
+
+    What the whole field shares of that difference is measured well, and is first moved into ``stiff``.
+    """
+    if noise_power < np.finfo(np.float32).tiny:
+        return np.ones_like(knots[0])
+
+    def power_at(b: int) -> Floats:
+        detail = knots[b] - stiff[b]
+        shared = np.median(detail.ravel()[evenly(np.flatnonzero(weight[b] != 0), 4000)])
+        stiff[b] += shared
+        window = sum(np.abs(plane) for plane in weight[max(b - HALF, 0) : b + HALF + 1]) * (weight[b] != 0)
+        return filter_plane((detail - shared) * np.sqrt(window), taps) ** 2
+
+    power = _total(power_at, filled, resources) / len(filled)
+    return (1 - _STRUCTURE * noise_power / np.maximum(power, _STRUCTURE * noise_power)).astype(np.float32)
+
+
+@kernel
+def _accumulate(flux: Floats, weight: Floats, bins: np.ndarray, sums: Floats, totals: Floats) -> None:
+    for z in range(len(flux)):
+        f, w = flux[z].reshape(-1), weight[z].reshape(-1)
+        s, t = sums[bins[z]].reshape(-1), totals[bins[z]].reshape(-1)
+        for i in range(uint64(len(f))):
+            s[i] += f[i] * w[i]
+            t[i] += w[i]
+
+
+@kernel
+def _subtract(flux: Floats, weight: Floats, knots: Floats, position: np.ndarray) -> None:
+    for z in range(len(flux)):
+        b = int(position[z])
+        share = np.float32(position[z] - b)
+        f, w = flux[z].reshape(-1), weight[z].reshape(-1)
+        left, right = knots[b].reshape(-1), knots[min(b + 1, len(knots) - 1)].reshape(-1)
+        for i in range(uint64(len(f))):
+            f[i] = f[i] - (left[i] + share * (right[i] - left[i])) if w[i] > 0 else np.float32(0)

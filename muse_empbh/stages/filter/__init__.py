@@ -1,0 +1,111 @@
+"""The inverse-variance matched filter, for a bank of templates.
+
+With weights w and a template k, the score is Σ w k flux / √(Σ w k²), divided by what the correlation of
+the noise adds to its standard deviation. Templates are separable, so each plane is filtered once per
+size, kept in a window that slides along the wavelength axis, and filtered there once per line width.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.robust import spread_from_capped
+from muse_empbh.stages.filter.spatial import SpatialFilter
+from muse_empbh.stages.filter.window import TILE, new_window, score_tile, tap_table
+from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
+
+__all__ = ["FilterParameters", "matched_filter"]
+
+_WINDOW_BYTES = 400e6
+
+
+class FilterParameters(Parameters):
+    """Parameters of the matched filter. The bank holds every line width at every size."""
+
+    line_fwhm: tuple[Annotated[float, Field(gt=0, le=200)], ...] = Field(
+        (3.2, 5.6, 10.0), min_length=1, max_length=15, description="Widths of the line templates, in Å."
+    )
+    sizes: tuple[Annotated[float, Field(gt=0, le=20)], ...] = Field(
+        (1.0, 1.5),
+        min_length=1,
+        max_length=15,
+        description="Spatial FWHM of the templates over that of the FSF: 1 is a point source.",
+    )
+
+
+def matched_filter(
+    cube: Cube,
+    background: Background,
+    noise: Noise | None = None,
+    params: FilterParameters = FilterParameters(),
+    resources: Resources = Resources(),
+) -> Scores:
+    """Score every voxel. The work is done as the result's blocks are taken."""
+    nz, ny, nx = cube.shape
+    correlation = WHITE_NOISE if noise is None else noise.correlation
+    templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in params.line_fwhm)
+    spatial = SpatialFilter(cube, params.sizes, correlation)
+    lines = [line_profile(width / cube.channel_width) for width in params.line_fwhm]
+    line_taps, line_lengths = tap_table(lines, [variance_factor(mirror(p), correlation[0]) for p in lines])
+    halo = line_taps.shape[-1] - 1
+    tiles = -(-ny * nx // TILE)
+    layers = 2 * len(params.sizes) + 1
+    step = min(resources.block or _channels_per_step(tiles * TILE, layers, halo, resources), nz)
+    sky = np.zeros(tiles * TILE, np.float32)
+    sky[: ny * nx] = background.mask.ravel()
+    spread = Spread(
+        np.full((2, len(templates), nz), np.nan), np.full((2, len(templates), ny, nx), np.nan, np.float32)
+    )
+    # Fixed shares, so that sums over the field add up in one order whatever the number of threads.
+    shares = np.linspace(0, tiles, min(tiles, 16) + 1).astype(int)
+
+    def blocks() -> Iterator[ScoreBlock]:
+        window = new_window(tiles, layers, step + 2 * halo)
+        best = np.empty((2, step, ny * nx), np.float32)
+        choice = np.empty((2, step, ny * nx), np.uint8)
+        by_channel = np.zeros((len(shares) - 1, 2, len(templates) + 1, nz))
+        by_spaxel = np.zeros((2, len(templates) + 1, tiles * TILE), np.float32)
+        loaded = 0
+        for first in range(0, nz, step):
+            count = min(step, nz - first)
+            needed = min(first + count + halo, nz)
+
+            def load(start: int, flux: Floats, weight: Floats, first: int = first) -> None:
+                spatial.load(start, flux, weight, window, start - first + halo)
+
+            def score(share: int, first: int = first, count: int = count) -> None:
+                for tile in range(shares[share], shares[share + 1]):
+                    score_tile(
+                        window[tile], line_taps, line_lengths, count, tile * TILE, sky,
+                        best, choice, by_channel[share], first, by_spaxel,
+                    )  # fmt: skip
+
+            map_blocks(cube, load, resources, channel_ranges(cube, Resources(), loaded, needed))
+            window[:, :, (needed - first + halo) * TILE :] = 0
+            loaded = needed
+            resources.map(score, range(len(shares) - 1))
+            yield ScoreBlock(*(part[:count].reshape(count, ny, nx) for part in (*best, *choice)))
+
+        _fill_spread(by_channel.sum(axis=0), spread.by_channel)
+        _fill_spread(by_spaxel[..., : ny * nx].reshape(2, -1, ny, nx), spread.by_spaxel)
+
+    return Scores(blocks, templates, spread, {"templates": len(templates), "fsf_groups": spatial.groups})
+
+
+def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):
+        for t in range(out.shape[1]):
+            above, below = sums[:, t] / sums[0, -1]
+            out[:, t] = spread_from_capped(np.array([above + below, 2 * np.minimum(above, below)]))
+
+
+def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:
+    budget = min(_WINDOW_BYTES, (resources.max_memory or np.inf) / 6)
+    return int(np.clip((budget / spaxels - 8 * layers * halo) / (4 * layers + 10), 8, 64))

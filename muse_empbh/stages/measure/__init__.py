@@ -1,0 +1,193 @@
+"""Measure each detected line: position, wavelength, flux, width, size and flags."""
+
+import math
+
+import numpy as np
+from astropy import units
+from astropy.table import Column, Table
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube import sky_position
+from muse_empbh.cube.cutouts import Box, map_cutouts
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
+from muse_empbh.stages.measure.fit import Guess, LineFit, fit_line, light_of
+from muse_empbh.stages.products import Background, Continuum, Noise
+
+__all__ = ["COLUMNS", "MeasureParameters", "measure_lines"]
+
+Fits = list[LineFit | None]
+
+COLUMNS = {
+    "X_FIT": ("pix", "Fitted centre along x, from 0"),
+    "Y_FIT": ("pix", "Fitted centre along y, from 0"),
+    "RA_FIT": ("deg", "Right ascension of the fitted centre"),
+    "DEC_FIT": ("deg", "Declination of the fitted centre"),
+    "POS_ERR": ("arcsec", "1-sigma error of the centre along each axis"),
+    "LBDA_FIT": ("Angstrom", "Centre of a fitted Gaussian, in air or vacuum as the cube"),
+    "LBDA_ERR": ("Angstrom", "1-sigma error of LBDA_FIT"),
+    "FLUX": ("", "Total flux: the cube's unit times Angstrom"),
+    "FLUX_ERR": ("", "1-sigma error of FLUX, correlated noise included"),
+    "FWHM": ("Angstrom", "Observed line width, line-spread function included"),
+    "FWHM_ERR": ("Angstrom", "1-sigma error of FWHM"),
+    "SIZE": ("arcsec", "Observed spatial FWHM, FSF included"),
+    "SIZE_ERR": ("arcsec", "1-sigma error of SIZE"),
+    "FLAGS": ("", "1 edge, 2 sky line, 4 on continuum, 8 blended, 16 poor fit"),
+}
+
+_DEFAULT_WIDTH = 3.0  # channels: a little more than the line-spread function
+_SPAXELS = (4, 40)
+_CHANNELS = (32, 120)
+
+
+class MeasureParameters(Parameters):
+    """How lines are measured and flagged."""
+
+    reach: float = Field(
+        3.0, ge=2, le=10, description="Half the side of the box that is fitted, in units of the line's size."
+    )
+    sky_noise: float = Field(
+        1.5, gt=1, description="Flag a line where the noise is this many times that between sky lines."
+    )
+    min_coverage: float = Field(
+        0.9, ge=0, le=1, description="Flag a line when less than this share of it falls on valid voxels."
+    )
+
+
+def measure_lines(
+    source: Cube,
+    lines: Table,
+    continuum: Continuum | None = None,
+    noise: Noise | None = None,
+    background: Background | None = None,
+    params: MeasureParameters = MeasureParameters(),
+    resources: Resources = Resources(),
+) -> Table:
+    """A copy of ``lines`` with the `COLUMNS` added. No row is added, dropped or moved.
+
+    Parameters
+    ----------
+    source
+        The cube as loaded. Nuisance removal takes flux from lines, so it must not have been applied.
+    lines
+        With ``X_PIX``, ``Y_PIX`` and ``Z_PIX``. ``TEMPLATE_FWHM`` and ``TEMPLATE_SIZE`` are first guesses.
+    continuum
+        Subtracted from ``source``. Leave it out if the cube has no continuum.
+    noise
+        Without it the variance is taken at its word, the voxels as independent, and no sky line is flagged.
+    background
+        Its segmentation tells which lines lie on a continuum object.
+    """
+    cube = source
+    for correction in (continuum, noise):
+        cube = cube if correction is None else correction.apply(cube)
+    peaks = peak_voxels(lines).T
+    z, y, x = peaks.T
+    fsf, beta = fsf_spaxels(cube, z, y, x), cube.fsf.beta[cube.fsf.field_at(y, x), z]
+    size = fsf * measured(lines, "TEMPLATE_SIZE", 1)
+    width = measured(lines, "TEMPLATE_FWHM", _DEFAULT_WIDTH * cube.channel_width) / cube.channel_width
+    correlation = ((1.0,),) * 3 if noise is None else tuple(map(tuple, noise.correlation.tolist()))
+    by_channel = np.argsort(z, kind="stable")
+    channels = z[by_channel]
+
+    def fit_rows(rows: list[int], earlier: Fits | None = None, rigid: bool = False) -> Fits:
+        boxes = [Box.around(z[row], y[row], x[row], *_reach(width[row], size[row], params)) for row in rows]
+
+        def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
+            row, (nz, side, _) = rows[index], flux.shape
+            near = by_channel[slice(*np.searchsorted(channels, [z[row] - nz // 2, z[row] + nz // 2 + 1]))]
+            near = near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) < side]
+            offsets = (peaks[near] - peaks[row]).astype(float)
+            for other, offset in zip(near, offsets, strict=True):
+                if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
+                    flux -= light_of(model, offset, beta[other], flux.shape)
+            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], offsets, rigid)
+            return fit_line(flux, weight, guess, correlation)
+
+        return map_cutouts(cube, boxes, fit, resources)
+
+    on_sky = [False] * len(lines) if noise is None else _on_sky_line(noise, z, width, params.sky_noise)
+    template = size.copy(), width.copy()
+    results = fit_rows(list(range(len(lines))))
+    # Some lines are measured again: in a box that suits their size, and without their neighbours' light.
+    again = []
+    for row, fit in enumerate(results):
+        if fit and _outgrows(fit, width[row], size[row], params):
+            size[row], width[row] = max(fit.size, fsf[row]), fit.width
+        elif not (fit and fit.blended):
+            continue
+        again.append(row)
+    for row, fit in zip(again, fit_rows(again, results), strict=True):
+        results[row] = fit or results[row]
+    # A fit that wanders off on a sky line has found the sky's residual, and may claim any flux.
+    lost = [
+        row
+        for row, fit in enumerate(results)
+        if fit and on_sky[row] and math.hypot(fit.x, fit.y) > 1.5 * fsf[row]
+    ]
+    size[:], width[:] = template
+    for row, fit in zip(lost, fit_rows(lost, rigid=True), strict=True):
+        results[row] = fit
+
+    failed = [np.nan] * len(LineFit._fields)
+    fits = LineFit(*np.array([fit or failed for fit in results], float).reshape(-1, len(failed)).T)
+    conditions = {
+        LineFlag.EDGE: fits.coverage < params.min_coverage,
+        LineFlag.SKY_LINE: np.array(on_sky, bool),
+        LineFlag.CONTINUUM: False if background is None else background.segmentation[y, x] > 0,
+        LineFlag.BLENDED: fits.blended == 1,
+        LineFlag.POOR_FIT: fits.at_bound != 0,
+    }
+    flags = np.sum(
+        [int(flag) * np.broadcast_to(holds, len(lines)) for flag, holds in conditions.items()], axis=0
+    )
+    return _with_columns(cube, lines, peaks, fits, flags.astype(np.int16))
+
+
+def _reach(width: float, size: float, params: MeasureParameters) -> tuple[int, int]:
+    """How many channels and spaxels the box extends to each side."""
+    channels, spaxels = math.ceil(5 * width), math.ceil(params.reach * size)
+    return min(max(channels, _CHANNELS[0]), _CHANNELS[1]), min(max(spaxels, _SPAXELS[0]), _SPAXELS[1])
+
+
+def _outgrows(fit: LineFit, width: float, size: float, params: MeasureParameters) -> bool:
+    had = _reach(width, size, params)
+    needs = _reach(fit.width - 2 * fit.width_error, fit.size - 2 * fit.size_error, params)
+    return needs[0] > 1.3 * had[0] or needs[1] > 1.3 * had[1]
+
+
+def _apart(one: LineFit | None, other: LineFit, offset: NDArray[np.float64]) -> bool:
+    """Whether two lines are distinct on the sky. Two peaks of one blob would each subtract all of it."""
+    return one is not None and not other.at_bound and math.hypot(*offset[1:]) > max(one.size, other.size, 2)
+
+
+def _on_sky_line(noise: Noise, z: NDArray[np.int_], width: NDArray[np.float64], level: float) -> list[bool]:
+    halves = np.rint(width / 2).astype(int)
+    return [noise.sky_level[max(k - h, 0) : k + h + 1].max() > level for k, h in zip(z, halves, strict=True)]
+
+
+def _with_columns(cube: Cube, lines: Table, peaks: NDArray[np.int_], fits: LineFit, flags: NDArray) -> Table:
+    z, y, x = peaks.T
+    step, scale = cube.channel_width, cube.pixel_scale
+    columns = (
+        x + fits.x,
+        y + fits.y,
+        *sky_position(cube.wcs, x + fits.x, y + fits.y),
+        fits.position_error * scale,
+        cube.wavelength[z] + fits.z * step,
+        *(value * step for value in (fits.z_error, fits.flux, fits.flux_error, fits.width, fits.width_error)),
+        fits.size * scale,
+        fits.size_error * scale,
+        flags,
+    )
+    flux_unit = units.Unit(cube.flux_unit) * units.AA if cube.flux_unit else None
+    lines = lines.copy()
+    for (name, (unit, description)), values in zip(COLUMNS.items(), columns, strict=True):
+        lines[name] = Column(
+            values, unit=flux_unit if name.startswith("FLUX") else unit or None, description=description
+        )
+    return lines

@@ -1,0 +1,232 @@
+"""The position, size, width and flux of one line, from a small box of voxels centred on its peak.
+
+The line's image is fitted with an elliptical Moffat profile, which then weights the extraction of its
+spectrum. The flux is the sum of that spectrum, so it does not assume that the line is Gaussian.
+Every estimate is linear in the noise to first order, which gives its error under any correlation.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.stages.measure.models import GAUSSIAN, MOFFAT, Fit, evaluate, fit_profile, moffat_total
+from muse_empbh.stages.measure.spectrum import (
+    FWHM_PER_SIGMA,
+    LEAST_QUIET,
+    away_from,
+    fit_spectrum,
+    integrate,
+    own_channels,
+    window,
+)
+from muse_empbh.stages.measure.voxels import Voxels, reciprocal
+
+Array = NDArray[np.float64]
+Correlation = tuple[tuple[float, ...], ...]
+"""Between voxels 0, 1, 2... apart along z, y and x."""
+
+# Standard deviations of the priors that keep a faint line's shape sensible. A bright line overrides them.
+_SIZE_PRIOR, _WINGS_PRIOR, _ELLIPTICITY_PRIOR = 0.5, 0.03, 0.12
+# A blurred exponential disc has weaker wings than the FSF: 1/beta falls by this much per e-fold of size.
+_WINGS_PER_SIZE = 0.13
+# Fitting the centre and the shape to the noise raises the flux, and its variance, by these shares over the
+# square of the S/N. Both are second-order terms, set on injected lines.
+_NOISE_BIAS, _NOISE_SCATTER = 2.0, 16.0
+_PROFILE_ERROR = 0.02  # of the flux of a resolved object, which is never quite a Moffat profile
+
+
+class Guess(NamedTuple):
+    """What is known before the fit, in spaxels and channels."""
+
+    size: float
+    """The spatial FWHM."""
+    width: float
+    """The spectral FWHM."""
+    fsf: float
+    """The FWHM of the FSF."""
+    beta: float
+    neighbours: Array
+    """(rows, 3): the offsets in z, y and x of the other lines nearby."""
+    rigid: bool = False
+    """Whether to hold the image close to this guess."""
+
+
+class LineFit(NamedTuple):
+    """In spaxels and channels. Positions are offsets from the centre of the box."""
+
+    x: float
+    y: float
+    position_error: float
+    z: float
+    z_error: float
+    flux: float
+    flux_error: float
+    width: float
+    width_error: float
+    size: float
+    size_error: float
+    coverage: float
+    """The share of the line's flux that falls on valid voxels."""
+    blended: bool
+    at_bound: bool
+
+
+class _Image(NamedTuple):
+    """A line's fitted image. The variances allow for the correlated noise."""
+
+    fit: Fit
+    profile: Array
+    """Flat, and of unit integral over the whole plane."""
+    inflation: float
+    """The factor by which the spatial correlation raises the variance of a spectrum extracted with it."""
+    faintness: float
+    """One over the square of the S/N."""
+    shape_variance: float
+    """The relative variance of the flux that comes from not knowing the shape."""
+    position_variance: float
+    log_size_variance: float
+
+
+def fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlation) -> LineFit | None:
+    """Measure the line at the centre of a box, or return None if the data do not allow it."""
+    try:
+        with np.errstate(all="ignore"):
+            fit = _fit_line(flux, weight, guess, correlation)
+    except np.linalg.LinAlgError:
+        return None
+    return fit if fit and np.isfinite(fit).all() else None
+
+
+def light_of(fit: LineFit, offset: Array, beta: float, shape: tuple[int, ...]) -> Floats:
+    """A round model of a fitted line whose peak lies at ``offset`` from the centre of another's box."""
+    nz, side, _ = shape
+    z, y, x = offset + np.array([fit.z, fit.y, fit.x]) + np.array(shape) // 2
+    moffat = np.array([1, x, y, np.log(fit.size / 2), min(1 / beta, 0.6), 0, 0, 0])
+    image = evaluate(MOFFAT, moffat, side * side) / moffat_total(moffat)[0]
+    sigma = fit.width / FWHM_PER_SIGMA
+    spectrum = evaluate(GAUSSIAN, np.array([fit.flux / sigma / np.sqrt(2 * np.pi), z, np.log(sigma)]), nz)
+    return np.outer(spectrum, image).reshape(shape).astype(np.float32)
+
+
+def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlation) -> LineFit | None:
+    nz, side, _ = flux.shape
+    matrices = [_matrix(lags, n) for lags, n in zip(correlation, flux.shape, strict=True)]
+    spaxels, in_line, beside = _share_out(guess, side)
+    voxels = Voxels(flux.reshape(nz, -1), weight.reshape(nz, -1), spaxels)
+    offsets = np.arange(nz) - nz // 2
+    to_neighbour = np.abs(offsets[:, None] - in_line).min(axis=1, initial=np.inf)
+    line = np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / guess.width) ** 2) * (np.abs(offsets) < to_neighbour)
+    taken = to_neighbour <= 1.2 * guess.width
+
+    image = _measure_image(voxels, line, taken | (np.abs(offsets) < 1.5 * guess.width), guess, matrices)
+    if image is None:
+        return None
+    spatial = image.fit
+    spectrum, information, seen = voxels.extract(image.profile)
+    sigma = np.sqrt(reciprocal(information) * image.inflation)
+    first, last = own_channels(spectrum, in_line + nz // 2)
+    spectral = fit_spectrum(spectrum, sigma, guess.width, first, last)
+    start, stop, crowded = window(spectrum, sigma, spectral, first, last)
+    line_flux, response = integrate(spectrum, sigma, spectral, start, stop, taken)
+    whitened = np.vstack([response, spectral.influence[1:]]) * sigma
+    flux_variance, z_variance, width_variance = (whitened * (whitened @ matrices[0])).sum(axis=1)
+
+    size, sigma_z = 2 * np.exp(spatial.values[3]), np.exp(spectral.values[2])
+    faintness = min(image.faintness, 1 / 16)  # below S/N 4 the second-order terms mean nothing
+    line_flux /= 1 + _NOISE_BIAS * faintness
+    # The unseen outskirts of a point source are the FSF's, but those of a resolved object are a guess.
+    outskirts = (1 - seen.max() + _PROFILE_ERROR) * max(1 - (guess.fsf / size) ** 2, 0)
+    flux_variance += line_flux**2 * (image.shape_variance + outskirts**2)
+    return LineFit(
+        x=spatial.values[1] - side // 2,
+        y=spatial.values[2] - side // 2,
+        position_error=np.sqrt(image.position_variance),
+        z=spectral.values[1] - nz // 2,
+        z_error=np.sqrt(z_variance),
+        flux=line_flux,
+        flux_error=np.sqrt(flux_variance * (1 + _NOISE_SCATTER * faintness)),
+        width=FWHM_PER_SIGMA * sigma_z,
+        width_error=FWHM_PER_SIGMA * sigma_z * np.sqrt(width_variance),
+        size=size,
+        size_error=size * np.sqrt(image.log_size_variance),
+        coverage=spectral.jacobian[0] @ seen / (spectral.jacobian[0].sum() * image.profile.sum()),
+        blended=crowded or bool((beside < 2.5 * size).any()),
+        at_bound=guess.rigid or bool(spatial.at_bound[1:4].any() or spectral.at_bound.any()),
+    )
+
+
+def _measure_image(
+    voxels: Voxels, line: Array, busy: NDArray[np.bool_], guess: Guess, correlation: list[Array]
+) -> _Image | None:
+    """Fit the image that the spectrum ``line`` picks out. The ``busy`` channels are known to hold lines."""
+    c_z, c_y, c_x = correlation
+    side = len(c_x)
+    wings = min(max(1 / guess.beta - _WINGS_PER_SIZE * np.log(guess.size / guess.fsf), 0.05), 0.6)
+    start = np.array([1, side // 2, side // 2, np.log(guess.size / 2), wings, 0, 0, 0])
+    profile = evaluate(MOFFAT, start, side * side)
+    spectrum, information, _ = voxels.extract(profile)
+    quiet = away_from(busy | (spectrum**2 * information > 5**2)) & (information > 0)
+    image, weight = voxels.narrow_band(line, quiet & (quiet.sum() >= LEAST_QUIET))
+    start[0] = (profile * weight) @ image / (profile**2 @ weight)
+    fit = _fit_moffat(image, weight, start, guess)
+    peak = fit.values[0]
+    if not peak > 0:
+        return None
+    total, by_shape = moffat_total(fit.values)
+    profile = fit.jacobian[0] / total
+
+    # How the flux responds to each spaxel: with the shape held, and through the shape.
+    held = weight * (profile - weight @ profile / weight.sum())
+    held_weight = held @ profile
+    held /= held_weight
+    through_shape = fit.influence[0] / peak + by_shape @ fit.influence - held / (peak * total)
+    maps = np.vstack([held, through_shape, fit.influence[1:4]]) * np.sqrt(reciprocal(weight))
+    maps = maps.reshape(-1, side, side)
+    variances = (maps * (c_y @ maps @ c_x)).sum(axis=(1, 2))
+    whitened = line * np.sqrt(information)
+    flux, shape, x, y, log_size = variances * (whitened @ c_z @ whitened) / (whitened @ whitened)
+    return _Image(
+        fit, profile, variances[0] * held_weight, flux / (peak * total) ** 2, shape, (x + y) / 2, log_size
+    )
+
+
+@lru_cache(256)
+def _matrix(lags: tuple[float, ...], size: int) -> Array:
+    steps = np.arange(size)
+    return np.append(lags, np.zeros(size))[np.abs(steps[:, None] - steps)]
+
+
+def _share_out(guess: Guess, side: int) -> tuple[NDArray[np.bool_], Array, Array]:
+    """Sort the neighbours into lines of the same spectrum, and lines beside this one on the sky.
+
+    Returns the spaxels nearer to this line than to those beside it, the offsets in z of the
+    first kind, and the distances of the second.
+    """
+    dz, dy, dx = guess.neighbours.T
+    distance = np.hypot(dx, dy)
+    in_line = (
+        (distance < 1.5 * guess.size) & (np.abs(dz) / guess.width > distance / guess.size) & (abs(dz) > 1)
+    )
+    beside = ~in_line & (np.abs(dz) < 2.5 * guess.width) & (distance > 2)
+    if not beside.any():
+        return np.ones(side * side, bool), dz[in_line], distance[beside]
+    y, x = np.indices((side, side)).reshape(2, -1, 1) - side // 2
+    nearer = (x * dx[beside] + y * dy[beside] <= distance[beside] ** 2 / 2).all(axis=1)
+    return nearer, dz[in_line], distance[beside]
+
+
+def _fit_moffat(image: Array, weight: Array, start: Array, guess: Guess) -> Fit:
+    centre, wings, shift = start[1], start[4], max(guess.size, 2)
+    root = np.diag(
+        [0, 1 / shift, 1 / shift, 1 / _SIZE_PRIOR, 1 / _WINGS_PRIOR, *[1 / _ELLIPTICITY_PRIOR] * 2, 0]
+    )
+    root[4, 3] = _WINGS_PER_SIZE / _WINGS_PRIOR
+    smallest, largest = np.log([0.2 * guess.fsf, max(0.75 * centre, guess.size)])
+    if guess.rigid:
+        shift, largest = shift / 2, np.log(0.6 * guess.size)
+    low = [-np.inf, centre - shift, centre - shift, smallest, 0.03, -0.68, -0.68, -np.inf]
+    high = [np.inf, centre + shift, centre + shift, largest, max(0.5, wings + 0.05), 0.68, 0.68, np.inf]
+    return fit_profile(MOFFAT, image, weight, start, root.T @ root, np.array([low, high]))

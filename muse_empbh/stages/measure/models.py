@@ -1,0 +1,145 @@
+"""Least-squares fits of a line's spectrum and of its image."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.jit import kernel
+
+Array = NDArray[np.float64]
+
+GAUSSIAN = 0
+"""A spectrum. Parameters: peak, centre, ln(sigma), in channels."""
+MOFFAT = 1
+"""A square image. Parameters: peak, x, y, ln(HWHM) in spaxels, 1/beta, two ellipticities, pedestal."""
+
+_STEPS = 30
+_CONVERGED = 0.01  # in chi-squared: a tenth of a standard error
+
+
+class Fit(NamedTuple):
+    """The best parameters, the model, and how each parameter responds to each datum."""
+
+    values: Array
+    model: Array
+    jacobian: Array
+    """(parameters, data)."""
+    influence: Array
+    """(parameters, data)."""
+    at_bound: NDArray[np.bool_]
+
+
+@kernel
+def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
+    if kind == GAUSSIAN:
+        sigma = np.exp(p[2])
+        for k in range(len(model)):
+            u = (k - p[1]) / sigma
+            shape = np.exp(-0.5 * u * u)
+            model[k] = p[0] * shape
+            jacobian[0, k] = shape
+            jacobian[1, k] = model[k] * u / sigma
+            jacobian[2, k] = model[k] * u * u
+        return
+    side = int(np.sqrt(len(model)) + 0.5)
+    beta, power = 1 / p[4], np.exp(np.log(2.0) * p[4])
+    scale = (power - 1) * np.exp(-2 * p[3])
+    for row in range(side):
+        for column in range(side):
+            k, dx, dy = row * side + column, column - p[1], row - p[2]
+            q = scale * ((1 + p[5]) * dx * dx + (1 - p[5]) * dy * dy + 2 * p[6] * dx * dy)
+            log = np.log(1 + q)
+            shape = np.exp(-beta * log)
+            slope = p[0] * shape * beta / (1 + q)
+            model[k] = p[0] * shape + p[7]
+            jacobian[0, k] = shape
+            jacobian[1, k] = 2 * slope * scale * ((1 + p[5]) * dx + p[6] * dy)
+            jacobian[2, k] = 2 * slope * scale * ((1 - p[5]) * dy + p[6] * dx)
+            jacobian[3, k] = 2 * slope * q
+            jacobian[4, k] = p[0] * shape * log * beta * beta - slope * q * np.log(2.0) * power / (power - 1)
+            jacobian[5, k] = -slope * scale * (dx * dx - dy * dy)
+            jacobian[6, k] = -2 * slope * scale * dx * dy
+            jacobian[7, k] = 1.0
+
+
+@kernel
+def _descend(kind: int, data: Array, weight: Array, state: Array, prior: Array, work: Array) -> None:
+    """Gauss-Newton with step halving. ``state`` holds the values, their start and bounds, and two spares."""
+    values, mean, low, high, best, step = state[0], state[1], state[2], state[3], state[4], state[5]
+    system = np.empty_like(prior)
+    n = len(values)
+    model, jacobian = work[0], work[1:]
+    least = np.inf
+    for _ in range(_STEPS):
+        _evaluate(kind, values, model, jacobian)
+        cost = 0.0
+        for k in range(len(data)):
+            cost += weight[k] * (data[k] - model[k]) ** 2
+        for i in range(n):
+            step[i] = 0.0
+            for j in range(n):
+                step[i] += prior[i, j] * (mean[j] - values[j])
+            cost += step[i] * (mean[i] - values[i])
+        if not cost <= least + _CONVERGED:
+            for i in range(n):
+                values[i] = 0.5 * (values[i] + best[i])
+            continue
+        if least - cost < _CONVERGED:
+            return
+        least = cost
+        for i in range(n):
+            best[i] = values[i]
+            total = step[i]
+            for k in range(len(data)):
+                total += jacobian[i, k] * weight[k] * (data[k] - model[k])
+            step[i] = total
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(len(data)):
+                    total += jacobian[i, k] * weight[k] * jacobian[j, k]
+                system[i, j] = system[j, i] = total + prior[i, j]
+            if (values[i] <= low[i] and step[i] < 0) or (values[i] >= high[i] and step[i] > 0):
+                system[i, i] *= 1e12  # held at its bound, so that the others move as if it were fixed
+        # Gauss-Jordan needs no pivoting on a positive definite system, and is quick to compile.
+        for i in range(n):
+            for j in range(n):
+                if j != i:
+                    factor = system[j, i] / system[i, i]
+                    step[j] -= factor * step[i]
+                    for k in range(n):
+                        system[j, k] -= factor * system[i, k]
+        for i in range(n):
+            values[i] = min(max(values[i] + step[i] / system[i, i], low[i]), high[i])
+    for i in range(n):
+        values[i] = best[i]
+    _evaluate(kind, values, model, jacobian)
+
+
+def evaluate(kind: int, values: Array, size: int) -> Array:
+    """The model at ``size`` data."""
+    work = np.empty((len(values) + 1, size))
+    _evaluate(kind, values, work[0], work[1:])
+    return work[0]
+
+
+def fit_profile(kind: int, data: Array, weight: Array, start: Array, prior: Array, bounds: Array) -> Fit:
+    """Fit a profile to flat ``data``, within ``bounds`` of shape (2, parameters).
+
+    ``prior`` is the precision matrix of a Gaussian prior centred on ``start``. Raises
+    `numpy.linalg.LinAlgError` when a parameter is left undetermined.
+    """
+    state = np.vstack([start, start, bounds, start, start])
+    work = np.empty((len(start) + 1, len(data)))
+    _descend(kind, data, weight, state, prior, work)
+    weighted = work[1:] * weight
+    covariance = np.linalg.inv(weighted @ work[1:].T + prior)
+    return Fit(state[0], work[0], work[1:], covariance @ weighted, (state[0] == bounds).any(axis=0))
+
+
+def moffat_total(p: Array) -> tuple[float, Array]:
+    """The integral of a Moffat profile with a peak of 1, and the gradient of its logarithm."""
+    power, det = 2 ** p[4], 1 - p[5] ** 2 - p[6] ** 2
+    total = np.pi * np.exp(2 * p[3]) * p[4] / ((power - 1) * (1 - p[4]) * np.sqrt(det))
+    by_shape = 1 / (p[4] * (1 - p[4])) - np.log(2) * power / (power - 1)
+    return float(total), np.array([0, 0, 0, 2, by_shape, p[5] / det, p[6] / det, 0])

@@ -1,0 +1,173 @@
+"""What is neither noise nor a line: spikes, each channel's zero level, and the patterns of sky lines."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
+
+from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.profiles import spatial_variance
+from muse_empbh.stages._numerics.robust import evenly, row_median, significant
+from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
+from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
+from muse_empbh.stages.nuisance.spikes import spike_remover
+from muse_empbh.stages.products import Background, Correction, Noise, Summary
+
+__all__ = ["NuisanceParameters", "model_nuisance"]
+
+_SKY_MARGIN = 2  # channels: a shifted or broadened sky line leaves its residual on its flanks
+_GROUPS = 4  # fixed, so that sums add up in one order whatever the number of threads
+_SAMPLED_CELLS = 1000
+
+
+class NuisanceParameters(Parameters):
+    """Parameters of the nuisance model."""
+
+    spike_threshold: float = Field(
+        4.5,
+        ge=0,
+        description="Standard deviations above any source's shape that make a spike; 0 keeps spikes.",
+    )
+    zero_level: bool = Field(True, description="Subtract each channel's median over the background.")
+    components: int = Field(
+        20, ge=0, le=200, description="The most sky-residual spectra to remove; fewer if fewer stand out."
+    )
+    sky_level: float = Field(
+        1.08, ge=0, description="The noise, over its level between sky lines, that marks a channel as sky."
+    )
+
+
+def model_nuisance(
+    cube: Cube,
+    background: Background,
+    noise: Noise,
+    params: NuisanceParameters = NuisanceParameters(),
+    resources: Resources = Resources(),
+) -> Correction:
+    """Model the nuisance in a continuum-subtracted cube whose weights match its noise."""
+    nz, ny, nx = cube.shape
+    despike = spike_remover(cube, params.spike_threshold or np.inf)
+    despiked = cube.then(despike)
+    is_sky = ndimage.binary_dilation(noise.sky_level > params.sky_level, iterations=_SKY_MARGIN)
+    channels = np.flatnonzero(is_sky & np.isfinite(noise.spectrum) & (params.components > 0))
+    row_of = np.full(nz, -1)
+    row_of[channels] = np.arange(len(channels))
+
+    padded = np.pad(background.mask, ((0, -ny % CELL), (0, -nx % CELL)))
+    coverage = padded.reshape(-1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(1, 3)).ravel()
+    sky_cells = np.flatnonzero(coverage >= 0.75 * coverage.max())
+    cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
+    sample = evenly(sky_cells, _SAMPLED_CELLS)
+    zero, cells, sampled = _measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
+
+    # The model of a channel, in units of its noise, is its row of ``loadings`` times ``maps``.
+    loadings, maps = np.zeros((nz, 0), np.float32), np.zeros((0, ny * nx), np.float32)
+    with threadpool_limits(1):  # a threaded product adds up in another order
+        spectra = learn_spectra(cells, sky_cells, channels, params.components, resources)
+        if len(spectra):
+            amplitudes = fit_amplitudes(cells, spectra, resources)
+            maps = _project(despiked, zero, channels, spectra, cells, amplitudes, cell_noise, resources)
+            between = (row_of < 0) & np.isfinite(noise.spectrum)
+            stretches, mixtures = continuum_echo(sampled, amplitudes[:, sample], between)
+            loadings = np.hstack([np.zeros((nz, len(spectra)), np.float32), stretches])
+            loadings[channels, : len(spectra)] = spectra.T
+            maps = np.vstack([maps, mixtures @ maps])
+
+    def remove(start: int, flux: Floats, weight: Floats) -> None:
+        subtract_model(flux, weight, zero[start:], loadings[start:], maps)
+        despike(start, flux, weight)
+
+    summary: Summary = {
+        "components": len(spectra),
+        "sky_channels": len(channels),
+        "levelled_channels": int(np.count_nonzero(zero)),
+    }
+    return Correction(remove, summary)
+
+
+def _measure_cells(
+    cube: Cube,
+    sample: NDArray[np.intp],
+    row_of: NDArray[np.intp],
+    cell_noise: float,
+    level: bool,
+    resources: Resources,
+) -> tuple[Floats, Floats, Floats]:
+    """Each channel's zero level; and over their noise, the sky channels' cells and each channel's sample."""
+    nz, ny, nx = cube.shape
+    count = -(-ny // CELL) * -(-nx // CELL)
+    cells = np.empty((row_of.max() + 1, count), np.float32)
+    zero = np.zeros(nz, np.float32)
+    samples = np.empty((nz, len(sample)), np.float32)
+
+    def measure(start: int, flux: Floats, weight: Floats) -> None:
+        sums = np.zeros((len(flux), 3, count), np.float32)
+        sum_cells(flux, weight, sums)
+        value, inverse_error, voxels = sums.swapaxes(0, 1)
+        unit = np.float32(cell_noise) * np.sqrt(np.maximum(voxels, 1))
+        block = slice(start, start + len(flux))
+        if level:
+            sampled = np.where(voxels[:, sample] > 0, inverse_error[:, sample], np.float32(np.nan))
+            zero[block] = _zero_level(value[:, sample] / sampled, unit[:, sample] / sampled)
+        rows = row_of[block]
+        levelled = (value - zero[block, None] * inverse_error) / unit
+        cells[rows[rows >= 0]], samples[block] = levelled[rows >= 0], levelled[:, sample]
+
+    map_blocks(cube, measure, resources)
+    return zero, cells, samples
+
+
+def _zero_level(means: np.ndarray, errors: np.ndarray) -> NDArray[np.float64]:
+    """Each row's median, unless it is within its error or within the cells' scatter beyond noise.
+
+    A nebula that fills the field moves the median too, but unevenly.
+    """
+    count = np.isfinite(means).sum(axis=1)
+    median = row_median(means.copy())
+    scatter = 1.4826 * row_median(np.abs(means - median[:, None].astype(np.float32)) / errors)
+    limit = 2.5 * scatter / np.sqrt(np.maximum(count, 1)) + 2 * np.sqrt(np.maximum(scatter**2 - 1.3, 0))
+    return significant(median, row_median(errors) * limit) * (count >= 8)
+
+
+def _project(
+    cube: Cube,
+    zero: Floats,
+    channels: NDArray[np.intp],
+    spectra: Floats,
+    cells: Floats,
+    amplitudes: Floats,
+    cell_noise: float,
+    resources: Resources,
+) -> Floats:
+    """Each spectrum's amplitude in each spaxel. In a cell that holds a line, the cell's fit stands in."""
+    _, ny, nx = cube.shape
+    one_thread = Resources(threads=1)
+
+    def project(group: NDArray[np.intp]) -> Floats:
+        maps = np.zeros((len(spectra), ny * nx), np.float32)
+
+        def add(z: int, flux: Floats, weight: Floats) -> None:
+            rows = slice(first := np.searchsorted(channels, z), first + len(flux))
+            loadings = np.ascontiguousarray(spectra[:, rows].T)
+            # Row by row: the rounding of a matrix product depends on its shape.
+            model = np.array([loading @ amplitudes for loading in loadings])
+            residual = np.abs(cells[rows] - model)
+            scatter = 1.4826 * row_median(residual[:, :: 1 + residual.shape[1] // 1000].copy())
+            outlier = residual > OUTLIER * np.maximum(scatter, 1)[:, None]
+            model *= cell_noise / CELL
+            add_projection(flux, weight, zero[z:], outlier, model, loadings, maps)
+
+        runs = np.split(group, np.flatnonzero(np.diff(group) > 1) + 1)
+        blocks = [block for run in runs for block in channel_ranges(cube, resources, run[0], run[-1] + 1)]
+        map_blocks(cube, add, one_thread, blocks)
+        return maps
+
+    groups = np.array_split(channels, min(_GROUPS, len(channels)))
+    return functools.reduce(np.add, resources.map(project, groups))

@@ -1,0 +1,91 @@
+"""The loops over voxels of the nuisance model: into cells, onto patterns, and back."""
+
+import numpy as np
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.jit import kernel, uint64
+
+CELL = 4
+"""Spaxels on a side."""
+_STRIP = 1024
+
+
+@kernel
+def sum_cells(flux: Floats, weight: Floats, sums: Floats) -> None:
+    """For each cell: the sums of flux over its error, of the inverse errors, and of the valid voxels."""
+    nz, ny, nx = flux.shape
+    across = -(-nx // CELL)
+    strip = np.zeros((3, across * CELL), np.float32)
+    value, inverse, valid = strip[0], strip[1], strip[2]
+    for z in range(nz):
+        for y in range(ny):
+            f, w = flux[z, y], weight[z, y]
+            for x in range(uint64(nx)):
+                root = np.sqrt(w[x])
+                value[x] += f[x] * root
+                inverse[x] += root
+                valid[x] += np.float32(root > 0)
+            if y % CELL == CELL - 1 or y == ny - 1:
+                for k in range(3):
+                    columns, out = strip[k], sums[z, k, (y // CELL) * across :]
+                    for c in range(uint64(across)):
+                        for j in range(uint64(CELL)):
+                            out[c] += columns[c * uint64(CELL) + j]
+                    for x in range(uint64(nx)):
+                        columns[x] = 0
+
+
+@kernel
+def add_projection(
+    flux: Floats,
+    weight: Floats,
+    zero: Floats,
+    outlier: np.ndarray,
+    model: Floats,
+    loadings: Floats,
+    maps: Floats,
+) -> None:
+    """Add ``loadings`` times the flux over its error to ``maps``, with ``model`` in the outlying cells."""
+    nz, ny, nx = flux.shape
+    across = -(-nx // CELL)
+    for z in range(nz):
+        f, w, level = flux[z].reshape(-1), weight[z].reshape(-1), zero[z]
+        for i in range(uint64(len(f))):
+            f[i] = (f[i] - level) * np.sqrt(w[i])
+        for cell in range(outlier.shape[1]):
+            if outlier[z, cell]:
+                top, left = cell // across * CELL, cell % across * CELL
+                for y in range(top, min(top + CELL, ny)):
+                    for x in range(left, min(left + CELL, nx)):
+                        flux[z, y, x] = model[z, cell]
+    for begin in range(0, ny * nx, _STRIP):
+        for k in range(len(maps)):
+            out = maps[k, begin : begin + _STRIP]
+            for z in range(nz):
+                f, factor = flux[z].reshape(-1)[begin:], loadings[z, k]
+                for i in range(uint64(len(out))):
+                    out[i] += factor * f[i]
+
+
+@kernel
+def subtract_model(flux: Floats, weight: Floats, zero: Floats, loadings: Floats, maps: Floats) -> None:
+    """Subtract each channel's zero level, and its error times its row of ``loadings`` times ``maps``."""
+    model = np.empty(_STRIP, np.float32)
+    # Channels innermost, so that a strip of the maps is fetched from memory once for the whole block.
+    for begin in range(0, maps.shape[1], _STRIP):
+        for z in range(len(flux)):
+            level = zero[z]
+            if len(maps) == 0 and level == 0:
+                continue
+            f = flux[z].reshape(-1)[begin : begin + _STRIP]
+            w = weight[z].reshape(-1)[begin:]
+            for i in range(uint64(len(f))):
+                model[i] = 0
+            for k in range(len(maps)):
+                if loadings[z, k] != 0:
+                    pattern, factor = maps[k, begin:], loadings[z, k]
+                    for i in range(uint64(len(f))):
+                        model[i] += factor * pattern[i]
+            for i in range(uint64(len(f))):
+                cleaned = f[i] - level - model[i] / np.sqrt(w[i])
+                f[i] = cleaned if w[i] > 0 else np.float32(0)

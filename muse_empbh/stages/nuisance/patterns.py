@@ -1,0 +1,93 @@
+"""Sky residuals as a few spectra, each with its own pattern over the field.
+
+The fit is made on cells of a few spaxels, about the size of the FSF, in units of their noise. It sees
+only channels with sky lines, and keeps only spectra that span several of them, so that an emission line,
+however bright or extended, does not become one.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.robust import evenly, row_median
+
+OUTLIER = 3.0
+"""A cell this many standard deviations from the model holds something else, such as a line."""
+
+_TRAINING_CELLS = 2000
+_BATCH = 64
+_ECHO_CHANNELS = 256
+_NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
+_LINE_REACH = 12  # channels on each side that one line can fill
+_FEW_LINES, _LEAST_SHARE = 4, 0.35
+
+
+def learn_spectra(
+    cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int, resources: Resources
+) -> Floats:
+    """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
+    data = cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1)
+    most = min(most, min(data.shape) // 4)
+    if most < 1:
+        return np.zeros((0, len(channels)), np.float32)
+    spectra = _leading_spectra(_clipped(data), most, channels)
+    # Clipping distorts strong patterns: learn again, clipping only what the first fit cannot explain.
+    for _ in range(2 if len(spectra) else 0):
+        model = spectra.T @ fit_amplitudes(data, spectra, resources)
+        spectra = _leading_spectra(model + _clipped(data - model), most, channels)
+    return spectra
+
+
+def fit_amplitudes(cells: Floats, spectra: Floats, resources: Resources) -> Floats:
+    """The amplitude (components, cells) of each spectrum in each cell, with little regard for outliers."""
+
+    def fit(first: int) -> Floats:
+        data = np.ascontiguousarray(cells[:, first : first + _BATCH])
+        amplitudes = np.zeros((len(spectra), data.shape[1]), np.float32)
+        for limit in (8 * OUTLIER, 4 * OUTLIER, 2 * OUTLIER, OUTLIER, OUTLIER, OUTLIER):
+            residual = data - spectra.T @ amplitudes
+            amplitudes += spectra @ residual.clip(-limit, limit, out=residual)
+        return amplitudes
+
+    return np.hstack(resources.map(fit, range(0, cells.shape[1], _BATCH)))
+
+
+def continuum_echo(cells: Floats, amplitudes: Floats, between: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """What the patterns leave in the channels ``between`` the sky lines, by having biased the continuum fit.
+
+    Returns which channels belong to each long stretch, (channels, stretches), and the mixture of patterns
+    in it, (stretches, components). Averaged over a stretch, a line is lost in the noise.
+    """
+    stretch = np.arange(len(cells)) // _ECHO_CHANNELS
+    members = (stretch[:, None] == np.arange(stretch[-1] + 1)) & between[:, None]
+    members = members[:, members.sum(axis=0) > 2 * _LINE_REACH].astype(np.float32)
+    means = (members / members.sum(axis=0)).T @ np.clip(cells, -OUTLIER, OUTLIER)
+    return members, means @ amplitudes.T @ np.linalg.pinv(amplitudes @ amplitudes.T)
+
+
+def _clipped(cells: Floats) -> Floats:
+    limit = OUTLIER * np.maximum(1.4826 * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
+    return np.clip(cells, -limit, limit)
+
+
+def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Floats:
+    basis = np.random.default_rng(0).standard_normal((len(data), most + 8), np.float32)
+    for _ in range(4):  # subspace iteration
+        basis = np.linalg.qr(data @ (data.T @ basis))[0]
+    reduced = (basis.T @ data).astype(float)
+    power, rotation = np.linalg.eigh(reduced @ reduced.T)
+    edge = _NOISE_EDGE * (np.sqrt(data.shape[0]) + np.sqrt(data.shape[1]))
+    spectra = (basis @ rotation[:, power > edge**2]).T[::-1][:most]
+
+    return np.ascontiguousarray(spectra[[_is_spread_out(s, channels) for s in spectra]], np.float32)
+
+
+def _is_spread_out(spectrum: NDArray[np.float64], channels: NDArray[np.intp]) -> bool:
+    """Whether a fair share of the power is left after taking out the few strongest lines."""
+    power = np.bincount(channels, spectrum**2)
+    for _ in range(_FEW_LINES):
+        peak = int(ndimage.uniform_filter1d(power, 2 * _LINE_REACH + 1, mode="constant").argmax())
+        power[max(peak - _LINE_REACH, 0) : peak + _LINE_REACH + 1] = 0
+    return power.sum() > _LEAST_SHARE

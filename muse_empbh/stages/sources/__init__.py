@@ -1,0 +1,240 @@
+"""Group lines into objects, give them redshifts, and estimate how many of the objects are false."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.table import Column, Table
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube import sky_position
+from muse_empbh.cube.model import Cube
+from muse_empbh.parameters import Parameters
+from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary
+from muse_empbh.stages.sources.linking import Spots, link, touching
+from muse_empbh.stages.sources.redshift import Observed, Redshift, RedshiftFinder
+from muse_empbh.stages.sources.rest_lines import air_to_vacuum
+
+__all__ = ["LINE_COLUMNS", "SOURCE_COLUMNS", "Grouping", "SourcesParameters", "group_sources"]
+
+Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
+
+_ANCHORS = 20  # an object's strongest lines, which mark out its extent
+
+LINE_COLUMNS = {
+    "SOURCE_ID": ("", "ID of the object in SOURCES"),
+    "LINE": ("", "Name of the line at the object's redshift; blank if unknown"),
+}
+SOURCE_COLUMNS = {
+    "ID": ("", "Number of the object, from the strongest down"),
+    "RA": ("deg", "Right ascension of its strongest line"),
+    "DEC": ("deg", "Declination of its strongest line"),
+    "X_PIX": ("pix", "Column of its strongest line, 0-based"),
+    "Y_PIX": ("pix", "Row of its strongest line, 0-based"),
+    "N_LINES": ("", "Number of its rows in LINES"),
+    "SCORE": ("", "Score of its strongest line"),
+    "QVALUE": ("", "q-value of its strongest line"),
+    "Z": ("", "Redshift; NaN unless exactly one solution fits"),
+    "Z_ERR": ("", "1-sigma error of Z, given the identification"),
+    "Z_STATUS": ("", "secure (3+ lines), pair, ambiguous, lone or unmatched"),
+    "Z_OPTIONS": ("", "Every plausible identification, with its redshift"),
+}
+
+
+class SourcesParameters(Parameters):
+    """How lines are grouped and identified."""
+
+    radius: float = Field(
+        0.7, gt=0, le=10, description="Lines this close, in units of their spatial FWHM, are one object."
+    )
+    velocity: float = Field(
+        300.0,
+        ge=0,
+        le=5000,
+        description="Touching groups that share a line to within this many km/s are one object.",
+    )
+    tolerance: float = Field(
+        120.0, gt=0, le=1000, description="How far a line may lie from its object's redshift, in km/s."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The lines, with ``SOURCE_ID`` and ``LINE`` added, and the objects that they form."""
+
+    lines: Table
+    sources: Table
+    expected_false: float
+    """An estimate of how many objects have no true line. Unlike the FDR of the lines, it has no guarantee."""
+
+    @property
+    def false_share(self) -> float:
+        """``expected_false`` as a share of the objects, NaN when there is none."""
+        return self.expected_false / len(self.sources) if len(self.sources) else float("nan")
+
+    @property
+    def summary(self) -> Summary:
+        """The counts that go into the provenance."""
+        return {
+            "sources": len(self.sources),
+            "with_redshift": int(np.isfinite(self.sources["Z"]).sum()),
+            "expected_false": round(self.expected_false, 2),
+        }
+
+
+def group_sources(
+    cube: Cube,
+    lines: Table,
+    extrema: Extrema,
+    background: Background | None = None,
+    noise: Noise | None = None,
+    params: SourcesParameters = SourcesParameters(),
+) -> Grouping:
+    """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
+
+    ``lines`` needs ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. The columns of
+    `measure_lines` are used where they are present.
+    """
+    spots = _line_spots(cube, lines, background)
+    finder = _finder(cube, noise, params)
+    observed = _observed(cube, lines, spots, finder)
+    groups, redshifts = _identify(spots, observed, finder, params)
+
+    source_id, names = np.zeros(len(lines), np.int32), np.zeros(len(lines), "U9")
+    for number, (rows, redshift) in enumerate(zip(groups, redshifts, strict=True), start=1):
+        source_id[rows] = number
+        if redshift.best:
+            names[rows] = redshift.best.names
+    lines = lines.copy()
+    for (name, (_, description)), values in zip(LINE_COLUMNS.items(), (source_id, names), strict=True):
+        lines[name] = Column(values, description=description)
+
+    doubtful = sum(redshift.status != "secure" for redshift in redshifts)
+    expected_false = min(_false_groups(cube, spots, extrema, background, params), doubtful) if groups else 0
+    return Grouping(lines, _source_table(cube, lines, spots, groups, redshifts), float(expected_false))
+
+
+def _peak_spots(cube: Cube, peaks: Peaks, background: Background | None) -> Spots:
+    z, y, x = peaks.z, peaks.y, peaks.x
+    return Spots(
+        peaks.x.astype(float),
+        peaks.y.astype(float),
+        fsf_spaxels(cube, z, y, x),
+        cube.wavelength[z],
+        peaks.score.astype(float),
+        np.zeros(len(x), np.int32) if background is None else background.segmentation[y, x],
+    )
+
+
+def _line_spots(cube: Cube, lines: Table, background: Background | None) -> Spots:
+    z, y, x = peak_voxels(lines).astype(np.int16)
+    peaks = Peaks(np.asarray(lines["SCORE"]), x, y, z, np.zeros(len(x), np.uint8))
+    spots = _peak_spots(cube, peaks, background)
+    # The size of a faint line is noisy, and a chance large value would swallow its neighbours.
+    size = (measured(lines, "SIZE", 0) - 2 * measured(lines, "SIZE_ERR", np.inf)) / cube.pixel_scale
+    return spots._replace(
+        x=measured(lines, "X_FIT", spots.x),
+        y=measured(lines, "Y_FIT", spots.y),
+        size=np.maximum(spots.size, size),
+        wavelength=measured(lines, "LBDA_FIT", spots.wavelength),
+    )
+
+
+def _finder(cube: Cube, noise: Noise | None, params: SourcesParameters) -> RedshiftFinder:
+    spectrum = np.ones(cube.shape[0]) if noise is None else noise.spectrum
+    # A line is lost when a sky line or a gap lies anywhere under it.
+    worst = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, 2, "edge"), 5).max(axis=1)
+    return RedshiftFinder(
+        air_to_vacuum(cube.wavelength) if cube.air else cube.wavelength, worst, params.tolerance
+    )
+
+
+def _observed(cube: Cube, lines: Table, spots: Spots, finder: RedshiftFinder) -> Observed:
+    wavelength = air_to_vacuum(spots.wavelength) if cube.air else spots.wavelength
+    score = np.maximum(spots.score, 1e-3)
+    # Without measurements, score times noise stands in for the flux: only ratios matter.
+    proxy = score * np.nan_to_num(np.interp(wavelength, finder.wavelength, finder.noise), nan=1)
+    flux = measured(lines, "FLUX", 0)
+    good = flux > 0
+    flux = np.where(good, flux, proxy * (np.median(flux[good] / proxy[good]) if good.any() else 1))
+    error = np.minimum(measured(lines, "LBDA_ERR", cube.channel_width / 2), 2 * cube.channel_width)
+    return Observed(wavelength, error, flux, score / score.min(initial=np.inf))
+
+
+def _identify(
+    spots: Spots, observed: Observed, finder: RedshiftFinder, params: SourcesParameters
+) -> tuple[list[Rows], list[Redshift]]:
+    """The rows of each object, strongest first, and its redshift."""
+    leader = link(spots, params.radius, params.velocity)
+    order = np.argsort(-spots.score, kind="stable")
+    pending: dict[int, list[int]] = {}
+    for row in order.tolist():
+        pending.setdefault(leader[row], []).append(row)
+    groups, redshifts = [], []
+    while pending:
+        rows = np.array(pending.pop(next(iter(pending))))
+        redshift = finder.solve(observed.take(rows))
+        if redshift.status == "secure":
+            # The lines of a resolved galaxy need not peak at one place: claim those that fit its redshift.
+            near = np.unique(leader[np.any([touching(spots, row) for row in rows[:_ANCHORS]], axis=0)])
+            z = redshift.options[0].z
+            parts = [
+                pending.pop(k)
+                for k in near
+                if k in pending and finder.explains(z, observed.take(np.array(pending[k])))
+            ]
+            if parts:
+                rows = np.concatenate([rows, *parts])
+                redshift = finder.solve(observed.take(rows))
+        groups.append(rows)
+        redshifts.append(redshift)
+    return groups, redshifts
+
+
+def _false_groups(
+    cube: Cube, spots: Spots, extrema: Extrema, background: Background | None, params: SourcesParameters
+) -> float:
+    """empBH's estimate (V + 1) m / (n + 1), with V the objects that the minima would add."""
+    m, n = len(extrema.maxima), len(extrema.minima)
+    minima = _peak_spots(cube, extrema.minima[extrema.minima.score >= spots.score.min()], background)
+    # A null sample the size of several fields is laid down one field at a time, or it would crowd itself.
+    fields = max(1, round(n / max(m, 1)))
+    added = 0
+    for field in range(min(fields, len(minima.x))):
+        part = minima.take(np.arange(field, len(minima.x), fields))
+        both = spots.joined(part)
+        leader = link(both, params.radius, params.velocity)
+        added += len(np.setdiff1d(leader[len(spots.x) :], leader[: len(spots.x)]))
+    return (added + 1) * m / (n + 1)
+
+
+def _source_table(
+    cube: Cube, lines: Table, spots: Spots, groups: list[Rows], redshifts: list[Redshift]
+) -> Table:
+    first = np.array([rows[0] for rows in groups], np.intp)
+    x, y = spots.x[first], spots.y[first]
+    options = [
+        "; ".join(f"{'+'.join(option.distinct[:3])} z={option.z:.4f}" for option in redshift.options)
+        for redshift in redshifts
+    ]
+    columns = (
+        np.arange(1, len(groups) + 1, dtype=np.int32),
+        *sky_position(cube.wcs, x, y),
+        x,
+        y,
+        np.array([len(rows) for rows in groups], np.int32),
+        np.asarray(lines["SCORE"])[first],
+        np.asarray(lines["QVALUE"])[first],
+        np.array([redshift.best.z if redshift.best else np.nan for redshift in redshifts]),
+        np.array([redshift.best.error if redshift.best else np.nan for redshift in redshifts]),
+        np.array([redshift.status for redshift in redshifts], "U9"),
+        np.array(options, str),
+    )
+    return Table(
+        [
+            Column(values, name, unit=unit or None, description=description)
+            for (name, (unit, description)), values in zip(SOURCE_COLUMNS.items(), columns, strict=True)
+        ]
+    )

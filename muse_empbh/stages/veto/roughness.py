@@ -1,0 +1,153 @@
+"""Peaks on a star or galaxy, judged against the breaks and absorption lines of its own spectrum."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.scratch import release_pages
+from muse_empbh.stages.products import Continuum, Noise
+from muse_empbh.stages.veto.probes import Probes, Sums
+from muse_empbh.stages.veto.suspects import Suspects
+
+_CHANNELS, _NEAR, _KNOTS = 120, 60, 4  # on each side
+_NEGLIGIBLE = 0.3  # in score
+_LEAST = 0.003  # no continuum is known better than this share of it
+_TAIL, _TAIL_SIGMAS = 0.125, 1.1503
+_ORDINARY = 2.5  # the rise and fall that comes with each unit of extra spread
+_ROUGH = 1.15  # the divisor from which a second look is worth its cost
+_CAUTION = 1.3  # on a bright host, flat-field errors leave compact features too, and Y does not sample them
+_UNCANCELLED = 0.3  # of a host's features, what a template that is blind to its image may still see
+_LEAST_CONTRAST = 0.3  # of the template's power; with less, the host is as compact as the line
+
+
+class Roughness:
+    """Finds the peaks ``hosted`` by a continuum whose features could matter. Gather ``probes``, then `judge`.
+
+    ``share`` is the largest feature allowed for, over the continuum. ``divisor`` is each peak's calibration,
+    and ``sky_divisor`` what that would be on empty sky.
+    """
+
+    def __init__(
+        self,
+        peaks: Suspects,
+        continuum: Continuum,
+        noise: Noise | None,
+        share: float,
+        divisor: Floats,
+        sky_divisor: Floats,
+    ) -> None:
+        position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
+        rough = np.flatnonzero(divisor > _ROUGH * sky_divisor)
+        # Under the template, under a flat box as wide, and under their product, which their difference needs.
+        template = peaks.profile[rough]
+        boxes = [replace(peaks[rough], profile=profile) for profile in (np.sign(template), np.sqrt(template))]
+        own, box, product = _probe_knots(
+            [peaks, *boxes], [position, position[rough], position[rough]], continuum
+        )
+        level, rises = _continuum_shape(own, position, peaks.sign)
+        self.hosted = np.flatnonzero(share * np.abs(level) * _expected_response(peaks, noise) > _NEGLIGIBLE)
+        self._peaks, self._divisor, self._share = peaks[self.hosted], divisor[self.hosted], share
+        self._level, self._rises = np.abs(level[self.hosted]), rises[self.hosted]
+
+        # A compact line on a larger host stands out under a template made blind to the host's image.
+        own, in_box = own[rough], box.signal[:, 0, _KNOTS]
+        cancel = own.signal[:, 0, _KNOTS] / np.where(in_box != 0, in_box, np.inf)
+        blind = own.minus(cancel, box, product)
+        power, full_power = blind.weight[:, 0, _KNOTS], own.weight[:, 0, _KNOTS]
+        used = (power > _LEAST_CONTRAST * full_power) & np.isin(rough, self.hosted)
+        self._second, self._cancel = np.searchsorted(self.hosted, rough[used]), cancel[used]
+        self._blind_rises = _continuum_shape(blind, position[rough], peaks.sign[rough])[1][used]
+        self._sky_divisor = sky_divisor[rough[used]]
+        self.probes = [group.probes(_CHANNELS) for group in (self._peaks, *(b[used] for b in boxes))]
+
+    def judge(self, height: Floats) -> NDArray[np.float64]:
+        """The calibrated score of each hosted peak, whose uncalibrated one is at most ``height``."""
+        own, box, product = (probes.sums for probes in self.probes)
+        above, divisor = _weigh(self._peaks, own, self._level, self._rises, self._share, self._divisor)
+        height = np.minimum(height, above)
+        score = height / divisor
+
+        rows, peaks = self._second, self._peaks[self._second]
+        blind, level = own[rows].minus(self._cancel, box, product), _UNCANCELLED * self._level[rows]
+        above, divisor = _weigh(peaks, blind, level, self._blind_rises, self._share, self._sky_divisor)
+        score[rows] = np.maximum(score[rows], np.minimum(height[rows], above / _CAUTION) / divisor)
+        return score
+
+
+def _weigh(
+    peaks: Suspects, spectra: Sums, level: np.ndarray, rises: np.ndarray, share: float, divisor: Floats
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each peak's score above the continuum, and its ``divisor`` raised to the local spread."""
+    weight = spectra.weight[:, 0, _CHANNELS:-_CHANNELS]
+    variance = (weight * peaks.line**2).sum(axis=1) * peaks.spatial_variance * peaks.line_variance
+    response = (weight * peaks.line).sum(axis=1) / np.sqrt(np.maximum(variance, 1e-30))
+    largest = share * level * response
+
+    scores = peaks.scores(spectra)[:, 0]
+    own = np.nan_to_num(scores[:, _CHANNELS])
+    scores[np.abs(np.arange(-_CHANNELS, _CHANNELS + 1)) <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
+    error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(np.isfinite(scores).sum(axis=1), 1))
+    deepest, low, middle, high = _quantiles(scores, [0.03, _TAIL, 0.5, 1 - _TAIL])
+    # Absorption lines widen one side and emission lines the other: only what widens both is roughness.
+    measured = np.minimum(high - middle, middle - low) / _TAIL_SIGMAS
+    excess = np.minimum(np.maximum(measured**2 - (1 + error) ** 2, 0), largest**2)
+    spread = np.sqrt(1 + excess + (_LEAST * level * response) ** 2)
+    raised = np.maximum(divisor, np.minimum(divisor, 1) * spread)
+
+    # Among absorption lines the fit runs low, and the true continuum shows between them as peaks.
+    sides = scores[:, _CHANNELS - _NEAR : _CHANNELS], scores[:, _CHANNELS : _CHANNELS + _NEAR]
+    envelope = np.maximum(*(_quantiles(side, [1 - _TAIL])[0] for side in sides)) - _TAIL_SIGMAS - 3 * error
+    envelope = np.clip(np.minimum(envelope, -deepest - 2), 0, largest)
+
+    # The fit rounds off a break, leaving a peak on its high side that does not exceed the continuum
+    # beside it. An absorption line next to the break widens the rounding.
+    rises = rises * response[:, None]
+    trough = np.fmin.reduce(np.hstack(sides), axis=1, initial=0)
+    beside = rises[:, _KNOTS - 1 : _KNOTS + 2].max(axis=1)
+    nearby = np.minimum(rises.max(axis=1), -trough - 3)
+    pedestal = np.maximum.reduce([envelope, beside, nearby]) - _ORDINARY * np.maximum(raised - 1, 0)
+    return own - np.maximum(pedestal, 0), raised
+
+
+def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.float64]:
+    """Those of each row's finite values, zero where there is none."""
+    ordered, count = np.sort(values, axis=1), np.isfinite(values).sum(axis=1)
+    return np.nan_to_num(ordered[np.arange(len(values)), np.outer(levels, count).astype(np.intp)])
+
+
+def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], continuum: Continuum) -> list[Sums]:
+    """The continuum's knots around each position, under each group's spatial templates."""
+    probes = [
+        Probes(peaks.x[:, None], peaks.y[:, None], np.rint(position), peaks.profile, _KNOTS)
+        for peaks, position in zip(groups, positions, strict=True)
+    ]
+    for b in range(len(continuum.knots)):
+        plane = continuum.knots[b : b + 1]
+        valid = (plane != 0).astype(np.float32)
+        for group in probes:
+            group.fill(b, plane, valid)
+        release_pages()
+    return [group.sums for group in probes]
+
+
+def _continuum_shape(knots: Sums, position: np.ndarray, sign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The continuum at each position, and each nearby knot's excess over it, signed as the peak."""
+    nearby = knots.signal[:, 0] / np.where(knots.weight[:, 0] > 0, knots.weight[:, 0], np.nan)
+    nearest = np.nan_to_num(nearby[:, _KNOTS])
+    nearby = np.where(np.isnan(nearby), nearest[:, None], nearby)
+    offset = position - np.rint(position)
+    beside = np.where(offset > 0, nearby[:, _KNOTS + 1], nearby[:, _KNOTS - 1])
+    level = nearest + np.abs(offset) * (beside - nearest)
+    return level, sign[:, None] * (nearby - level[:, None])
+
+
+def _expected_response(peaks: Suspects, noise: Noise | None) -> NDArray[np.float64]:
+    """About the score of a flat spectrum of unit height under each template, before any voxel is read."""
+    if noise is None:
+        return np.full(len(peaks), 1e30)
+    sigma = noise.spectrum[peaks.z] * noise.depth[peaks.y, peaks.x]
+    area = 2 * (peaks.profile**2).sum(axis=1) - 1
+    length = peaks.line.sum(axis=1) / np.sqrt((peaks.line**2).sum(axis=1))
+    return np.nan_to_num(area * length / sigma / np.sqrt(peaks.spatial_variance * peaks.line_variance))

@@ -1,0 +1,59 @@
+"""Peaks that one spaxel, a square of four, or one channel explains better than any source could."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.stages._numerics.profiles import spatial_variance, variance_factor
+from muse_empbh.stages.veto.probes import Probes, Sums
+from muse_empbh.stages.veto.suspects import Suspects
+
+_SIDE, _REACH = 5, 4
+# The most that a real source scores under each shape, as a share of its own score.
+_ONE_SPAXEL, _FOUR_SPAXELS, _ONE_CHANNEL = 0.8, 1.05, 1.15
+# With a wide FSF, as shares of what the artefact itself would score: a source half as wide must pass.
+_OF_ONE_SPAXEL, _OF_FOUR_SPAXELS = 0.3, 0.65
+_MARGIN = 0.7  # for noise
+_EVIDENT = 4.8  # noise alone gives some artefact's shape nearly this much
+
+
+class Sharpness:
+    """Gather ``stamps``, then ask `too_sharp`."""
+
+    def __init__(self, peaks: Suspects) -> None:
+        dy, dx = np.indices((_SIDE, _SIDE)).reshape(2, -1) - _SIDE // 2
+        one_spaxel = np.ones((len(peaks), 1), np.float32)
+        self.stamps = Probes(peaks.x[:, None] + dx, peaks.y[:, None] + dy, peaks.z, one_spaxel, _REACH)
+        self._peaks = peaks
+
+    def too_sharp(self, own: Sums, correlation: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """For each peak, given the sums under its own template."""
+        peaks = self._peaks
+
+        def beats(signal: np.ndarray, variance: np.ndarray, share: np.ndarray | float) -> NDArray[np.bool_]:
+            score = signal / np.sqrt(np.where(variance > 0, variance, np.inf))
+            best = score.reshape(len(peaks), -1).max(axis=1)
+            return best > np.maximum(share * peaks.score + _MARGIN, _EVIDENT)
+
+        sign, middle = peaks.sign[:, None, None], slice(peaks.reach - 2, peaks.reach + 3)
+        variance = own.weight[..., middle] * peaks.spatial_variance[:, None, None]
+        sharp = beats(sign * own.signal[..., middle], variance, _ONE_CHANNEL)
+
+        square_factor = spatial_variance(np.ones(2), correlation)
+        norm = (2 * (peaks.profile**2).sum(axis=1) - 1) * np.sqrt(peaks.spatial_variance)
+        square = peaks.profile[:, :2].sum(axis=1) ** 2 * np.sqrt(square_factor) / 2
+        one = np.maximum(_ONE_SPAXEL, _OF_ONE_SPAXEL * norm)
+        four = np.maximum(_FOUR_SPAXELS, _OF_FOUR_SPAXELS * norm / square)
+        voxels = np.stack([sign * self.stamps.sums.signal, self.stamps.sums.weight]).reshape(
+            2, len(peaks), _SIDE, _SIDE, -1
+        )
+        runs = voxels
+        for length in range(1, voxels.shape[-1] + 1):
+            if length > 1:
+                runs = runs[..., :-1] + voxels[..., length - 1 :]
+            if length in (1, 2, 3, 5, 9):
+                factor = variance_factor(np.ones(length), correlation[0])
+                sharp |= beats(runs[0], runs[1] * factor, one)
+                squares = runs[:, :, 1:] + runs[:, :, :-1]
+                squares = squares[:, :, :, 1:] + squares[:, :, :, :-1]
+                sharp |= beats(squares[0], squares[1] * (factor * square_factor), four)
+        return sharp
