@@ -21,8 +21,13 @@ from muse_empbh.stages.products import Background, Continuum, Summary
 __all__ = ["BackgroundParameters", "find_background"]
 
 _LINE_CHANNELS = 10
-_NOISE_LIMIT = 6.0  # in a short cube, objects must also stand this far above the white-light image's noise
+"""Channels over which ``threshold`` is reckoned: a broad line's worth, since its troughs are the concern."""
+_NOISE_LIMIT = 6.0
+"""Standard deviations of the white-light image that an object must also reach, so that noise makes none."""
 _MOST_RAISED = 3.0
+"""Factor by which stripes in the sky may raise the threshold. More, and galaxies would be sky. Fitted."""
+_LEAST_AREA = 3
+"""Spaxels in an object. Fewer are a bad pixel."""
 
 
 class BackgroundParameters(Parameters):
@@ -112,5 +117,5 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
-        segments = detect_sources(contrast, threshold, 3)
+        segments = detect_sources(contrast, threshold, _LEAST_AREA)
     return np.zeros(valid.shape, np.int32) if segments is None else segments.data.astype(np.int32)

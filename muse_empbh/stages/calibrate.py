@@ -20,9 +20,23 @@ from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, 
 __all__ = ["CalibrateParameters", "calibrate_scores"]
 
 _TREND_CHANNELS = 401
+"""Channels in the running median of the spread: long enough to step over a band of sky lines. Fitted."""
 _SKY_CLASSES = (1.05, 1.2, 1.5, 2.0, 3.0)
-_SKY_RESIDUAL = 5.0  # the spread that a sky line which doubles the noise can add
-_SMOOTHING = 2.0  # in FWHM of the template
+"""Noise over that between sky lines. The channels between two of these levels share a correction. Fitted."""
+_QUIET_SKY = _SKY_CLASSES[1]
+"""In the same unit. Channels below it give the trend, and no sky residual is expected in them."""
+_SKY_RESIDUAL = 5.0
+"""The rise in spread that a sky line can explain, for each unit of its level over `_QUIET_SKY`. Fitted."""
+_SMOOTHING = 2.0
+"""FWHM of the template. The spread is mapped on this scale, to average some 16 independent places. Fitted."""
+_MEDIAN_ERROR = 1.25
+"""The standard error of a median over that of a mean, for Gaussian values."""
+_ONE_SIDED_SLACK = 2
+"""Standard errors granted to the spread of one sign, which is noisier and, as the lesser of two, low."""
+_CLIP = 4
+"""Standard deviations at which a spaxel's spread is clipped, so that one source does not bend the map."""
+_NOISY = 1.2
+"""Divisor, over the typical one, from which the provenance counts a channel or spaxel as noisy."""
 
 
 class CalibrateParameters(Parameters):
@@ -61,8 +75,8 @@ def calibrate_scores(
     typical = np.median(by_channel, axis=1, keepdims=True)
     summary: Summary = {
         "typical_spread": round(float(np.median(typical)), 3),
-        "noisy_channels": int((by_channel > 1.2 * typical).any(axis=0).sum()),
-        "noisy_spaxels": int((by_spaxel > 1.2).any(axis=0).sum()),
+        "noisy_channels": int((by_channel > _NOISY * typical).any(axis=0).sum()),
+        "noisy_spaxels": int((by_spaxel > _NOISY).any(axis=0).sum()),
     }
     maxima, minima = calibrated(extrema.maxima), calibrated(extrema.minima)
     return replace(extrema, maxima=maxima, minima=minima, calibration=calibration, summary=summary, notes=())
@@ -79,13 +93,13 @@ def _channel_scale(
     known = np.isfinite(log)
     if not known.any():
         return np.ones(len(log))
-    quiet = np.where(sky_level < _SKY_CLASSES[1], log, np.nan)
+    quiet = np.where(sky_level < _QUIET_SKY, log, np.nan)
     quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else log
     trend = running_quantile(quiet, _TREND_CHANNELS)
     scatter = spread(quiet - trend)
 
     def error(channels: int) -> float:
-        return 1.25 * scatter * np.sqrt(min(width / channels, 1))
+        return _MEDIAN_ERROR * scatter * np.sqrt(min(width / channels, 1))
 
     # The median of a noisy spread is below its root mean square, by about scatter².
     level = float(np.nanmedian(quiet))
@@ -97,8 +111,10 @@ def _channel_scale(
             excess = np.median((log - model)[members])
             model[members] += significant(excess, significance * error(members.sum()))
     # Scores that stray to one side only may be a nebula, unless a sky line is strong enough to explain them.
-    sky = 1 + _SKY_RESIDUAL * np.maximum(ndimage.maximum_filter1d(sky_level, int(2 * width) | 1) - 1.2, 0)
-    excess = np.minimum(log, np.maximum(lesser_side + 2 * scatter, model + np.log(sky))) - model
+    nearby_sky = ndimage.maximum_filter1d(sky_level, int(2 * width) | 1)
+    by_sky = model + np.log(1 + _SKY_RESIDUAL * np.maximum(nearby_sky - _QUIET_SKY, 0))
+    on_both_sides = lesser_side + _ONE_SIDED_SLACK * scatter
+    excess = np.minimum(log, np.maximum(on_both_sides, by_sky)) - model
     return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
 
 
@@ -110,9 +126,9 @@ def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, signifi
         return np.ones_like(log)
     level = np.median(log[sky])
     log, lesser_side = log - level, lesser_side - level
-    limit = 4 * spread(log[sky])
+    limit = _CLIP * spread(log[sky])
     smooth = smooth_map(np.clip(log, -limit, limit), sky, _SMOOTHING * fwhm)
     scatter = spread((log - smooth)[sky])
     model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
-    excess = np.minimum(log, lesser_side + 2 * scatter) - model
+    excess = np.minimum(log, lesser_side + _ONE_SIDED_SLACK * scatter) - model
     return np.exp(model + significant(np.maximum(excess, 0), significance * scatter)).astype(np.float32)

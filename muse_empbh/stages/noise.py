@@ -11,6 +11,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.robust import (
     CAP,
+    SIGMA_PER_MAD,
     evenly,
     row_median,
     running_quantile,
@@ -24,12 +25,37 @@ from muse_empbh.stages.products import Background, Noise, Summary
 __all__ = ["NoiseParameters", "measure_noise"]
 
 _SAMPLED_SPAXELS = 1000
+"""Sky spaxels read in every channel. They give one channel's noise to about 4 %."""
 _SLABS = 48
-_LAGS = 4  # also the channels in a slab
+"""Runs of channels read in every spaxel. They give one spaxel's noise to about 6 %, before smoothing."""
+_LAGS = 4
+"""Voxels over which the correlation is measured, and channels in a slab. Resampling reaches one or two."""
 _GROUPS = 8
-# Weights that fall as the noise rises skew the scores downward, six times as much as photon counts skew
-# them upward. Leaving a fifth of the dependence in cancels the latter, and errs on the side of the minima.
+"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
 _DECOUPLED_SHARE = 0.8
+"""Share of STAT's dependence on the noise that is taken out. Fitted, on the real cubes.
+
+Weights that fall as the noise rises skew the scores downward, six times as much as photon counts skew them
+upward. Leaving a fifth of the dependence in cancels the latter, and errs on the side of the minima.
+"""
+_DECOUPLED_REACH = 4
+"""Standard deviations up to which a flux is taken for noise. Beyond, STAT rightly follows a source."""
+_LEAST_CHANGE, _MOST_CHANGE = -0.5, 1.0
+"""Relative change of a weight by decoupling. The correction is linear, and holds within a factor of 2."""
+_GAIN_CHANNELS = 301
+"""Channels in the running median of STAT's slope, which follows the smooth throughput. Fitted."""
+_GAIN_SIGNIFICANCE = 4
+"""Standard errors by which the signs of the channels' slopes must agree, so that chance never passes."""
+_LEVEL_CHANNELS = 151
+"""Channels in the running median of the noise over STAT: many times the width of a line. Fitted."""
+_CHANNEL_SIGNIFICANCE = 3
+"""Standard deviations by which one channel must leave that level to get its own scale."""
+_NO_NOISE = 1e-6
+"""Noise over STAT below which the cube is a model, with no noise to measure."""
+_MAP_SMOOTHING = 3.0
+"""Spaxels: the standard deviation of the Gaussian that smooths the map of the noise. Fitted."""
+_SKY_CHANNELS, _BETWEEN_SKY_LINES = 201, 0.2
+"""Channels, and the quantile of the noise in them that lies between sky lines even in an OH band. Fitted."""
 
 
 class NoiseParameters(Parameters):
@@ -59,7 +85,9 @@ def measure_noise(
     if not params.rescale:
         by_channel, by_spaxel = np.ones_like(by_channel), np.ones_like(by_spaxel)
     spectrum, depth = stated * by_channel, depth * by_spaxel
-    channel_terms = np.nan_to_num([by_channel**-2, gain / stated**2, gain * by_channel**2, 4 * spectrum])
+    channel_terms = np.nan_to_num(
+        [by_channel**-2, gain / stated**2, gain * by_channel**2, _DECOUPLED_REACH * spectrum]
+    )
     channel_terms = np.ascontiguousarray(channel_terms.T, np.float32)
     spaxel_terms = np.nan_to_num([by_spaxel**-2, depth]).reshape(2, -1).astype(np.float32)
 
@@ -69,7 +97,9 @@ def measure_noise(
     summary: Summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())}
     for axis, row in zip("zyx", correlation, strict=True):
         summary[f"correlation_{axis}"] = round(float(row[1]), 3)
-    sky_level = np.nan_to_num(spectrum / running_quantile(spectrum, 201, 0.2), nan=1.0)
+    sky_level = np.nan_to_num(
+        spectrum / running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES), nan=1.0
+    )
     return Noise(correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level)
 
 
@@ -95,9 +125,11 @@ def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]
         slopes = np.log(weight[0] / weight[1]) / (flux[1] - flux[0])
     slopes[np.isinf(slopes)] = np.nan
     gain = row_median(slopes) * stated**2
-    trend = running_quantile(gain, 301)
+    trend = running_quantile(gain, _GAIN_CHANNELS)
     measured = np.isfinite(gain)
-    if not measured.any() or abs(np.mean(np.sign(gain[measured]))) < 4 / np.sqrt(measured.sum()):
+    if not measured.any() or abs(np.mean(np.sign(gain[measured]))) < _GAIN_SIGNIFICANCE / np.sqrt(
+        measured.sum()
+    ):
         return np.zeros(len(gain))
     return trend
 
@@ -105,13 +137,13 @@ def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]
 def _channel_scale(flux: Floats, weight: Floats) -> NDArray[np.float64]:
     """For each channel, the true standard deviation over the stated one."""
     own, neighbour = flux * np.sqrt(weight)
-    level = running_quantile(row_median(np.abs(own)) * 1.4826, 151)
+    level = running_quantile(row_median(np.abs(own)) * SIGMA_PER_MAD, _LEVEL_CHANNELS)
     # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
     steps = row_median(np.abs(own - neighbour))
     steps = np.log(np.where(steps > 0, steps, np.nan))
-    deviation = steps - running_quantile(steps, 151)
-    scale = level * np.exp(significant(deviation, 3 * spread(deviation)))
-    return np.where(scale > 1e-6, scale, 1.0)  # a model cube has no noise to measure
+    deviation = steps - running_quantile(steps, _LEVEL_CHANNELS)
+    scale = level * np.exp(significant(deviation, _CHANNEL_SIGNIFICANCE * spread(deviation)))
+    return np.where(scale > _NO_NOISE, scale, 1.0)
 
 
 def _spaxel_scale(
@@ -146,7 +178,7 @@ def _spaxel_scale(
     correlation[:, 0] = 1
     usable = sky & (count > 0) & (squares > 0)
     # On objects the continuum's residuals would pass for noise, so they take the scale of the sky nearby.
-    return np.exp(smooth_map(measured, usable, 3.0)), depth, correlation
+    return np.exp(smooth_map(measured, usable, _MAP_SMOOTHING)), depth, correlation
 
 
 @kernel
@@ -204,5 +236,6 @@ def _correct(flux: Floats, weight: Floats, channel_terms: Floats, spaxel_terms: 
         for i in range(uint64(len(w))):
             value, old, d = f[i], w[i], depth[i]
             change = slope * min(max(value, -reach * d), reach * d)
-            w[i] = old * (np.float32(1) + min(max(change, np.float32(-0.5)), np.float32(1)))
+            change = min(max(change, np.float32(_LEAST_CHANGE)), np.float32(_MOST_CHANGE))
+            w[i] = old * (np.float32(1) + change)
             f[i] = value - bias * d * d if old > 0 else np.float32(0)

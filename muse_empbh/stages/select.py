@@ -16,6 +16,7 @@ from muse_empbh.stages.products import Extrema, Peaks, Summary
 __all__ = ["SelectParameters", "Selection", "select"]
 
 _BLOCK = 1 << 14
+"""Scores handled at a time."""
 
 
 class SelectParameters(Parameters):

@@ -10,7 +10,10 @@ from numba.core import cgutils
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import intrinsic, kernel, uint64
 
-_LANES, _VECTORS = 16, 4
+_LANES = 16
+"""Floats in a vector: 512 bits, the widest that processors have."""
+_VECTORS = 4
+"""Sums kept side by side, so that one need not wait for the multiply-add of another."""
 RUN = _LANES * _VECTORS
 """`symmetric_filter` writes this many values at a time."""
 

@@ -12,12 +12,21 @@ WHITE_NOISE = np.ones((3, 1))
 """`Noise.correlation` for independent voxels."""
 
 _WIDTH_STEP = 1.02
+"""Ratio of neighbouring widths in the table of spatial profiles. An error of 1 % in width costs no S/N."""
+_FWHM_PER_SIGMA = 2.3548
+"""Of a Gaussian."""
+_LINE_REACH = 2.6
+"""Standard deviations to each side of a line template. Under 0.1 % of its power lies beyond."""
+_SPATIAL_REACH = 1.8
+"""FWHM to each side of a spatial template. Under 1 % of a Moffat's power lies beyond."""
+_LEAST_VARIANCE = 0.1
+"""Floor of `variance_factor`, since a measured correlation need not be positive definite."""
 
 
 def line_profile(fwhm: float) -> NDArray[np.float64]:
     """A Gaussian of ``fwhm`` channels, at distances 0, 1, 2... from its peak."""
-    sigma = fwhm / 2.3548
-    return np.exp(-0.5 * (np.arange(max(int(2.6 * sigma), 3) + 1) / sigma) ** 2)
+    sigma = fwhm / _FWHM_PER_SIGMA
+    return np.exp(-0.5 * (np.arange(max(int(_LINE_REACH * sigma), 3) + 1) / sigma) ** 2)
 
 
 def spatial_profile(fwhm: float, beta: float) -> NDArray[np.float64]:
@@ -46,7 +55,7 @@ def spatial_variance(taps: NDArray[np.float64], correlation: NDArray[np.float64]
 @lru_cache(maxsize=512)
 def _leading_factor(width_steps: int, beta: float) -> NDArray[np.float64]:
     fwhm = _WIDTH_STEP**width_steps
-    half = max(int(1.8 * fwhm), 2)
+    half = max(int(_SPATIAL_REACH * fwhm), 2)
     squares = np.arange(-half, half + 1) ** 2
     moffat = (1 + (squares[:, None] + squares) * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** -beta
     factor = moffat[half]
@@ -69,4 +78,4 @@ def mirror(profile: NDArray[np.float64]) -> NDArray[np.float64]:
 def variance_factor(taps: NDArray[np.float64], correlation: NDArray[np.float64]) -> float:
     """The variance of Σ taps × noise along one axis, over what it would be for independent voxels."""
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :][: len(correlation)]
-    return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, 0.1)
+    return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, _LEAST_VARIANCE)

@@ -5,13 +5,17 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
 CAP = 2.5
-"""Values count as at most this large in `spread_from_capped`."""
+"""Standard deviations. Larger values count as this in `spread_from_capped`, so lines barely raise it."""
+SIGMA_PER_MAD = 1.4826
+"""The standard deviation of a Gaussian over its median absolute deviation."""
+_LEAST_COVER = 0.15
+"""Share of a smoothing kernel. With less of it on data, a smoothed map fades to zero. Fitted."""
 
 
 def spread(values: NDArray[np.floating]) -> float:
     """The standard deviation about zero, from the median absolute value. NaN values are passed over."""
     sizes = np.abs(values[np.isfinite(values)])
-    return 1.4826 * float(np.median(sizes)) if sizes.size else np.nan
+    return SIGMA_PER_MAD * float(np.median(sizes)) if sizes.size else np.nan
 
 
 def row_median(values: NDArray[np.floating]) -> NDArray[np.float64]:
@@ -51,7 +55,7 @@ def smooth_map(image: NDArray[np.floating], where: NDArray[np.bool_], sigma: flo
     """The Gaussian-weighted mean of the pixels ``where``, which falls to zero far from any."""
     total = ndimage.gaussian_filter(np.where(where, image, 0.0), sigma, mode="constant", truncate=3)
     share = ndimage.gaussian_filter(where.astype(float), sigma, mode="constant", truncate=3)
-    return total / np.maximum(share, 0.15)
+    return total / np.maximum(share, _LEAST_COVER)
 
 
 def evenly(items: NDArray[np.intp], most: int) -> NDArray[np.intp]:

@@ -25,9 +25,18 @@ from muse_empbh.stages.products import Continuum, Summary
 
 __all__ = ["ContinuumParameters", "estimate_continuum"]
 
-_STRUCTURE = 1.6  # power over that of noise, twice its scatter above 1, at which a spectrum has structure
-_MEDIAN_RESIDUAL = 0.944  # variance of a Gaussian value less the median of the nine that include it
-_GROUPS = 8  # fixed, so that sums add up in one order whatever the number of threads
+_STRUCTURE = 1.6
+"""Power over that of noise, from which a spectrum has structure: twice the scatter of that ratio above 1."""
+_MEDIAN_RESIDUAL = 0.944
+"""The variance of a unit Gaussian value less the median of the nine that include it."""
+_GROUPS = 8
+"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
+_FEWEST_NODES = 4
+"""Running medians that a slope needs: three steps, so that their median can ignore one break."""
+_SAMPLED_BINS = 15
+"""Bins whose images give the noise. The median of more would cost time and change little."""
+_SAMPLED_SPAXELS = 4000
+"""Spaxels whose median gives what the field shares, to 2 % of one spaxel's noise."""
 
 
 class ContinuumParameters(Parameters):
@@ -120,7 +129,7 @@ def _bin_channels(cube: Cube, edges: np.ndarray, resources: Resources) -> tuple[
 def _trend(mean: Floats, weight: Floats, resources: Resources) -> Callable[[int], Floats]:
     """A function of the bin with each spectrum's running median slope, which ignores breaks."""
     nodes = np.arange(HALF, len(mean) - HALF, HALF)
-    if len(nodes) < 4:
+    if len(nodes) < _FEWEST_NODES:
         return lambda b: np.zeros_like(mean[0])
     level, steps, known = (
         scratch_array((len(nodes), *mean.shape[1:]), resources.max_memory) for _ in range(3)
@@ -157,7 +166,8 @@ def _flag_lines(
     def flag(b: int) -> None:
         np.negative(weight[b], out=weight[b], where=np.abs(contrast(b)) > OUTLIER * noise)
 
-    noise = float(np.median(resources.map(lambda b: spread(contrast(b)[weight[b] != 0]), evenly(filled, 15))))
+    sample = evenly(filled, _SAMPLED_BINS)
+    noise = float(np.median(resources.map(lambda b: spread(contrast(b)[weight[b] != 0]), sample)))
     resources.map(flag, filled)
     return noise / math.sqrt(_MEDIAN_RESIDUAL)
 
@@ -180,7 +190,7 @@ def _wiener_gain(
 
     def power_at(b: int) -> Floats:
         detail = knots[b] - stiff[b]
-        shared = np.median(detail.ravel()[evenly(np.flatnonzero(weight[b] != 0), 4000)])
+        shared = np.median(detail.ravel()[evenly(np.flatnonzero(weight[b] != 0), _SAMPLED_SPAXELS)])
         stiff[b] += shared
         window = sum(np.abs(plane) for plane in weight[max(b - HALF, 0) : b + HALF + 1]) * (weight[b] != 0)
         return filter_plane((detail - shared) * np.sqrt(window), taps) ** 2

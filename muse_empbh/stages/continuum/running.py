@@ -9,9 +9,9 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, uint64
 
 HALF = 4
-"""A window is this many bins on each side of its own."""
+"""Bins on each side of a window's own. The median of nine withstands a line or a doublet in up to four."""
 OUTLIER = 3.5
-"""Standard deviations from the running median at which a bin holds a line."""
+"""Standard deviations from the running median at which a bin holds a line. Noise does in 1 of 2,000."""
 
 
 @kernel

@@ -24,6 +24,13 @@ from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Sp
 __all__ = ["FilterParameters", "matched_filter"]
 
 _WINDOW_BYTES = 400e6
+"""The most that the sliding window takes, which bounds the memory of a run without a cap."""
+_WINDOW_SHARE = 6
+"""Under a memory cap, the window takes one part in this many."""
+_FEWEST_CHANNELS, _MOST_CHANNELS = 8, 64
+"""Channels scored in a step. With fewer, sliding the window dominates; with more, a tile leaves the cache."""
+_SHARES = 16
+"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
 
 
 class FilterParameters(Parameters):
@@ -63,8 +70,7 @@ def matched_filter(
     spread = Spread(
         np.full((2, len(templates), nz), np.nan), np.full((2, len(templates), ny, nx), np.nan, np.float32)
     )
-    # Fixed shares, so that sums over the field add up in one order whatever the number of threads.
-    shares = np.linspace(0, tiles, min(tiles, 16) + 1).astype(int)
+    shares = np.linspace(0, tiles, min(tiles, _SHARES) + 1).astype(int)
 
     def blocks() -> Iterator[ScoreBlock]:
         window = new_window(tiles, layers, step + 2 * halo)
@@ -107,5 +113,7 @@ def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
 
 
 def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:
-    budget = min(_WINDOW_BYTES, (resources.max_memory or np.inf) / 6)
-    return int(np.clip((budget / spaxels - 8 * layers * halo) / (4 * layers + 10), 8, 64))
+    budget = min(_WINDOW_BYTES, (resources.max_memory or np.inf) / _WINDOW_SHARE)
+    # For each spaxel: a float in each layer, and for each scored channel two scores and two templates.
+    halo_bytes, channel_bytes = 2 * halo * 4 * layers, 4 * layers + 10
+    return int(np.clip((budget / spaxels - halo_bytes) / channel_bytes, _FEWEST_CHANNELS, _MOST_CHANNELS))

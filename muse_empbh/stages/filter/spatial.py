@@ -9,7 +9,8 @@ from muse_empbh.stages._numerics.convolve import RUN, symmetric_filter
 from muse_empbh.stages._numerics.profiles import mirror, spatial_profiles, spatial_variance
 from muse_empbh.stages.filter.window import TILE, tap_table
 
-_SAME_FSF = 1.15  # fields whose FWHM are within this ratio share a filter, at a loss of 1 % at most
+_SAME_FSF = 1.15
+"""Ratio of FWHM within which the fields of a mosaic share a filter, at a loss of at most 1 % in S/N."""
 
 
 class SpatialFilter:

@@ -20,6 +20,7 @@ from muse_empbh.stages._numerics.robust import CAP
 TILE = 2 * RUN
 """Spaxels whose spectra lie together, so that filtering them along the wavelength stays in the cache."""
 _CACHE_LINE = 64
+"""Bytes that the processor fetches at a time."""
 
 
 def new_window(tiles: int, layers: int, channels: int) -> Floats:

@@ -39,9 +39,20 @@ COLUMNS = {
     "FLAGS": ("", "1 edge, 2 sky line, 4 on continuum, 8 blended, 16 poor fit"),
 }
 
-_DEFAULT_WIDTH = 3.0  # channels: a little more than the line-spread function
+_DEFAULT_WIDTH = 3.0
+"""Channels: the first guess of the FWHM without a template, a little over the line-spread function."""
+_WIDTHS = 5
+"""FWHM of the line that its box reaches to each side, which leaves line-free channels for the baseline."""
 _SPAXELS = (4, 40)
+"""The least and most spaxels to each side: enough for the fit's eight parameters, and a bound on its time."""
 _CHANNELS = (32, 120)
+"""The least and most channels to each side: enough for a baseline beside Hα and [N II], and a bound."""
+_OUTGROWN = 1.3
+"""Factor by which the box that a line needs must exceed its first one, to be measured again. Fitted."""
+_CAUTION = 2
+"""Standard errors taken off the fitted size and width for that, so that noise enlarges no box."""
+_LOST = 1.5
+"""FWHM of the FSF. A fit that moves this far on a sky line has found the sky's residual. Fitted."""
 
 
 class MeasureParameters(Parameters):
@@ -127,7 +138,7 @@ def measure_lines(
     lost = [
         row
         for row, fit in enumerate(results)
-        if fit and on_sky[row] and math.hypot(fit.x, fit.y) > 1.5 * fsf[row]
+        if fit and on_sky[row] and math.hypot(fit.x, fit.y) > _LOST * fsf[row]
     ]
     size[:], width[:] = template
     for row, fit in zip(lost, fit_rows(lost, rigid=True), strict=True):
@@ -150,14 +161,14 @@ def measure_lines(
 
 def _reach(width: float, size: float, params: MeasureParameters) -> tuple[int, int]:
     """How many channels and spaxels the box extends to each side."""
-    channels, spaxels = math.ceil(5 * width), math.ceil(params.reach * size)
+    channels, spaxels = math.ceil(_WIDTHS * width), math.ceil(params.reach * size)
     return min(max(channels, _CHANNELS[0]), _CHANNELS[1]), min(max(spaxels, _SPAXELS[0]), _SPAXELS[1])
 
 
 def _outgrows(fit: LineFit, width: float, size: float, params: MeasureParameters) -> bool:
     had = _reach(width, size, params)
-    needs = _reach(fit.width - 2 * fit.width_error, fit.size - 2 * fit.size_error, params)
-    return needs[0] > 1.3 * had[0] or needs[1] > 1.3 * had[1]
+    needs = _reach(fit.width - _CAUTION * fit.width_error, fit.size - _CAUTION * fit.size_error, params)
+    return needs[0] > _OUTGROWN * had[0] or needs[1] > _OUTGROWN * had[1]
 
 
 def _apart(one: LineFit | None, other: LineFit, offset: NDArray[np.float64]) -> bool:

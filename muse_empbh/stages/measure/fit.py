@@ -28,14 +28,38 @@ Array = NDArray[np.float64]
 Correlation = tuple[tuple[float, ...], ...]
 """Between voxels 0, 1, 2... apart along z, y and x."""
 
-# Standard deviations of the priors that keep a faint line's shape sensible. A bright line overrides them.
 _SIZE_PRIOR, _WINGS_PRIOR, _ELLIPTICITY_PRIOR = 0.5, 0.03, 0.12
-# A blurred exponential disc has weaker wings than the FSF: 1/beta falls by this much per e-fold of size.
+"""Standard deviations of ln(size), 1/β and each ellipticity before the fit. Fitted, on injected lines.
+
+They keep a faint line's shape sensible, and a bright line overrides them.
+"""
 _WINGS_PER_SIZE = 0.13
-# Fitting the centre and the shape to the noise raises the flux, and its variance, by these shares over the
-# square of the S/N. Both are second-order terms, set on injected lines.
+"""The fall of 1/β for each e-fold of size: a blurred exponential disc has weaker wings. Fitted."""
+_WINGS_START = (0.05, 0.6)
+"""The range of 1/β in which a fit starts: from nearly Gaussian, to wings whose sum still converges well."""
+_WINGS_BOUNDS = (0.03, 0.5)
+"""The range of 1/β in which it may end. Beyond, most of the flux would be extrapolated."""
+_MOST_ELLIPTICITY = 0.68
+"""Bound on each of the two ellipticities, under 1/√2 so that together they still make an ellipse."""
+_SMALLEST, _LARGEST, _LARGEST_RIGID = 0.2, 0.75, 0.6
+"""Bounds on the HWHM, as shares of the FSF's FWHM, of the box's reach, and of the guessed FWHM. Fitted."""
 _NOISE_BIAS, _NOISE_SCATTER = 2.0, 16.0
-_PROFILE_ERROR = 0.02  # of the flux of a resolved object, which is never quite a Moffat profile
+"""Over (S/N)²: the shares by which fitting the noise raises the flux and its variance.
+
+Both are second-order terms. Fitted, on injected lines.
+"""
+_LEAST_SNR = 4
+"""S/N below which those terms mean nothing, and stop growing."""
+_PROFILE_ERROR = 0.02
+"""Share of a resolved object's flux, which is never quite a Moffat profile. Fitted, on injected lines."""
+_OWN_WIDTHS, _NEIGHBOUR_WIDTHS = 1.5, 1.2
+"""FWHM on each side of the line, and of another in its spectrum, that give no baseline. Fitted."""
+_BUSY_SNR = 5
+"""S/N of one channel from which it holds an unlisted line, and gives no baseline."""
+_SAME_SPECTRUM = 1.5
+"""Spatial FWHM within which a line at another wavelength shares this one's spectrum. Fitted."""
+_BLENDED = 2.5
+"""FWHM, on the sky and in wavelength, within which a neighbour's light matters. Fitted."""
 
 
 class Guess(NamedTuple):
@@ -104,7 +128,7 @@ def light_of(fit: LineFit, offset: Array, beta: float, shape: tuple[int, ...]) -
     """A round model of a fitted line whose peak lies at ``offset`` from the centre of another's box."""
     nz, side, _ = shape
     z, y, x = offset + np.array([fit.z, fit.y, fit.x]) + np.array(shape) // 2
-    moffat = np.array([1, x, y, np.log(fit.size / 2), min(1 / beta, 0.6), 0, 0, 0])
+    moffat = np.array([1, x, y, np.log(fit.size / 2), min(1 / beta, _WINGS_START[1]), 0, 0, 0])
     image = evaluate(MOFFAT, moffat, side * side) / moffat_total(moffat)[0]
     sigma = fit.width / FWHM_PER_SIGMA
     spectrum = evaluate(GAUSSIAN, np.array([fit.flux / sigma / np.sqrt(2 * np.pi), z, np.log(sigma)]), nz)
@@ -119,9 +143,10 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
     offsets = np.arange(nz) - nz // 2
     to_neighbour = np.abs(offsets[:, None] - in_line).min(axis=1, initial=np.inf)
     line = np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / guess.width) ** 2) * (np.abs(offsets) < to_neighbour)
-    taken = to_neighbour <= 1.2 * guess.width
+    taken = to_neighbour <= _NEIGHBOUR_WIDTHS * guess.width
 
-    image = _measure_image(voxels, line, taken | (np.abs(offsets) < 1.5 * guess.width), guess, matrices)
+    busy = taken | (np.abs(offsets) < _OWN_WIDTHS * guess.width)
+    image = _measure_image(voxels, line, busy, guess, matrices)
     if image is None:
         return None
     spatial = image.fit
@@ -135,7 +160,7 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
     flux_variance, z_variance, width_variance = (whitened * (whitened @ matrices[0])).sum(axis=1)
 
     size, sigma_z = 2 * np.exp(spatial.values[3]), np.exp(spectral.values[2])
-    faintness = min(image.faintness, 1 / 16)  # below S/N 4 the second-order terms mean nothing
+    faintness = min(image.faintness, 1 / _LEAST_SNR**2)
     line_flux /= 1 + _NOISE_BIAS * faintness
     # The unseen outskirts of a point source are the FSF's, but those of a resolved object are a guess.
     outskirts = (1 - seen.max() + _PROFILE_ERROR) * max(1 - (guess.fsf / size) ** 2, 0)
@@ -153,7 +178,7 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
         size=size,
         size_error=size * np.sqrt(image.log_size_variance),
         coverage=spectral.jacobian[0] @ seen / (spectral.jacobian[0].sum() * image.profile.sum()),
-        blended=crowded or bool((beside < 2.5 * size).any()),
+        blended=crowded or bool((beside < _BLENDED * size).any()),
         at_bound=guess.rigid or bool(spatial.at_bound[1:4].any() or spectral.at_bound.any()),
     )
 
@@ -164,11 +189,12 @@ def _measure_image(
     """Fit the image that the spectrum ``line`` picks out. The ``busy`` channels are known to hold lines."""
     c_z, c_y, c_x = correlation
     side = len(c_x)
-    wings = min(max(1 / guess.beta - _WINGS_PER_SIZE * np.log(guess.size / guess.fsf), 0.05), 0.6)
+    wings = 1 / guess.beta - _WINGS_PER_SIZE * np.log(guess.size / guess.fsf)
+    wings = min(max(wings, _WINGS_START[0]), _WINGS_START[1])
     start = np.array([1, side // 2, side // 2, np.log(guess.size / 2), wings, 0, 0, 0])
     profile = evaluate(MOFFAT, start, side * side)
     spectrum, information, _ = voxels.extract(profile)
-    quiet = away_from(busy | (spectrum**2 * information > 5**2)) & (information > 0)
+    quiet = away_from(busy | (spectrum**2 * information > _BUSY_SNR**2)) & (information > 0)
     image, weight = voxels.narrow_band(line, quiet & (quiet.sum() >= LEAST_QUIET))
     start[0] = (profile * weight) @ image / (profile**2 @ weight)
     fit = _fit_moffat(image, weight, start, guess)
@@ -208,9 +234,11 @@ def _share_out(guess: Guess, side: int) -> tuple[NDArray[np.bool_], Array, Array
     dz, dy, dx = guess.neighbours.T
     distance = np.hypot(dx, dy)
     in_line = (
-        (distance < 1.5 * guess.size) & (np.abs(dz) / guess.width > distance / guess.size) & (abs(dz) > 1)
+        (distance < _SAME_SPECTRUM * guess.size)
+        & (np.abs(dz) / guess.width > distance / guess.size)
+        & (abs(dz) > 1)
     )
-    beside = ~in_line & (np.abs(dz) < 2.5 * guess.width) & (distance > 2)
+    beside = ~in_line & (np.abs(dz) < _BLENDED * guess.width) & (distance > 2)
     if not beside.any():
         return np.ones(side * side, bool), dz[in_line], distance[beside]
     y, x = np.indices((side, side)).reshape(2, -1, 1) - side // 2
@@ -224,9 +252,10 @@ def _fit_moffat(image: Array, weight: Array, start: Array, guess: Guess) -> Fit:
         [0, 1 / shift, 1 / shift, 1 / _SIZE_PRIOR, 1 / _WINGS_PRIOR, *[1 / _ELLIPTICITY_PRIOR] * 2, 0]
     )
     root[4, 3] = _WINGS_PER_SIZE / _WINGS_PRIOR
-    smallest, largest = np.log([0.2 * guess.fsf, max(0.75 * centre, guess.size)])
+    smallest, largest = np.log([_SMALLEST * guess.fsf, max(_LARGEST * centre, guess.size)])
     if guess.rigid:
-        shift, largest = shift / 2, np.log(0.6 * guess.size)
-    low = [-np.inf, centre - shift, centre - shift, smallest, 0.03, -0.68, -0.68, -np.inf]
-    high = [np.inf, centre + shift, centre + shift, largest, max(0.5, wings + 0.05), 0.68, 0.68, np.inf]
+        shift, largest = shift / 2, np.log(_LARGEST_RIGID * guess.size)
+    weakest, strongest = _WINGS_BOUNDS[0], max(_WINGS_BOUNDS[1], wings + _WINGS_START[0])
+    low = [-np.inf, centre - shift, centre - shift, smallest, weakest, *[-_MOST_ELLIPTICITY] * 2, -np.inf]
+    high = [np.inf, centre + shift, centre + shift, largest, strongest, *[_MOST_ELLIPTICITY] * 2, np.inf]
     return fit_profile(MOFFAT, image, weight, start, root.T @ root, np.array([low, high]))

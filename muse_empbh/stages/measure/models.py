@@ -15,7 +15,9 @@ MOFFAT = 1
 """A square image. Parameters: peak, x, y, ln(HWHM) in spaxels, 1/beta, two ellipticities, pedestal."""
 
 _STEPS = 30
-_CONVERGED = 0.01  # in chi-squared: a tenth of a standard error
+"""The most steps of a fit. It bounds the time spent on one that does not settle."""
+_CONVERGED = 0.01
+"""The fall in χ² under which a fit has settled: a move of a tenth of a standard error."""
 
 
 class Fit(NamedTuple):

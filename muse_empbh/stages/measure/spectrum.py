@@ -9,11 +9,23 @@ from muse_empbh.stages.measure.voxels import reciprocal
 Array = NDArray[np.float64]
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+"""Of a Gaussian."""
 LEAST_QUIET = 8
-"""The fewest line-free channels from which a local continuum is worth taking."""
-# In channels. The two peaks of [O II] or of Lyman alpha lie closer than this, and Hα and [N II] further.
+"""The fewest line-free channels from which a local continuum is worth its noise. Fitted."""
 _DOUBLET = 6
-_WIDTH_PRIOR = 0.7  # the standard deviation of the logarithm of the width, before the fit
+"""Channels. The two peaks of [O II] or of Lyα lie closer than this, and Hα and [N II] further."""
+_WIDTH_PRIOR = 0.7
+"""Standard deviation of ln(width) before the fit: a factor of 2, about the step between templates."""
+_NARROWEST = 0.4
+"""Channels: the least standard deviation of the Gaussian, half that of the line-spread function."""
+_CORE = 3
+"""Standard deviations of the Gaussian that are always summed. They hold 99.7 % of it."""
+_TAIL_SNR = 2
+"""S/N that the next few channels need for the window to take them in. Fitted."""
+_OTHER_LINE_SNR = 3.5
+"""S/N of a rise, or of one channel, that marks another line. Noise reaches it in 1 of 2,000."""
+_TRUSTED_VARIANCE = 3
+"""A channel's variance over the line's, beyond which the Gaussian stands in for part of it. Fitted."""
 
 
 def away_from(busy: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -48,7 +60,7 @@ def fit_spectrum(spectrum: Array, sigma: Array, width: float, first: int, last: 
     shape = evaluate(GAUSSIAN, start, len(spectrum))
     start[0] = (shape * weight) @ spectrum / ((shape * weight) @ shape)
     low, high = (
-        [-np.inf, centre - shift, min(np.log(0.4), log_sigma)],
+        [-np.inf, centre - shift, min(np.log(_NARROWEST), log_sigma)],
         [np.inf, centre + shift, np.log(centre / 3)],
     )
     prior = np.diag([0, shift**-2, _WIDTH_PRIOR**-2])
@@ -61,7 +73,7 @@ def window(spectrum: Array, sigma: Array, fit: Fit, first: int, last: int) -> tu
     They cover the Gaussian, and any tail or close second peak that continues it.
     """
     centre, width = fit.values[1], np.exp(fit.values[2])
-    reach, step = 3 * width, max(2, round(width))
+    reach, step = _CORE * width, max(2, round(width))
     start, stop = max(first, round(centre - reach)), min(last, round(centre + reach) + 1)
     stop, red = _grow(spectrum[:last], sigma[:last], stop, step, centre)
     nz = len(spectrum)
@@ -74,9 +86,9 @@ def _grow(spectrum: Array, sigma: Array, stop: int, step: int, centre: float) ->
     """Move the window's end outward while there is flux. Also say if it met the rise of another line."""
     while stop < len(spectrum):
         ahead, noise = spectrum[stop : stop + step].sum(), np.linalg.norm(sigma[stop : stop + step])
-        if not ahead > 2 * noise:
+        if not ahead > _TAIL_SNR * noise:
             break
-        if stop - centre > _DOUBLET and ahead > spectrum[stop - step : stop].sum() + 3.5 * noise:
+        if stop - centre > _DOUBLET and ahead > spectrum[stop - step : stop].sum() + _OTHER_LINE_SNR * noise:
             return stop, True
         stop = min(stop + step, len(spectrum))
     return stop, False
@@ -92,12 +104,12 @@ def integrate(
     weight = reciprocal(sigma**2)
     trust = np.zeros(len(spectrum))
     shape = fit.jacobian[0]
-    trust[start:stop] = np.minimum(1, 3 * weight[start:stop] * shape.sum() / (shape @ weight))
+    trust[start:stop] = np.minimum(1, _TRUSTED_VARIANCE * weight[start:stop] * shape.sum() / (shape @ weight))
     response = trust + (fit.jacobian @ (1 - trust)) @ fit.influence
     flux = trust @ spectrum + (1 - trust) @ fit.model
 
     # A continuum estimate is drawn up by the line itself. The line-free channels measure by how much.
-    busy = taken | (np.abs(spectrum) > 3.5 * sigma)
+    busy = taken | (np.abs(spectrum) > _OTHER_LINE_SNR * sigma)
     busy[start:stop] = True
     weight *= away_from(busy)
     if np.count_nonzero(weight) >= max(LEAST_QUIET, stop - start):

@@ -14,7 +14,7 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import spatial_variance
-from muse_empbh.stages._numerics.robust import evenly, row_median, significant
+from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median, significant
 from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
 from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
 from muse_empbh.stages.nuisance.spikes import spike_remover
@@ -22,9 +22,22 @@ from muse_empbh.stages.products import Background, Correction, Noise, Summary
 
 __all__ = ["NuisanceParameters", "model_nuisance"]
 
-_SKY_MARGIN = 2  # channels: a shifted or broadened sky line leaves its residual on its flanks
-_GROUPS = 4  # fixed, so that sums add up in one order whatever the number of threads
+_SKY_MARGIN = 2
+"""Channels beside a sky line that count as sky: a shift or a broadening leaves its residual on the flanks."""
+_GROUPS = 4
+"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
 _SAMPLED_CELLS = 1000
+"""Cells that give a channel's zero level or scatter, to 4 % of one cell's noise."""
+_SKY_COVER = 0.75
+"""Share of a cell's spaxels that must be background for it to count as sky. Fitted."""
+_FEWEST_CELLS = 8
+"""Cells that a zero level needs. With fewer, one source could hold half of them."""
+_ZERO_SIGNIFICANCE = 2.5
+"""Standard errors of a mean, or two of a median, that a zero level must exceed to be subtracted."""
+_EVEN_VARIANCE = 1.3
+"""The cells' variance over that of noise, up to which a channel is even. Fitted."""
+_UNEVEN_MARGIN = 2
+"""Standard deviations of the unevenness beyond that, which a zero level must exceed too. Fitted."""
 
 
 class NuisanceParameters(Parameters):
@@ -62,7 +75,7 @@ def model_nuisance(
 
     padded = np.pad(background.mask, ((0, -ny % CELL), (0, -nx % CELL)))
     coverage = padded.reshape(-1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(1, 3)).ravel()
-    sky_cells = np.flatnonzero(coverage >= 0.75 * coverage.max())
+    sky_cells = np.flatnonzero(coverage >= _SKY_COVER * coverage.max())
     cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
     sample = evenly(sky_cells, _SAMPLED_CELLS)
     zero, cells, sampled = _measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
@@ -131,9 +144,10 @@ def _zero_level(means: np.ndarray, errors: np.ndarray) -> NDArray[np.float64]:
     """
     count = np.isfinite(means).sum(axis=1)
     median = row_median(means.copy())
-    scatter = 1.4826 * row_median(np.abs(means - median[:, None].astype(np.float32)) / errors)
-    limit = 2.5 * scatter / np.sqrt(np.maximum(count, 1)) + 2 * np.sqrt(np.maximum(scatter**2 - 1.3, 0))
-    return significant(median, row_median(errors) * limit) * (count >= 8)
+    scatter = SIGMA_PER_MAD * row_median(np.abs(means - median[:, None].astype(np.float32)) / errors)
+    by_chance = _ZERO_SIGNIFICANCE * scatter / np.sqrt(np.maximum(count, 1))
+    by_nebula = _UNEVEN_MARGIN * np.sqrt(np.maximum(scatter**2 - _EVEN_VARIANCE, 0))
+    return significant(median, row_median(errors) * (by_chance + by_nebula)) * (count >= _FEWEST_CELLS)
 
 
 def _project(
@@ -159,7 +173,8 @@ def _project(
             # Row by row: the rounding of a matrix product depends on its shape.
             model = np.array([loading @ amplitudes for loading in loadings])
             residual = np.abs(cells[rows] - model)
-            scatter = 1.4826 * row_median(residual[:, :: 1 + residual.shape[1] // 1000].copy())
+            sample = residual[:, :: 1 + residual.shape[1] // _SAMPLED_CELLS]
+            scatter = SIGMA_PER_MAD * row_median(sample.copy())
             outlier = residual > OUTLIER * np.maximum(scatter, 1)[:, None]
             model *= cell_noise / CELL
             add_projection(flux, weight, zero[z:], outlier, model, loadings, maps)

@@ -6,8 +6,9 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, uint64
 
 CELL = 4
-"""Spaxels on a side."""
+"""Spaxels on a side: about the FSF, so that a line stands out in its cell and can be left out of the fit."""
 _STRIP = 1024
+"""Spaxels handled at a time, so that their maps stay in the processor's cache."""
 
 
 @kernel

@@ -11,17 +11,25 @@ from scipy import ndimage
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.robust import evenly, row_median
+from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median
 
 OUTLIER = 3.0
-"""A cell this many standard deviations from the model holds something else, such as a line."""
+"""Standard deviations from the model at which a cell holds something else, such as a line. Fitted."""
 
 _TRAINING_CELLS = 2000
+"""Sky cells from which the spectra are learnt. More cost time, and only add weaker patterns."""
+_CELLS_PER_COMPONENT = 4
+"""Cells, and channels, needed for each spectrum. With fewer, the model would fit the noise."""
 _BATCH = 64
+"""Cells fitted at a time, so that their spectra stay in the processor's cache."""
 _ECHO_CHANNELS = 256
-_NOISE_EDGE = 1.15  # correlated noise lifts the largest singular value above √rows + √columns
-_LINE_REACH = 12  # channels on each side that one line can fill
+"""Channels in a stretch of `continuum_echo`: a third of the stiff fit, and far more than a line. Fitted."""
+_NOISE_EDGE = 1.15
+"""Factor by which correlated noise lifts the largest singular value above √rows + √columns. Fitted."""
+_LINE_REACH = 12
+"""Channels on each side that one emission line can fill: about 600 km/s at 7500 Å."""
 _FEW_LINES, _LEAST_SHARE = 4, 0.35
+"""Lines, and the share of a spectrum's power that must lie outside them, or it may be a galaxy's. Fitted."""
 
 
 def learn_spectra(
@@ -29,7 +37,7 @@ def learn_spectra(
 ) -> Floats:
     """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
     data = cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1)
-    most = min(most, min(data.shape) // 4)
+    most = min(most, min(data.shape) // _CELLS_PER_COMPONENT)
     if most < 1:
         return np.zeros((0, len(channels)), np.float32)
     spectra = _leading_spectra(_clipped(data), most, channels)
@@ -68,7 +76,7 @@ def continuum_echo(cells: Floats, amplitudes: Floats, between: NDArray[np.bool_]
 
 
 def _clipped(cells: Floats) -> Floats:
-    limit = OUTLIER * np.maximum(1.4826 * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
+    limit = OUTLIER * np.maximum(SIGMA_PER_MAD * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
     return np.clip(cells, -limit, limit)
 
 

@@ -5,9 +5,14 @@ import numpy as np
 from muse_empbh.cube.model import BlockFunction, Cube, Floats
 from muse_empbh.jit import kernel, uint64
 
-_FSF_MARGIN = 0.6  # a source may be this much narrower than the stated FSF without being taken for a spike
-_SILENCED = 1e-6  # not zero: the voxel stays valid, so a line can still peak on it
+_FSF_MARGIN = 0.6
+"""Share of the stated FSF's width down to which a source is no spike, should it be overstated. Fitted."""
+_NEIGHBOUR_DISTANCE2 = 1.5
+"""Square spaxels: the median squared distance of the eight neighbours."""
+_SILENCED = 1e-6
+"""Factor on a spike's weight. It is not zero: the voxel stays valid, so a line can still peak on it."""
 _RUN = 64
+"""Voxels screened at a time by a vectorised loop. Few runs hold a large value."""
 
 
 def spike_remover(cube: Cube, threshold: float) -> BlockFunction:
@@ -15,7 +20,7 @@ def spike_remover(cube: Cube, threshold: float) -> BlockFunction:
     fwhm = _FSF_MARGIN * cube.fsf.fwhm.min(axis=0) / cube.pixel_scale
     beta = cube.fsf.beta.min(axis=0)
     # The peak of a point source over its value at the median distance of the eight neighbours.
-    contrast = (1 + 1.5 * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** beta
+    contrast = (1 + _NEIGHBOUR_DISTANCE2 * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** beta
 
     def remove(start: int, flux: Floats, weight: Floats) -> None:
         _silence_spikes(flux, weight, contrast[start : start + len(flux)], threshold)

@@ -21,7 +21,12 @@ __all__ = ["LINE_COLUMNS", "SOURCE_COLUMNS", "Grouping", "SourcesParameters", "g
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-_ANCHORS = 20  # an object's strongest lines, which mark out its extent
+_ANCHORS = 20
+"""An object's strongest lines, which mark out its extent. A bound on the time that a nebula takes."""
+_CAUTION = 2
+"""Standard errors taken off a line's size: a chance large value would swallow its neighbours."""
+_LINE_REACH = 2
+"""Channels on each side of a line in which a sky line or a gap can hide it."""
 
 LINE_COLUMNS = {
     "SOURCE_ID": ("", "ID of the object in SOURCES"),
@@ -132,8 +137,7 @@ def _line_spots(cube: Cube, lines: Table, background: Background | None) -> Spot
     z, y, x = peak_voxels(lines).astype(np.int16)
     peaks = Peaks(np.asarray(lines["SCORE"]), x, y, z, np.zeros(len(x), np.uint8))
     spots = _peak_spots(cube, peaks, background)
-    # The size of a faint line is noisy, and a chance large value would swallow its neighbours.
-    size = (measured(lines, "SIZE", 0) - 2 * measured(lines, "SIZE_ERR", np.inf)) / cube.pixel_scale
+    size = (measured(lines, "SIZE", 0) - _CAUTION * measured(lines, "SIZE_ERR", np.inf)) / cube.pixel_scale
     return spots._replace(
         x=measured(lines, "X_FIT", spots.x),
         y=measured(lines, "Y_FIT", spots.y),
@@ -144,8 +148,8 @@ def _line_spots(cube: Cube, lines: Table, background: Background | None) -> Spot
 
 def _finder(cube: Cube, noise: Noise | None, params: SourcesParameters) -> RedshiftFinder:
     spectrum = np.ones(cube.shape[0]) if noise is None else noise.spectrum
-    # A line is lost when a sky line or a gap lies anywhere under it.
-    worst = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, 2, "edge"), 5).max(axis=1)
+    padded = np.pad(spectrum, _LINE_REACH, "edge")
+    worst = np.lib.stride_tricks.sliding_window_view(padded, 2 * _LINE_REACH + 1).max(axis=1)
     return RedshiftFinder(
         air_to_vacuum(cube.wavelength) if cube.air else cube.wavelength, worst, params.tolerance
     )

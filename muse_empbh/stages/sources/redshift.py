@@ -15,12 +15,18 @@ _SLACK = np.array([line.slack for line in REST_LINES]) / LIGHT_SPEED
 _LEADING = np.array([line.leading for line in REST_LINES])
 _RATIOS = least_ratios()
 _BLUEST = -500 / LIGHT_SPEED
+"""500 km/s: the largest blueshift tried, which admits the Local Group."""
 _SAME_SOLUTION = 1500 / LIGHT_SPEED
+"""1,500 km/s. Closer redshifts are one identification, such as either member of a doublet."""
 _MOST_LINES = 40
+"""Rows from which a redshift is solved. It bounds the time, and exceeds the list of rest lines."""
 _VELOCITY_FLOOR = 20 / LIGHT_SPEED
-# A line counts as missing, or as too faint, only when it falls short by this factor: fluxes near the
-# threshold are uncertain by a third, and a line just above the threshold is found half of the time.
+"""20 km/s: about how far the lines of one galaxy disagree however bright they are. It caps their weights."""
 _MARGIN = 1.8
+"""Factor by which a line must fall short to count as missing or too faint. Fitted.
+
+Fluxes near the threshold are uncertain by a third, and a line just above it is found half of the time.
+"""
 
 
 class Observed(NamedTuple):

@@ -28,9 +28,19 @@ _BAND = (0.1, 0.005)
 _ABOVE_THRESHOLD = 20
 """About as many null scores lie above the threshold of a run that finds a hundred lines."""
 _SHIFTS = np.linspace(-4, 4, 401)
+"""Standard deviations: the grid of shifts on which an excess is interpolated."""
 _SKY_LINE = 1.2
+"""Noise over that between sky lines, from which a channel lies on one."""
 _CROWDED = 1.15
+"""Maxima in the band over those expected, from which a part's strong maxima are doubted too. Fitted."""
+_CAUTION = 2
+"""Standard errors taken off an excess before its harm is judged, so that chance raises no warning."""
+_SPECTRAL_TILES, _FEWEST_CHANNELS = 8, 100
+"""The most ranges of wavelength that always get a row, and their least length. They only shape the table."""
+_SPATIAL_TILES, _FEWEST_SPAXELS = 3, 20
+"""The same along each side of the field."""
 _MOST_NAMED = 3
+"""Failing places that the table adds and the warning names. More would bury the worst."""
 _COLUMNS = {
     "GROUP": (str, "all, wavelength, depth or region"),
     "WHERE": (str, "The part of the cube"),
@@ -138,7 +148,7 @@ def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mism
         excess = np.where(crowded, np.maximum(excess, np.minimum(x_top - elsewhere * tested, most)), excess)
         return np.maximum(1 + excess / (ratio * null[3]), 0)
 
-    significance, low = (x_band - expected) / error, inflation(x_band - 2 * error)
+    significance, low = (x_band - expected) / error, inflation(x_band - _CAUTION * error)
     passed = (low <= params.tolerance) | (significance <= params.significance)
     return _Mismatch(x_band, expected, significance, inflation(x_band), low, passed)
 
@@ -163,7 +173,7 @@ def _compare(
             yield group, _describe(box, cube), part
 
     yield "all", "the whole cube", counts.total
-    yield from boxes("wavelength", cube.shape[:1], tiling(cube.shape[:1], most=8, least=100))
+    yield from boxes("wavelength", cube.shape[:1], tiling(cube.shape[:1], _SPECTRAL_TILES, _FEWEST_CHANNELS))
     if noise is not None:
         on_line = noise.sky_level > _SKY_LINE
         yield "wavelength", "the sky lines", counts.in_channels(on_line)
@@ -173,7 +183,7 @@ def _compare(
         level = np.where(known, np.digitize(noise.depth, limits, right=True), -1)
         for k, where in enumerate(("the deeper half", "the next four tenths", "the shallowest tenth")):
             yield "depth", f"{where} of the field", counts.in_spaxels(level == k)
-    yield from boxes("region", cube.shape[1:], tiling(cube.shape[1:], most=3, least=20))
+    yield from boxes("region", cube.shape[1:], tiling(cube.shape[1:], _SPATIAL_TILES, _FEWEST_SPAXELS))
     yield "region", "the background", counts.in_spaxels(background.mask)
     yield "region", "the continuum objects", counts.in_spaxels(~background.mask)
 

@@ -14,7 +14,9 @@ Box = NDArray[np.intp]
 """(..., 2, axes): the first index and one past the last, along z or along y and x."""
 
 _CHUNK = 1 << 18
-_SMALLEST = {1: 4, 2: 8}  # channels, or spaxels on a side
+"""Peaks counted at a time, so that the temporary arrays add nothing to the peak memory."""
+_SMALLEST = {1: 4, 2: 8}
+"""Channels, or spaxels on a side, in the smallest box: about a sky line, or twice the FSF."""
 
 
 class PeakCounts:

@@ -23,9 +23,12 @@ from muse_empbh.stages.veto.suspects import Suspects
 
 __all__ = ["VetoParameters", "veto_peaks"]
 
-_FEWEST = 1000  # in a small cube the threshold may fall below the floor, so this many are examined...
-_ORDINARY = 2.5  # ...as far as they are above this
+_FEWEST = 1000
+"""Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
+_ORDINARY = 2.5
+"""S/N under which not even those are: a fifth of all noise peaks reach it."""
 _UNRESOLVED = (Template(3.0, 1.0),)
+"""Å and FSF: a point source as wide as the line-spread function."""
 
 
 class VetoParameters(Parameters):

@@ -8,10 +8,15 @@ from muse_empbh.stages.veto.probes import Probes
 from muse_empbh.stages.veto.suspects import Suspects
 
 _PARENT_SCORE = 7.0
-_WING_REACH = 6  # FWHM of the template, for each factor of ten in the parent's score
+"""S/N from which a line's wings can lift noise to the threshold. Fitted."""
+_WING_REACH = 6
+"""FWHM of the template that a wing reaches, for each factor of ten in the parent's S/N. Fitted."""
 _WING_CHANNELS = 24
-_ALLOWANCE = 0.8  # wings fill little of a cube, so noise on them stays this much below the noise elsewhere
+"""Channels that a wing reaches along the spectrum: about 1,300 km/s at 7000 Å. Fitted."""
+_ALLOWANCE = 0.8
+"""S/N of the saddle that is forgiven: wings fill little of a cube, so their noise peaks are lower. Fitted."""
 _PATH = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8])
+"""Shares of the way to the parent at which the saddle is sought. It lies nearer the fainter peak."""
 
 
 def repeats(

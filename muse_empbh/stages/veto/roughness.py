@@ -11,15 +11,38 @@ from muse_empbh.stages.products import Continuum, Noise
 from muse_empbh.stages.veto.probes import Probes, Sums
 from muse_empbh.stages.veto.suspects import Suspects
 
-_CHANNELS, _NEAR, _KNOTS = 120, 60, 4  # on each side
-_NEGLIGIBLE = 0.3  # in score
-_LEAST = 0.003  # no continuum is known better than this share of it
+_CHANNELS = 120
+"""Channels on each side that give the roughness: some fifty independent scores. Fitted."""
+_NEAR = 60
+"""Channels on each side that give the continuum's level: most of the flexible fit's window. Fitted."""
+_KNOTS = 4
+"""Knots of the continuum on each side in which a break is sought: the flexible fit's window."""
+_NEGLIGIBLE = 0.3
+"""S/N of the largest feature allowed for, under which a continuum is ignored. Fitted."""
+_LEAST = 0.003
+"""Share of itself to which a continuum is known at best, through flat-field errors. Fitted."""
 _TAIL, _TAIL_SIGMAS = 0.125, 1.1503
-_ORDINARY = 2.5  # the rise and fall that comes with each unit of extra spread
-_ROUGH = 1.15  # the divisor from which a second look is worth its cost
-_CAUTION = 1.3  # on a bright host, flat-field errors leave compact features too, and Y does not sample them
-_UNCANCELLED = 0.3  # of a host's features, what a template that is blind to its image may still see
-_LEAST_CONTRAST = 0.3  # of the template's power; with less, the host is as compact as the line
+"""The share of the scores in each tail that measures their spread, and where a Gaussian's tail starts."""
+_DEEPEST, _NOISE_DEPTH = 0.03, 2
+"""The quantile that shows absorption lines, and about how many standard deviations deep noise puts it."""
+_NOISE_TROUGH = 3
+"""Standard deviations: the deepest trough that noise gives nearby. Only the excess is an absorption line."""
+_OWN_WIDTHS, _OWN_CHANNELS = 1.5, 2
+"""FWHM, plus channels, on each side that belong to the peak itself and are left out. Fitted."""
+_QUANTILE_ERROR = 1.4
+"""Standard deviations: the error of a tail's quantile, times the root of the independent scores. Fitted."""
+_ENVELOPE_SIGNIFICANCE = 3
+"""Such errors by which the scores' upper envelope must exceed that of noise."""
+_ORDINARY = 2.5
+"""Standard deviations of rise and fall that come with each unit of extra spread, and are no break. Fitted."""
+_ROUGH = 1.15
+"""Divisor, over that on empty sky, from which a second look is worth its cost. Fitted."""
+_CAUTION = 1.3
+"""Divisor of that second S/N: flat-field errors leave compact features, which Y does not sample. Fitted."""
+_UNCANCELLED = 0.3
+"""Share of a host's features that a template orthogonal to its image may still see. Fitted."""
+_LEAST_CONTRAST = 0.3
+"""Share of its power that the orthogonal template must keep, or the host is as compact as a line. Fitted."""
 
 
 class Roughness:
@@ -51,14 +74,14 @@ class Roughness:
         self._peaks, self._divisor, self._share = peaks[self.hosted], divisor[self.hosted], share
         self._level, self._rises = np.abs(level[self.hosted]), rises[self.hosted]
 
-        # A compact line on a larger host stands out under a template made blind to the host's image.
+        # A compact line on a larger host stands out under a template made orthogonal to the host's image.
         own, in_box = own[rough], box.signal[:, 0, _KNOTS]
         cancel = own.signal[:, 0, _KNOTS] / np.where(in_box != 0, in_box, np.inf)
-        blind = own.minus(cancel, box, product)
-        power, full_power = blind.weight[:, 0, _KNOTS], own.weight[:, 0, _KNOTS]
+        orthogonal = own.minus(cancel, box, product)
+        power, full_power = orthogonal.weight[:, 0, _KNOTS], own.weight[:, 0, _KNOTS]
         used = (power > _LEAST_CONTRAST * full_power) & np.isin(rough, self.hosted)
         self._second, self._cancel = np.searchsorted(self.hosted, rough[used]), cancel[used]
-        self._blind_rises = _continuum_shape(blind, position[rough], peaks.sign[rough])[1][used]
+        self._orthogonal_rises = _continuum_shape(orthogonal, position[rough], peaks.sign[rough])[1][used]
         self._sky_divisor = sky_divisor[rough[used]]
         self.probes = [group.probes(_CHANNELS) for group in (self._peaks, *(b[used] for b in boxes))]
 
@@ -70,8 +93,10 @@ class Roughness:
         score = height / divisor
 
         rows, peaks = self._second, self._peaks[self._second]
-        blind, level = own[rows].minus(self._cancel, box, product), _UNCANCELLED * self._level[rows]
-        above, divisor = _weigh(peaks, blind, level, self._blind_rises, self._share, self._sky_divisor)
+        orthogonal, level = own[rows].minus(self._cancel, box, product), _UNCANCELLED * self._level[rows]
+        above, divisor = _weigh(
+            peaks, orthogonal, level, self._orthogonal_rises, self._share, self._sky_divisor
+        )
         score[rows] = np.maximum(score[rows], np.minimum(height[rows], above / _CAUTION) / divisor)
         return score
 
@@ -87,9 +112,10 @@ def _weigh(
 
     scores = peaks.scores(spectra)[:, 0]
     own = np.nan_to_num(scores[:, _CHANNELS])
-    scores[np.abs(np.arange(-_CHANNELS, _CHANNELS + 1)) <= 1.5 * peaks.line_fwhm[:, None] + 2] = np.nan
-    error = 1.4 * np.sqrt(peaks.line_fwhm / np.maximum(np.isfinite(scores).sum(axis=1), 1))
-    deepest, low, middle, high = _quantiles(scores, [0.03, _TAIL, 0.5, 1 - _TAIL])
+    distance = np.abs(np.arange(-_CHANNELS, _CHANNELS + 1))
+    scores[distance <= _OWN_WIDTHS * peaks.line_fwhm[:, None] + _OWN_CHANNELS] = np.nan
+    error = _QUANTILE_ERROR * np.sqrt(peaks.line_fwhm / np.maximum(np.isfinite(scores).sum(axis=1), 1))
+    deepest, low, middle, high = _quantiles(scores, [_DEEPEST, _TAIL, 0.5, 1 - _TAIL])
     # Absorption lines widen one side and emission lines the other: only what widens both is roughness.
     measured = np.minimum(high - middle, middle - low) / _TAIL_SIGMAS
     excess = np.minimum(np.maximum(measured**2 - (1 + error) ** 2, 0), largest**2)
@@ -98,15 +124,17 @@ def _weigh(
 
     # Among absorption lines the fit runs low, and the true continuum shows between them as peaks.
     sides = scores[:, _CHANNELS - _NEAR : _CHANNELS], scores[:, _CHANNELS : _CHANNELS + _NEAR]
-    envelope = np.maximum(*(_quantiles(side, [1 - _TAIL])[0] for side in sides)) - _TAIL_SIGMAS - 3 * error
-    envelope = np.clip(np.minimum(envelope, -deepest - 2), 0, largest)
+    upper_tail = np.maximum(*(_quantiles(side, [1 - _TAIL])[0] for side in sides))
+    above_noise = upper_tail - _TAIL_SIGMAS - _ENVELOPE_SIGNIFICANCE * error
+    absorption = -deepest - _NOISE_DEPTH
+    envelope = np.clip(np.minimum(above_noise, absorption), 0, largest)
 
     # The fit rounds off a break, leaving a peak on its high side that does not exceed the continuum
     # beside it. An absorption line next to the break widens the rounding.
     rises = rises * response[:, None]
     trough = np.fmin.reduce(np.hstack(sides), axis=1, initial=0)
     beside = rises[:, _KNOTS - 1 : _KNOTS + 2].max(axis=1)
-    nearby = np.minimum(rises.max(axis=1), -trough - 3)
+    nearby = np.minimum(rises.max(axis=1), -trough - _NOISE_TROUGH)
     pedestal = np.maximum.reduce([envelope, beside, nearby]) - _ORDINARY * np.maximum(raised - 1, 0)
     return own - np.maximum(pedestal, 0), raised
 

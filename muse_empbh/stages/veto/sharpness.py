@@ -8,12 +8,19 @@ from muse_empbh.stages.veto.probes import Probes, Sums
 from muse_empbh.stages.veto.suspects import Suspects
 
 _SIDE, _REACH = 5, 4
-# The most that a real source scores under each shape, as a share of its own score.
+"""Spaxels on a side, and channels to each side, searched for the artefact. It lies under its peak."""
+_RUN_LENGTHS = (1, 2, 3, 5, 9)
+"""Channels that an artefact may span, in steps of under a factor of 2 beyond the first."""
+_CHANNEL_REACH = 2
+"""Channels to each side of the peak that are tried as the one bad channel."""
 _ONE_SPAXEL, _FOUR_SPAXELS, _ONE_CHANNEL = 0.8, 1.05, 1.15
-# With a wide FSF, as shares of what the artefact itself would score: a source half as wide must pass.
+"""The most S/N that a real source has under each shape, as a share of that under its template. Fitted."""
 _OF_ONE_SPAXEL, _OF_FOUR_SPAXELS = 0.3, 0.65
-_MARGIN = 0.7  # for noise
-_EVIDENT = 4.8  # noise alone gives some artefact's shape nearly this much
+"""With a wide FSF, the same as shares of the artefact's own ratio: a source half as wide passes. Fitted."""
+_MARGIN = 0.7
+"""S/N by which noise may lift a real source over those limits. Fitted."""
+_EVIDENT = 4.8
+"""S/N that an artefact must reach: noise alone gives one of the shapes nearly this much. Fitted."""
 
 
 class Sharpness:
@@ -34,7 +41,8 @@ class Sharpness:
             best = score.reshape(len(peaks), -1).max(axis=1)
             return best > np.maximum(share * peaks.score + _MARGIN, _EVIDENT)
 
-        sign, middle = peaks.sign[:, None, None], slice(peaks.reach - 2, peaks.reach + 3)
+        sign = peaks.sign[:, None, None]
+        middle = slice(peaks.reach - _CHANNEL_REACH, peaks.reach + _CHANNEL_REACH + 1)
         variance = own.weight[..., middle] * peaks.spatial_variance[:, None, None]
         sharp = beats(sign * own.signal[..., middle], variance, _ONE_CHANNEL)
 
@@ -50,7 +58,7 @@ class Sharpness:
         for length in range(1, voxels.shape[-1] + 1):
             if length > 1:
                 runs = runs[..., :-1] + voxels[..., length - 1 :]
-            if length in (1, 2, 3, 5, 9):
+            if length in _RUN_LENGTHS:
                 factor = variance_factor(np.ones(length), correlation[0])
                 sharp |= beats(runs[0], runs[1] * factor, one)
                 squares = runs[:, :, 1:] + runs[:, :, :-1]
