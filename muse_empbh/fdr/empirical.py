@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.errors import InputError
-from muse_empbh.fdr._inputs import Exact, as_fraction, as_samples, exact_level
+from muse_empbh.fdr._inputs import Exact, as_samples, exact_level
 from muse_empbh.fdr._ranks import count_exceedances
+from muse_empbh.fdr._rules import Rule, empbh_rule, volume_rule
 from muse_empbh.fdr._stepup import qvalues_from_counts
 from muse_empbh.fdr.result import Discoveries
 
@@ -69,7 +70,7 @@ def empbh(test: ArrayLike, null: ArrayLike, alpha: Exact) -> Discoveries:
     """
     level = exact_level(alpha)
     x, y = as_samples(test, null)
-    return _select(x, y, level, offset=1, ratio=Fraction(x.size, y.size + 1))
+    return _select(x, y, level, empbh_rule(x.size, y.size))
 
 
 def origin_rule(
@@ -99,11 +100,7 @@ def origin_rule(
     """
     level = exact_level(alpha)
     x, y = as_samples(test, null)
-    searched = _volume(test_volume, "test_volume", x.size)
-    searched_for_null = _volume(null_volume, "null_volume", y.size)
-    if y.size == 0:
-        return empbh(x, y, level)
-    return _select(x, y, level, offset=0, ratio=searched / searched_for_null)
+    return _select(x, y, level, volume_rule(x.size, y.size, test_volume, null_volume))
 
 
 def empby(test: ArrayLike, null: ArrayLike, alpha: Exact) -> Discoveries:
@@ -129,7 +126,7 @@ def empby(test: ArrayLike, null: ArrayLike, alpha: Exact) -> Discoveries:
     """
     level = exact_level(alpha)
     x, y = as_samples(test, null)
-    return _select(x, y, level, offset=1, ratio=_harmonic(x.size) * x.size / (y.size + 1))
+    return _select(x, y, level, Rule(1, _harmonic(x.size) * x.size, y.size + 1))
 
 
 def naive_bh(test: ArrayLike, null: ArrayLike, alpha: Exact) -> Discoveries:
@@ -193,18 +190,11 @@ def split_bh(test: ArrayLike, null: ArrayLike, alpha: Exact) -> Discoveries:
     return Discoveries._at_level(level, x, (counts + 1) / (share + 1), qvalues, shares.size)
 
 
-def _select(x: NDArray[Any], y: NDArray[Any], level: Fraction, offset: int, ratio: Fraction) -> Discoveries:
+def _select(x: NDArray[Any], y: NDArray[Any], level: Fraction, rule: Rule) -> Discoveries:
     counts = count_exceedances(x, y)
-    qvalues = qvalues_from_counts(counts, offset, ratio, level)
+    qvalues = qvalues_from_counts(counts, rule.offset, rule.ratio, level)
     counts += 1
     return Discoveries._at_level(level, x, counts / (y.size + 1), qvalues, y.size)
-
-
-def _volume(value: Exact, name: str, scores: int) -> Fraction:
-    volume = as_fraction(value, name)
-    if volume < 0 or (volume == 0 and scores):
-        raise InputError(f"{name} is {value}. Give the positive size of the region that was searched.")
-    return volume
 
 
 def _harmonic(m: int) -> Fraction:

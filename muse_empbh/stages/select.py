@@ -1,6 +1,5 @@
 """Decide which maxima are detections, by empBH and by ORIGIN's N1/N0 rule."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,15 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from muse_empbh.cube.model import Floats
-from muse_empbh.fdr import origin_rule, resolution_floor, rule_of_thumb
+from muse_empbh.fdr import resolution_floor, rule_of_thumb
+from muse_empbh.fdr._rules import empbh_rule, volume_rule
+from muse_empbh.fdr._strongest import strongest_discoveries
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.products import Extrema, Peaks, Summary
 
 __all__ = ["SelectParameters", "Selection", "select"]
-
-_BLOCK = 1 << 14
-"""Scores handled at a time."""
 
 
 class SelectParameters(Parameters):
@@ -49,70 +46,57 @@ class Selection:
 
 
 def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> Selection:
-    """Apply both rules to the maxima, with ``extrema.minima`` as the null sample.
+    """Apply empBH and ORIGIN's N1/N0 rule to the maxima.
 
-    The values are those of `fdr.empbh` and `fdr.origin_rule` on all the scores. Only the strongest get
-    them, which spares several arrays of tens of millions of rows.
+    Parameters
+    ----------
+    extrema : Extrema
+        Its ``minima`` are the null sample. Each maximum is one hypothesis: a line, or a whole source.
+    params : SelectParameters
+        The level, and the rule that decides.
+
+    Returns
+    -------
+    Selection
+        Its values are those of `muse_empbh.fdr.empbh` and `muse_empbh.fdr.origin_rule` on all the scores.
+
+    Examples
+    --------
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> from muse_empbh.simulate import simulate
+    >>> mock = simulate((400, 32, 32), seed=1, emitters=12, min_snr=9)
+    >>> extrema = run_stages(mock.cube, load_recipe(), until="null")["extrema"]
+    >>> select(extrema, SelectParameters(alpha=0.2)).count >= 12
+    True
     """
-    test, null = np.sort(extrema.maxima.score), np.sort(extrema.minima.score)
-    m, n, alpha = len(test), len(null), params.alpha
-    # empBH is the N1/N0 rule with one more null score, infinitely high, and volumes m and n + 1.
-    rules = {"empbh": (1, m, n + 1)}
-    rules["origin"] = (0, extrema.test_volume, extrema.null_volume) if n else rules["empbh"]
+    test, null, alpha = extrema.maxima.score, extrema.minima.score, params.alpha
+    m, n = len(test), len(null)
+    volumes = {"test_volume": extrema.test_volume, "null_volume": extrema.null_volume}
+    rules = {"empbh": empbh_rule(m, n), "origin": volume_rule(m, n, **volumes)}
+    rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), params.candidates)
+    found, peaks = dict(zip(rules, outcomes, strict=True)), extrema.maxima[rows]
 
-    lowest = _lowest_estimates(test, null, list(rules.values()))
-    within_reach = np.flatnonzero(lowest.min(axis=1) <= alpha * (1 + 1e-9))
-    blocks = within_reach.max(initial=-1) + 1 + math.ceil(params.candidates / _BLOCK)
-    cut = test[max(m - blocks * _BLOCK, 0)] if m else np.inf
-    peaks = extrema.maxima[np.flatnonzero(extrema.maxima.score >= cut)]
-    peaks = peaks[np.lexsort((peaks.x, peaks.y, peaks.z, -peaks.score))]
+    summary: Summary = {"m": m, "n": n, **volumes}
+    for name, outcome in found.items():
+        summary[f"{name}_count"] = outcome.count
+        if outcome.count:
+            summary[f"{name}_threshold"] = outcome.threshold
 
-    summary: Summary = {"m": m, "n": n, "test_volume": extrema.test_volume}
-    summary["null_volume"] = extrema.null_volume
-    qvalues, counts = {}, {}
-    for column, (name, (extra, *volumes)) in enumerate(rules.items()):
-        # The -inf keeps the tail of the null sample from being empty, and reaches no score.
-        tail = np.concatenate([[-np.inf] + [np.inf] * extra, null[null.searchsorted(cut) :]])
-        found = origin_rule(peaks.score, tail, alpha, *volumes)
-        qvalues[name] = np.minimum(found.qvalues, lowest[blocks:, column].min(initial=1))
-        summary[f"{name}_count"] = counts[name] = found.count
-        if found.count:
-            summary[f"{name}_threshold"] = found.threshold
-
-    exceeding = n - null.searchsorted(peaks.score)
-    floored = 0 if counts["empbh"] or not n else int(np.count_nonzero(exceeding == 0))
+    empbh, best_null = found["empbh"], null.max(initial=-np.inf)
+    floored = 0 if empbh.count or not n else int(np.count_nonzero(peaks.score > best_null))
     floor = resolution_floor(m, n, alpha)
-    summary |= {"floor": floor, "floored": floored, "advised_n": rule_of_thumb(m, alpha, counts["empbh"])}
+    summary |= {"floor": floor, "floored": floored, "advised_n": rule_of_thumb(m, alpha, empbh.count)}
     notes = []
     if m and not n:
         notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
     elif floored and params.method == "empbh":
-        notes.append(_floor_message(floored, floor, alpha, peaks.score[0], null[-1]))
+        notes.append(_floor_message(floored, floor, alpha, peaks.score.max(), best_null))
 
-    rows = slice(counts[params.method] + params.candidates)
-    pvalues = (exceeding[rows] + 1) / (n + 1)
-    return Selection(
-        peaks[rows],
-        counts[params.method],
-        pvalues,
-        qvalues["empbh"][rows],
-        qvalues["origin"][rows],
-        params,
-        summary,
-        tuple(notes),
-    )
-
-
-def _lowest_estimates(test: Floats, null: Floats, rules: list[tuple[int, int, int]]) -> NDArray[np.float64]:
-    """(blocks, rules): the lowest FDP estimate within each block of the sorted scores, strongest first."""
-    lowest = np.empty((math.ceil(len(test) / _BLOCK), len(rules)))
-    for block, stop in enumerate(range(len(test), 0, -_BLOCK)):
-        scores = test[max(stop - _BLOCK, 0) : stop]
-        first, last = null.searchsorted(scores[[0, -1]])
-        exceeding = len(null) - first - null[first:last].searchsorted(scores)
-        kept = block * _BLOCK + np.arange(len(scores), 0, -1.0)
-        lowest[block] = [((exceeding + extra) / kept).min() * n1 / n0 for extra, n1, n0 in rules]
-    return lowest
+    count = found[params.method].count
+    listed = np.lexsort((peaks.x, peaks.y, peaks.z, -peaks.score))[: count + params.candidates]
+    pvalues, qvalues = empbh.pvalues[listed], empbh.qvalues[listed]
+    origin_qvalues = found["origin"].qvalues[listed]
+    return Selection(peaks[listed], count, pvalues, qvalues, origin_qvalues, params, summary, tuple(notes))
 
 
 def _floor_message(floored: int, floor: int, alpha: float, best: float, best_null: float) -> str:

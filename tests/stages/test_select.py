@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import false_discovery_control
 
-from muse_empbh.fdr import empbh, origin_rule
-from muse_empbh.stages import select as module
+from muse_empbh.fdr import _strongest, empbh, origin_rule
 from muse_empbh.stages.products import Extrema, Peaks
 from muse_empbh.stages.select import SelectParameters, select
 
@@ -33,9 +32,8 @@ def rows_of(selection):
 )
 def test_the_tail_gives_what_the_procedures_give_on_all_scores(test, null, alpha, method):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            module, "_BLOCK", 3
-        )  # so that ties straddle blocks, and most scores are outside the tail
+        # So that ties straddle blocks, and most scores are outside the tail.
+        patch.setattr(_strongest, "_BLOCK", 3)
         found = select(extrema_of(test, null), SelectParameters(alpha=alpha, method=method, candidates=4))
     full = {"empbh": empbh(test, null, alpha), "origin": origin_rule(test, null, alpha, 300, 200)}
     rows = rows_of(found)
