@@ -1,6 +1,5 @@
 """The output tables, their columns, and their files."""
 
-from muse_empbh.catalogue.files import read_result
-from muse_empbh.catalogue.result import Result
+from muse_empbh._moved import forward
 
-__all__ = ["Result", "read_result"]
+__getattr__ = forward(__name__)

@@ -14,7 +14,7 @@ from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.hdus import table_hdu
-from muse_empbh.catalogue.result import Result, no_voxels
+from muse_empbh.catalogue.result import ResultData, no_voxels
 from muse_empbh.cube.model import FSF, Cube
 from muse_empbh.stages.products import Background, Extrema, Peaks, Template
 
@@ -31,7 +31,7 @@ _ROWS = 1 << 16
 _FITS_BLOCK = 2880
 
 
-def write_extrema(result: Result, path: Path) -> str:
+def write_extrema(result: ResultData, path: Path) -> str:
     """Write the file, a few rows at a time, and return its digest."""
     digest = xxhash.xxh3_128()
     with open(path, "wb") as file:
@@ -83,7 +83,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
         }
 
 
-def _parts(result: Result) -> Iterator[bytes]:
+def _parts(result: ResultData) -> Iterator[bytes]:
     primary = fits.PrimaryHDU()
     for key in ("FORMATV", "CREATOR", "NTEST", "NNULL", "VOLTEST", "VOLNULL"):
         primary.header[key] = result.header[key], KEYWORDS[key]
@@ -127,7 +127,7 @@ def _read_peaks(path: Path, hdu: fits.BinTableHDU) -> Peaks:
     return Peaks(*arrays.values())
 
 
-def _field_hdus(result: Result) -> Iterator[fits.ImageHDU | fits.BinTableHDU]:
+def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU]:
     grid, background, templates = result.grid, result.background, result.extrema.templates
     widths = Column([t.line_fwhm for t in templates], "FWHM", float, unit="Angstrom")
     yield table_hdu(Table([widths, Column([t.size for t in templates], "SIZE", float)]), "TEMPLATES")

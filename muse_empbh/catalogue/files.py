@@ -5,29 +5,29 @@ import os
 import textwrap
 import warnings
 from pathlib import Path
+from typing import Any
 
 import xxhash
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
+from muse_empbh._moved import forward
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.extrema_file import read_extrema, write_extrema
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu
-from muse_empbh.catalogue.result import Result
+from muse_empbh.catalogue.regions import region_text
+from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.errors import InputError
-from muse_empbh.resources import Resources
 
-__all__ = ["read_result", "write_files"]
+__getattr__ = forward(__name__)
 
 _TABLES = ("lines", "sources", "candidates", "provenance", "symmetry")
 _RERUN = "Restore it from a copy, or run detect again."
 
 
-def write_files(result: Result, folder: Path, report: bool, resources: Resources = Resources()) -> None:
-    """Write straight into ``folder``, which `output_folder` gave."""
-    from muse_empbh.catalogue.regions import region_text
-
+def write_catalogue(result: ResultData, folder: Path) -> None:
+    """Write every file of a result but its report straight into ``folder``, which `output_folder` gave."""
     primary = fits.PrimaryHDU(header=result.header)
     primary.header["XDIGEST"] = write_extrema(result, folder / "extrema.fits"), KEYWORDS["XDIGEST"]
     for note in result.notes:
@@ -40,14 +40,10 @@ def write_files(result: Result, folder: Path, report: bool, resources: Resources
     if result.recipe:
         (folder / "recipe.toml").write_text(result.recipe, "utf-8", "backslashreplace")
     (folder / "detections.reg").write_text(region_text(result), "utf-8", "backslashreplace")
-    if report:
-        from muse_empbh.report import write_report
-
-        write_report(result, folder / "report.html", result.cube, resources)
 
 
-def read_result(folder: str | os.PathLike[str]) -> Result:
-    """Read what `Result.write` saved, given the folder or its ``catalogue.fits``."""
+def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of the result that `write_catalogue` saved, given the folder or its ``catalogue.fits``."""
     folder = Path(folder).expanduser()
     if folder.name == "catalogue.fits":
         folder = folder.parent
@@ -73,7 +69,7 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
     with open(extrema, "rb") as file:
         if hashlib.file_digest(file, xxhash.xxh3_128).hexdigest() != expected:  # type: ignore[arg-type]
             raise InputError(f"{extrema} is damaged, or from another run than catalogue.fits. {_RERUN}")
-    return Result(header=header, **tables, **read_extrema(extrema))
+    return {"header": header, **tables, **read_extrema(extrema)}
 
 
 def _check_version(header: fits.Header, path: Path) -> None:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 from muse_empbh.stages.line_table import fsf_spaxels, peak_voxels
 
 if TYPE_CHECKING:
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
 
 __all__ = ["region_text"]
 
 
-def region_text(result: Result) -> str:
+def region_text(result: ResultData) -> str:
     """One circle per line, with the radius of the FSF's FWHM, tagged with its source.
 
     Positions are on the sky, or in DS9's 1-based image coordinates when the cube has no WCS.

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from muse_empbh._moved import forward
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.output import PathLike, output_folder, written_by_us
 
@@ -25,14 +26,15 @@ if TYPE_CHECKING:
     from muse_empbh.cube.model import Cube, Floats
     from muse_empbh.stages.products import Background, Extrema
 
-__all__ = ["RESULT_FILES", "Result", "grid_of", "no_voxels", "result_folder"]
+__all__ = ["RESULT_FILES", "grid_of", "no_voxels", "result_folder"]
+__getattr__ = forward(__name__)
 
 RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "detections.reg", "report.html")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """The detections, with all that is needed to select again or to draw them."""
+class ResultData:
+    """What a result holds, which is all that its files and its report need."""
 
     lines: Table
     """One row per detection, strongest first."""
@@ -67,14 +69,6 @@ class Result:
     def notes(self) -> tuple[str, ...]:
         """Every warning and assumption of the run."""
         return tuple(note for notes in self.provenance["NOTES"] for note in json.loads(notes))
-
-    def write(self, folder: PathLike, overwrite: bool = False, report: bool = False) -> None:
-        """Save the result in ``folder``, all or nothing, with ``report.html`` if ``report`` is true."""
-        from muse_empbh.catalogue.files import write_files
-
-        inputs = [self.input_path] if self.input_path else []
-        with result_folder(folder, overwrite, inputs) as new:
-            write_files(self, new, report)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "cube": None}

@@ -12,7 +12,7 @@ import numpy as np
 from astropy import units
 from astropy.table import Column, Row, Table
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.errors import InputError
@@ -20,7 +20,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 
 if TYPE_CHECKING:
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
     from muse_empbh.cube.model import Cube, Floats
     from muse_empbh.stages.products import Continuum
 
@@ -48,7 +48,7 @@ def source_file_name(number: int | None) -> str:
 
 
 def write_sources(
-    result: Result,
+    result: ResultData,
     folder: Path,
     cube: Cube,
     continuum: Continuum | None = None,
@@ -138,7 +138,7 @@ def _sum(flux: Floats, weight: Floats, axis: int) -> tuple[Floats, Floats]:
     return np.where(variance > 0, flux.sum(axis), np.nan), np.where(variance > 0, variance, np.nan)
 
 
-def _describe(result: Result, source: Row, lines: Table) -> Any:
+def _describe(result: ResultData, source: Row, lines: Table) -> Any:
     """A Source with its header, its lines and its redshift."""
     from mpdaf.sdetect import Source
 

@@ -8,7 +8,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.table import Table
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.hdus import table_hdu
 from muse_empbh.catalogue.text import fits_text

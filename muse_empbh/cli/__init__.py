@@ -14,7 +14,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.cli import commands
 from muse_empbh.cli.display import complain
 from muse_empbh.errors import InputError, MuseEmpbhWarning

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -25,6 +26,13 @@ def say(text: str = "", *, stderr: bool = False) -> None:
 def complain(kind: str, message: str) -> None:
     """Print a warning or an error."""
     say(f"{kind}: {message}", stderr=True)
+
+
+def check_memory(cap: int | None) -> None:
+    """Warn if the process has taken more than ``--max-memory``."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if cap and peak > cap:
+        complain("warning", f"this run could not keep within --max-memory: it took {peak / 1e9:.2f} GB.")
 
 
 def console(stderr: bool = False) -> Console:

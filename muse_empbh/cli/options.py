@@ -1,9 +1,12 @@
 """The options that several commands share. Use each as the annotation of an argument."""
 
+import inspect
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
+
+from muse_empbh._options import OPTIONS
 
 __all__ = [
     "Alpha",
@@ -23,61 +26,40 @@ __all__ = [
     "Variance",
 ]
 
+
+def as_flag(name: str, place: inspect.Parameter) -> inspect.Parameter:
+    """An option of a run as the argument of a command, for `with_options`."""
+    return place.replace(name=name, default=OPTIONS[name].default or None, annotation=_annotation(name))
+
+
+def _annotation(name: str) -> Any:
+    option = OPTIONS[name]
+    repeatable = option.default == ()
+    kind: Any = list[option.kind] if repeatable else option.kind  # type: ignore[name-defined]
+    text = option.help + " Repeatable." * repeatable + f" [default: {option.unset}]" * bool(option.unset)
+    flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=text)
+    return Annotated[kind if option.default else kind | None, flag]
+
+
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace an earlier result, once the new one is complete.")
 ]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
-Alpha = Annotated[
-    float | None,
-    Option("--alpha", metavar="A", help="Target false discovery rate. [default: the recipe's, 0.2]"),
-]
-Method = Annotated[
-    str | None,
-    Option(
-        "--method", metavar="empbh|origin", help="The rule that fills LINES. [default: the recipe's, empbh]"
-    ),
-]
-RecipeName = Annotated[
-    str, Option("--recipe", metavar="NAME|FILE", help="default, processed, blackbox, or a TOML file.")
-]
-Set = Annotated[
-    list[str] | None, Option("--set", metavar="STAGE.KEY=VALUE", help="Change one parameter. Repeatable.")
-]
-Fwhm = Annotated[
-    float | None,
-    Option("--fwhm", metavar="ARCSEC", help="FWHM of the FSF at 7000 Angstrom, if the header has no model."),
-]
-Variance = Annotated[
-    Path | None,
-    Option(
-        "--variance",
-        metavar="FILE",
-        help="Take the variance from this file. For an extension: --set load.variance_extension=NAME.",
-    ),
-]
-Segmap = Annotated[
-    Path | None,
-    Option(
-        "--segmap", metavar="FILE", help="A map that is zero on the empty sky that gives the null sample."
-    ),
-]
-Mask = Annotated[
-    Path | None, Option("--mask", metavar="FILE", help="A map that is nonzero where the cube is left out.")
-]
-NullCube = Annotated[
-    list[Path] | None,
-    Option(
-        "--null-cube", metavar="FILE", help="A cube without sources, to enlarge the null sample. Repeatable."
-    ),
-]
 MovedCube = Annotated[
     Path | None,
     Option("--cube", metavar="FILE", help="Where the cube is now, if it has moved since the run."),
 ]
-Threads = Annotated[
-    int | None, Option("--threads", metavar="N", help="[default: every CPU that the process may use]")
-]
-MaxMemory = Annotated[
-    str | None, Option("--max-memory", metavar="SIZE", help="A cap on resident memory, such as 1GB.")
-]
+
+# For a command that takes only a few of a run's options.
+Alpha: Any = _annotation("alpha")
+Method: Any = _annotation("method")
+RecipeName: Any = _annotation("recipe")
+Set: Any = _annotation("set")
+Fwhm: Any = _annotation("fwhm")
+Variance: Any = _annotation("variance")
+Segmap: Any = _annotation("segmap")
+Mask: Any = _annotation("mask")
+NullCube: Any = _annotation("null_cube")
+Threads: Any = _annotation("threads")
+MaxMemory: Any = _annotation("max_memory")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from muse_empbh.catalogue import Result
 from muse_empbh.cli.display import complain, say
+from muse_empbh.pipeline import Result
 
 __all__ = ["print_summary"]
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.files import Hdu, naming
+from muse_empbh.cube.fsf_keywords import evaluate_model
 from muse_empbh.cube.headers import Cards, text
 from muse_empbh.cube.images import cut_out, find_map
 from muse_empbh.cube.model import FSF
-from muse_empbh.cube.mpdaf_fsf import mpdaf_fsf_module
 from muse_empbh.cube.parameters import LoadParameters
 from muse_empbh.errors import InputError
 
@@ -81,21 +81,20 @@ def header_fsf(
     params: LoadParameters,
     notes: list[str],
 ) -> FSF:
-    """The model in the FSF keywords, as mpdaf evaluates it."""
+    """The model in the FSF keywords."""
     if params.fwhm is not None:
         notes.append(f"--fwhm was not used, since the header has an FSF model. To use it, {_IGNORE_HEADER}.")
     fields = [k for k in range(100) if f"FSF{k:02d}FNC" in cards or f"FSF{k:02d}BET" in cards]
     mosaic = isinstance(cards.get("NFIELDS"), int) and cards["NFIELDS"] > 1
     fields = ([k for k in fields if 1 <= k <= cards["NFIELDS"]] if mosaic else []) or fields[:1]
-    module = mpdaf_fsf_module()
     try:
-        models = [module.find_model_cls(cards).from_header(cards, None, field=k) for k in fields or [0]]
-        fwhm = np.array([model.get_fwhm(wavelength) for model in models], np.float64)
-        beta = np.array([model.get_beta(wavelength) for model in models], np.float64)
+        models = [evaluate_model(cards, field, wavelength) for field in fields or [0]]
     except (KeyError, TypeError, ValueError) as error:
+        cause = str(error).removesuffix(". Correct it.")
         raise InputError(
-            f"mpdaf cannot read the header's FSF model ({error}). Correct it, or {_IGNORE_HEADER}."
+            f"the header's FSF model cannot be read ({cause}). Correct it, or {_IGNORE_HEADER}."
         ) from None
+    fwhm, beta = (np.array(values, np.float64) for values in zip(*models, strict=True))
     origin = f"the header (FSFMODE = {text(cards, 'FSFMODE')})"
     if len(fields) == 1:
         return FSF(fwhm, beta, origin)

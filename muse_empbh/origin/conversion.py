@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from muse_empbh.catalogue import Result
 from muse_empbh.cube import Cube, LoadParameters, digest, load_cube
 from muse_empbh.errors import InputError
+from muse_empbh.origin._rules import AppliedRules
 from muse_empbh.origin.products import SavedProducts
 from muse_empbh.origin.run import BRANCHES, OriginRun, Voxels
-from muse_empbh.origin.validation import CrossValidation
-from muse_empbh.pipeline import Record, result_from_extrema
+from muse_empbh.pipeline import Record, Result, result_from_extrema
 from muse_empbh.stages.products import Background, Extrema, Peaks
 
 __all__ = ["as_result"]
 
 
-def as_result(validation: CrossValidation) -> Result:
+def as_result(validation: AppliedRules) -> Result:
     """The usual tables for the run's extrema, with the coordinates of its saved cubes."""
     run = validation.run
     if run.folder is None:

@@ -13,8 +13,8 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from muse_empbh.fdr import Discoveries, resolution_floor
-from muse_empbh.origin.columns import described_table
 from muse_empbh.origin.run import OriginRun, recount_pval
+from muse_empbh.tables.columns import described_table
 
 __all__ = ["kept_by_run", "tabulate_rows"]
 

@@ -1,22 +1,22 @@
-"""The files of ``crossval`` and ``compare``. Both write straight into a folder that `output_folder` gave."""
+"""The files of ``crossval``, written straight into a folder that `output_folder` gave."""
 
 from pathlib import Path
 
 from astropy import units
 from astropy.table import Column, Table
 
-from muse_empbh.catalogue.files import write_files
+from muse_empbh._moved import forward
 from muse_empbh.catalogue.table_files import CREATOR, write_tables
 from muse_empbh.cube import Cube, sky_position
+from muse_empbh.origin._rules import AppliedRules
 from muse_empbh.origin.conversion import as_result
-from muse_empbh.origin.figures import comparison_figure, crossval_figure
-from muse_empbh.origin.matching import Comparison
-from muse_empbh.origin.validation import CrossValidation
+from muse_empbh.origin.figures import crossval_figure
+from muse_empbh.pipeline._result import write_files
 
-__all__ = ["COMPARISON_FILES", "CROSSVAL_FILES", "write_comparison", "write_crossval"]
+__all__ = ["CROSSVAL_FILES", "write_crossval"]
+__getattr__ = forward(__name__)
 
 CROSSVAL_FILES = ("crossval.fits", "crossval.png")
-COMPARISON_FILES = ("comparison.fits", "comparison.png")
 
 _CROSSVAL_KEYWORDS = {
     "BRANCH": ("branch", "ORIGIN's branch: faint or bright"),
@@ -36,7 +36,7 @@ _CROSSVAL_KEYWORDS = {
 }
 
 
-def write_crossval(validation: CrossValidation, folder: Path) -> None:
+def write_crossval(validation: AppliedRules, folder: Path) -> None:
     """The usual result, the rows and the Pval table beside ORIGIN's, and the figure."""
     result, summary = as_result(validation), validation.summary
     write_files(result, folder, report=False)
@@ -44,19 +44,6 @@ def write_crossval(validation: CrossValidation, folder: Path) -> None:
     tables = {"ROWS": _with_coordinates(validation.rows, result.grid), "PVAL": validation.pval}
     write_tables(folder / "crossval.fits", cards, tables)
     crossval_figure(validation).savefig(folder / "crossval.png", metadata={"Software": CREATOR})
-
-
-def write_comparison(comparison: Comparison, folder: Path) -> None:
-    """The matched and unmatched rows, and the figure."""
-    cards = {
-        "INPUT_A": (comparison.a.name, ""),
-        "INPUT_B": (comparison.b.name, ""),
-        "RADIUS": (comparison.radius, "[arcsec] largest separation of a pair"),
-        "LBDATOL": (comparison.tolerance, "[Angstrom] largest wavelength offset"),
-    }
-    tables = {"MATCHED": comparison.matched, "ONLY_A": comparison.only_a, "ONLY_B": comparison.only_b}
-    write_tables(folder / "comparison.fits", cards, tables)
-    comparison_figure(comparison).savefig(folder / "comparison.png", metadata={"Software": CREATOR})
 
 
 def _with_coordinates(rows: Table, grid: Cube) -> Table:

@@ -14,8 +14,8 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from muse_empbh.errors import InputError
-from muse_empbh.origin.columns import described_table
 from muse_empbh.origin.products import LiveProducts, SavedProducts
+from muse_empbh.tables.columns import described_table
 
 __all__ = ["BRANCHES", "OriginRun", "Voxels", "count_above", "read_run", "recount_pval"]
 

@@ -4,95 +4,40 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from muse_empbh.errors import InputError, MuseEmpbhWarning
-from muse_empbh.fdr import Discoveries, empbh, exact_level, origin_rule
-from muse_empbh.origin.differences import kept_by_run, tabulate_rows
+from muse_empbh.fdr import empbh, exact_level, origin_rule
+from muse_empbh.origin._rules import AppliedRules
 from muse_empbh.origin.products import LiveProducts, SavedProducts
-from muse_empbh.origin.run import OriginRun, read_run, recount_pval
+from muse_empbh.origin.run import read_run, recount_pval
 
 __all__ = ["CrossValidation", "crossval", "crossval_arrays"]
 
 _DEFAULT_ALPHA = 0.2
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation:
-    """Both rules on one branch of an ORIGIN run. Their arrays follow ``run.maxima``."""
+class CrossValidation(AppliedRules):
+    """Both rules on one branch of an ORIGIN run, beside what ORIGIN made of it.
 
-    run: OriginRun
-    empbh: Discoveries
-    origin_rule: Discoveries
-    """The N1/N0 rule, decided on every score where ORIGIN interpolates on a grid."""
-    method: str
-    notes: tuple[str, ...]
-
-    @property
-    def alpha(self) -> float:
-        """The target false discovery rate."""
-        return self.empbh.alpha
-
-    @property
-    def chosen(self) -> Discoveries:
-        """The outcome of ``method``."""
-        return self.empbh if self.method == "empbh" else self.origin_rule
-
-    @property
-    def threshold(self) -> float:
-        """For ``step07_detection``: ``cube_local_max > threshold`` is the chosen method's list.
-
-        ORIGIN compares strictly, so this lies between the lowest score kept and the next one down.
-        It is infinite when nothing is kept, and never negative, since zero marks the other voxels.
-        """
-        chosen = self.chosen
-        if not chosen.count:
-            return np.inf
-        scores = self.run.maxima.score
-        kept, dropped = scores[chosen.rejected].min(), scores[~chosen.rejected].max(initial=0)
-        middle = scores.dtype.type((kept + dropped) / 2)
-        return float(middle if dropped < middle < kept else dropped)
-
-    @cached_property
-    def rows(self) -> Table:
-        """The maxima that either rule or the run kept, strongest first, with the cause of each difference."""
-        return tabulate_rows(self.run, self.empbh, self.origin_rule)
-
-    @cached_property
-    def pval(self) -> Table | None:
-        """ORIGIN's ``Pval`` table with our own counts beside its counts. None before step 6."""
-        return recount_pval(self.run)
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """The sample sizes, both ratios, and the count and threshold of each rule and of the run."""
-        run = self.run
-        m, n = len(run.maxima.score), len(run.minima.score)
-        kept = kept_by_run(run)
-        return {
-            "branch": run.branch,
-            "alpha": self.alpha,
-            "m": m,
-            "n": n,
-            "sample_ratio": m / (n + 1),
-            "volume_ratio": run.volumes[0] / run.volumes[1],
-            "empbh_count": self.empbh.count,
-            "empbh_threshold": self.empbh.threshold,
-            "origin_rule_count": self.origin_rule.count,
-            "origin_rule_threshold": self.origin_rule.threshold,
-            "run_purity": run.purity,
-            "run_count": None if kept is None else int(kept.sum()),
-            "run_threshold": run.threshold,
-            "pval_reproduced": None if self.pval is None else bool(self.pval["AGREES"].all()),
-        }
+    Attributes
+    ----------
+    summary : dict
+        The sample sizes, both ratios, and the count and threshold of each rule and of the run.
+    rows : Table
+        The maxima that either rule or the run kept, with the cause of each difference.
+    pval : Table or None
+        ORIGIN's ``Pval`` table, with our counts beside its own.
+    threshold : float
+        For ``step07_detection``: ``cube_local_max > threshold`` is the chosen rule's list.
+    empbh, origin_rule : Discoveries
+        The outcome of each rule, in the order of ``run.maxima``.
+    """
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save the usual catalogue, ``crossval.fits`` and ``crossval.png``. Needs a run read from disk."""

@@ -1,5 +1,6 @@
 """Recipes, the runner and the provenance: the stages put together."""
 
+from muse_empbh.pipeline._result import Result, read_result
 from muse_empbh.pipeline.assembly import result_from_extrema
 from muse_empbh.pipeline.detection import detect, run_recipe
 from muse_empbh.pipeline.limits import make_resources
@@ -11,9 +12,11 @@ from muse_empbh.pipeline.runner import run_stages
 __all__ = [
     "Recipe",
     "Record",
+    "Result",
     "detect",
     "load_recipe",
     "make_resources",
+    "read_result",
     "reopen",
     "reselect",
     "result_from_extrema",

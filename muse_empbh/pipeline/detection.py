@@ -5,42 +5,32 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-from muse_empbh.catalogue import Result
-from muse_empbh.catalogue.files import write_files
+from muse_empbh._options import Run, with_options
 from muse_empbh.catalogue.result import result_folder
 from muse_empbh.cube import digest
 from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.output import PathLike, written_by_us
+from muse_empbh.pipeline._result import Result, write_files
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory, make_resources
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Progress, load_source, run_steps
-from muse_empbh.pipeline.settings import Overrides
 from muse_empbh.resources import Resources
 
 __all__ = ["detect", "run_recipe"]
 
 
+@with_options()
 def detect(
     cube: Any,
     alpha: float | None = None,
     *,
-    method: str | None = None,
-    recipe: PathLike | Recipe = "default",
-    set: Overrides = (),
-    fwhm: float | None = None,
-    variance: PathLike | None = None,
-    segmap: PathLike | None = None,
-    mask: PathLike | None = None,
-    null_cube: PathLike | Sequence[PathLike] = (),
-    threads: int | None = None,
-    max_memory: int | str | None = None,
+    run: Run,
     output: PathLike | None = None,
     overwrite: bool = False,
     report: bool = True,
@@ -54,27 +44,17 @@ def detect(
         It is only read.
     alpha : float, optional
         The target false discovery rate. By default the recipe's, which is 0.2 in those that ship.
-    method : {"empbh", "origin"}, optional
-        The rule that fills ``lines``. By default the recipe's: empBH.
-    recipe : str, path or Recipe
-        ``"default"``, ``"processed"``, ``"blackbox"``, or a TOML file.
-    set : mapping or list of str
-        Changes to the recipe: ``{"stage.key": value}`` or ``["stage.key=value"]``.
-    fwhm : float, optional
-        Of the FSF at 7000 Å, in arcseconds, for a cube whose header has no FSF model.
-    variance, segmap, mask : path, optional
-        FITS files with the variance; a map that is zero on empty sky; a map that is nonzero where
-        the cube is left out.
-    null_cube : path or list of paths
-        Cubes without sources, which enlarge the null sample.
-    threads, max_memory : optional
-        By default every CPU at hand, and no cap. A cap is in bytes, or text such as ``"1GB"``.
+    {run}
     output : path, optional
         A folder for the result. Unlike with `Result.write`, it is checked before the work starts.
     overwrite, report : bool
         With ``output``: whether an earlier result may be replaced, and whether to write ``report.html``.
     progress : callable, optional
         Called with the name of each stage as it starts.
+
+    Returns
+    -------
+    Result
 
     Raises
     ------
@@ -85,20 +65,21 @@ def detect(
     -----
     MuseEmpbhWarning
         For each of the result's ``notes``.
+
+    Notes
+    -----
+    ``recipe`` may also be a `Recipe`, ``set`` a mapping such as ``{"select.candidates": 200}``, and
+    ``max_memory`` a number of bytes.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> result = detect(example_path("abell478"), alpha=0.1, fwhm=1.0)
+    >>> print(f"{result.lines['LBDA_OBS'][0]:.0f} Å, z = {result.sources['Z'][0]:.3f}")
+    7149 Å, z = 0.086
     """
-    resources = make_resources(threads, max_memory)
-    resolved = load_recipe(
-        recipe,
-        set,
-        alpha=alpha,
-        method=method,
-        fwhm=fwhm,
-        variance=variance,
-        segmap=segmap,
-        mask=mask,
-        null_cube=null_cube,
-    )
-    inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(recipe)])]
+    resolved, resources = resolve_options(alpha=alpha, **run)
+    inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(run["recipe"])])]
     with contextlib.ExitStack() as stack:
         if output is not None:
             folder = stack.enter_context(result_folder(output, overwrite, inputs))
@@ -108,8 +89,16 @@ def detect(
                 progress("write")
             write_files(result, folder, report, resources)
     for note in result.notes:
-        warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=3)
     return result
+
+
+def resolve_options(
+    threads: int | None, max_memory: int | str | None, **run: Any
+) -> tuple[Recipe, Resources]:
+    """The options of a run, checked: what to do, and with how much of the machine."""
+    resources = make_resources(threads, max_memory)
+    return load_recipe(**run), resources
 
 
 def run_recipe(

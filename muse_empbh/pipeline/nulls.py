@@ -14,6 +14,7 @@ from pydantic import Field
 from xxhash import xxh3_128_hexdigest
 
 from muse_empbh.cube import FSF, Cube, LoadParameters, load_cube, sky_position
+from muse_empbh.cube._random import UnitNoise
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import rule_of_thumb
@@ -100,8 +101,6 @@ def draw_null_cubes(
     resources: Resources = Resources(),
 ) -> Extrema:
     """Draw Gaussian cubes with the measured variance and correlation until n reaches the rule of thumb."""
-    from muse_empbh.simulate.noise import UnitNoise
-
     params = params or BlackboxParameters()
     wanted = rule_of_thumb(len(extrema.maxima), recipe["select"].params.alpha, params.detectable)
     most = min(params.max_scores, (resources.max_memory or math.inf) / 2 / _BYTES_PER_SCORE)

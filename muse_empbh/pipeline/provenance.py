@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import described
 
 __all__ = ["Record", "provenance_table", "records_of"]

@@ -8,7 +8,9 @@ from typing import Any, Self, TypeVar
 
 import tomli_w
 
-from muse_empbh import __version__
+from muse_empbh._data import shipped_folder
+from muse_empbh._options import OPTIONS, RECIPE_OPTIONS, Run, with_options
+from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION
 from muse_empbh.cube import LoadParameters
 from muse_empbh.errors import InputError
@@ -93,43 +95,48 @@ def recipe_text(document: dict[str, Any]) -> str:
 
 def shipped_recipes() -> dict[str, Path]:
     """The recipes that can be chosen by name."""
-    package = Path(__file__).parent.parent
-    # A wheel holds them inside the package, and a checkout beside it.
-    folder = package / "pipelines" if (package / "pipelines").is_dir() else package.parent / "pipelines"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(shipped_folder("pipelines").glob("*.toml"))}
 
 
-def load_recipe(
-    recipe: PathLike | Recipe = "default",
-    set: Overrides = (),
-    *,
-    alpha: float | None = None,
-    method: str | None = None,
-    fwhm: float | None = None,
-    variance: PathLike | None = None,
-    segmap: PathLike | None = None,
-    mask: PathLike | None = None,
-    null_cube: PathLike | Sequence[PathLike] = (),
-) -> Recipe:
-    """Read a recipe, by name or from a file, and apply the options of `detect` to it.
+@with_options(RECIPE_OPTIONS)
+def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (), *, run: Run) -> Recipe:
+    """Read a recipe, and apply the options of a run to it.
 
     Everything that can be checked without the cube is checked here. A relative path is taken from the
     recipe's folder when the recipe gives it, and from the current folder when an option does.
+
+    Parameters
+    ----------
+    recipe : str, path or Recipe
+        ``"default"``, ``"processed"``, ``"blackbox"``, or a TOML file.
+    set : mapping or list of str
+        Changes to it: ``{"stage.key": value}`` or ``["stage.key=value"]``.
+    {run}
+
+    Returns
+    -------
+    Recipe
+
+    Raises
+    ------
+    InputError
+        For an unknown stage or key, a value out of range, a missing file, or stages in an invalid order.
+
+    Examples
+    --------
+    >>> recipe = load_recipe("processed", {"select.candidates": 10}, alpha=0.1)
+    >>> recipe.names
+    ['background', 'extrema', 'null', 'symmetry', 'select', 'sources']
+    >>> recipe["select"].params
+    SelectParameters(alpha=0.1, method='empbh', candidates=10)
     """
     document, folder = _read(recipe)
-    overrides = parse_overrides(set)
-    null_cubes = [null_cube] if isinstance(null_cube, str | os.PathLike) else list(null_cube)
-    options = {
-        ("select", "alpha"): alpha,
-        ("select", "method"): method,
-        ("load", "fwhm"): fwhm,
-        ("load", "variance"): variance,
-        ("load", "mask"): mask,
-        ("background", "segmap"): segmap,
-        ("null_cubes", "files"): null_cubes or None,
-    }
-    for (stage, key), value in options.items():
+    overrides = parse_overrides(set or ())
+    for name, value in run.items():
+        if OPTIONS[name].default == () and value is not None:
+            value = [value] if isinstance(value, str | os.PathLike) else list(value) or None
         if value is not None:
+            stage, key = OPTIONS[name].sets.split(".")
             if key in overrides.setdefault(stage, {}):
                 raise InputError(f"{stage}.{key} is given both by its own option and by --set. Keep one.")
             overrides[stage][key] = value

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
-from muse_empbh.catalogue import Result
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
+from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text

@@ -18,7 +18,7 @@ from muse_empbh.report.verdict import threshold_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
 
 __all__ = ["draw_charts"]
 
@@ -31,7 +31,7 @@ _STYLE = {
 }
 
 
-def draw_charts(result: Result) -> dict[str, str]:
+def draw_charts(result: ResultData) -> dict[str, str]:
     """The data URIs of the plots ``scores``, ``purity`` and ``wavelengths``."""
     header, extrema = result.header, result.extrema
     samples = extrema.maxima.score, extrema.minima.score, extrema.test_volume / max(extrema.null_volume, 1)
@@ -54,7 +54,7 @@ def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
     return data_uri(buffer.getvalue())
 
 
-def _plot_wavelengths(ax: Axes, result: Result) -> None:
+def _plot_wavelengths(ax: Axes, result: ResultData) -> None:
     """Scores against wavelength, over the noise. False lines give themselves away by following the sky."""
     wavelength, threshold = result.grid.wavelength, threshold_of(result)
     ax.set(xlim=wavelength[[0, -1]], xlabel="wavelength (Å)", ylabel="score")

@@ -13,7 +13,7 @@ from muse_empbh.cube import sky_position
 from muse_empbh.report.stamps import png
 
 if TYPE_CHECKING:
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
     from muse_empbh.cube.model import Cube
 
 __all__ = ["Field", "draw_field", "wavelength_colours"]
@@ -39,7 +39,7 @@ def wavelength_colours(grid: Cube, wavelength: ArrayLike) -> list[str]:
     return [to_hex(colour) for colour in colormaps["turbo"](shade)]
 
 
-def draw_field(result: Result) -> Field:
+def draw_field(result: ResultData) -> Field:
     """The white-light image or, for a result without one, the map of the spaxels that have data."""
     grid, valid = result.grid, result.extrema.valid_channels > 0
     _, ny, nx = grid.shape

@@ -1,4 +1,4 @@
-"""A result as one HTML file that works offline."""
+"""A result as HTML that works offline: a whole page, or a summary for a notebook."""
 
 from __future__ import annotations
 
@@ -17,52 +17,55 @@ from muse_empbh.stages.flags import FLAG_MEANINGS
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
     from muse_empbh.cube.model import Cube
 
 __all__ = ["has_stamps", "write_report"]
 
 _MOST_LINES = 2500
 _CANDIDATES = 12
+_SUMMARY_ROWS = 5
 
 
 def write_report(
-    result: Result, path: str | os.PathLike[str], cube: Cube | None = None, resources: Resources = Resources()
+    result: ResultData,
+    path: str | os.PathLike[str],
+    cube: Cube | None = None,
+    resources: Resources = Resources(),
 ) -> None:
-    """Write the report of ``result`` straight to ``path``.
+    """Write the HTML report of a result.
 
-    The images and spectra of the lines are cut from ``cube``, whose continuum must have been subtracted.
-    The default is ``result.cube``; for a saved result, ``pipeline.reopen(result)["cube"]`` gives it back.
-    Without a cube they are left out.
+    Parameters
+    ----------
+    result : Result
+    path : path
+        The file, which is replaced if it exists.
+    cube : Cube, optional
+        The continuum-subtracted cube, for the lines' images and spectra, which are left out without one.
+        By default ``result.cube``. For a saved result, ``pipeline.reopen(result)["cube"]`` gives it back.
+    resources : Resources, optional
+        The threads and memory to use.
+
+    Examples
+    --------
+    >>> from muse_empbh import detect
+    >>> from muse_empbh.simulate import simulate
+    >>> write_report(detect(simulate((400, 32, 32), emitters=12).cube), "report.html")
     """
     # These bring in matplotlib, which a run without a report must not pay for.
     from muse_empbh.report.charts import draw_charts
-    from muse_empbh.report.field import draw_field
-    from muse_empbh.report.stamps import CHANNELS, stamp_spaxels
-    from muse_empbh.report.verdict import judge
+    from muse_empbh.report.stamps import stamp_spaxels
 
     cube, grid = cube or result.cube, result.grid
-    sources = {source["ID"]: source for source in _records(result.sources)}
-    page = _template().render(
-        header=result.header,
-        grid=grid,
-        verdict=judge(result),
-        notes=result.notes,
-        field=draw_field(result),
+    page = _render(
+        "report.html",
+        result,
+        cube,
         charts=draw_charts(result),
         lines=_rows(result.lines[:_MOST_LINES], grid, cube, resources),
-        line_count=len(result.lines),
-        measured="FLUX" in result.lines.colnames,
-        flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
         candidates=_rows(result.candidates[:_CANDIDATES], grid, cube, resources),
-        sources=sources,
-        flags=[
-            (int(flag), str(flag.name).lower().replace("_", " "), text)
-            for flag, text in FLAG_MEANINGS.items()
-        ],
-        with_stamps=cube is not None,
+        flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
         stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
-        stamp_channels=CHANNELS,
         symmetry=[] if result.symmetry is None else _records(result.symmetry),
         stages=_records(result.provenance),
         recipe=result.recipe,
@@ -71,17 +74,46 @@ def write_report(
     Path(path).write_text(page, "utf-8", "backslashreplace")
 
 
+def summary_html(result: ResultData) -> str:
+    """The verdict, the field and the strongest rows, as a fragment that leaves the page around it alone."""
+    shown = result.lines[:_MOST_LINES] if len(result.lines) else result.candidates[:_SUMMARY_ROWS]
+    rings = _rows(shown, result.grid, None, Resources())
+    rows = _rows(shown[:_SUMMARY_ROWS], result.grid, result.cube, Resources())
+    fragment = _render("summary.html", result, result.cube, rings=rings, rows=rows)
+    return fragment.encode("utf-8", "backslashreplace").decode()
+
+
 def has_stamps(path: Path) -> bool:
     """Whether a report shows images and spectra, which cannot be drawn again without the cube."""
     return b'<img class="stamp"' in path.read_bytes()
 
 
-def _template() -> jinja2.Template:
+def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) -> str:
+    from muse_empbh.report.field import draw_field
+    from muse_empbh.report.stamps import CHANNELS
+    from muse_empbh.report.verdict import judge
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(number=_number, from_json=json.loads)
-    return environment.get_template("report.html")
+    return environment.get_template(template).render(
+        header=result.header,
+        grid=result.grid,
+        verdict=judge(result),
+        notes=result.notes,
+        field=draw_field(result),
+        line_count=len(result.lines),
+        measured="FLUX" in result.lines.colnames,
+        sources={source["ID"]: source for source in _records(result.sources)},
+        flags=[
+            (int(flag), str(flag.name).lower().replace("_", " "), text)
+            for flag, text in FLAG_MEANINGS.items()
+        ],
+        with_stamps=cube is not None,
+        stamp_channels=CHANNELS,
+        **parts,
+    )
 
 
 def _records(table: Table) -> list[dict[str, Any]]:

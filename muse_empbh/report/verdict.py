@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from muse_empbh.catalogue.result import Result
+    from muse_empbh.catalogue.result import ResultData
 
 __all__ = ["Figure", "Verdict", "judge", "threshold_of"]
 
@@ -29,12 +29,12 @@ class Verdict(NamedTuple):
     figures: list[Figure]
 
 
-def threshold_of(result: Result) -> float | None:
+def threshold_of(result: ResultData) -> float | None:
     """The lowest score in the catalogue."""
     return float(np.min(result.lines["SCORE"])) if len(result.lines) else None
 
 
-def judge(result: Result) -> Verdict:
+def judge(result: ResultData) -> Verdict:
     """How many lines there are, how many of them to distrust, and whether the test's premise holds."""
     header, count = result.header, len(result.lines)
     alpha, guaranteed = f"{100 * header['ALPHA']:g}%", header["METHOD"] == "empbh"
@@ -77,7 +77,7 @@ def judge(result: Result) -> Verdict:
     return Verdict(headline, explanation, figures)
 
 
-def _empty(result: Result, alpha: str, lines: Figure) -> Verdict:
+def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:
     header = result.header
     if header["METHOD"] == "empbh" and header.get("NFLOORED"):
         count = header["NFLOORED"]
@@ -103,7 +103,7 @@ def _empty(result: Result, alpha: str, lines: Figure) -> Verdict:
     return Verdict(headline, explanation, [*figures, other, _symmetry(result)])
 
 
-def _symmetry(result: Result) -> Figure:
+def _symmetry(result: ResultData) -> Figure:
     passed = result.header.get("SYMMETRY")
     if passed is None:
         return Figure("Not run", "symmetry check", "this result does not test the premise of the FDR")

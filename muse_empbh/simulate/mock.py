@@ -9,13 +9,14 @@ import numpy as np
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
+from muse_empbh.cube._random import UnitNoise
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.simulate.artefacts import add_spikes, draw_spikes
 from muse_empbh.simulate.features import Features, features_of
 from muse_empbh.simulate.instrument import GAIN, Exposure, empty_cube, plan_exposure
 from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, log_uniform, with_snr
-from muse_empbh.simulate.noise import MUSE_CORRELATION, UnitNoise
+from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
 from muse_empbh.simulate.patches import Corner, Patches
 from muse_empbh.simulate.sky import SkyResiduals

@@ -7,6 +7,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from muse_empbh._data import read_data
 from muse_empbh.cube.model import Cube
 from muse_empbh.simulate.lines import log_uniform, rows
 from muse_empbh.simulate.patches import Patch, Patches
@@ -18,20 +19,9 @@ _LIGHT_SPEED = 299_792.0
 _FSF_STEP = 900
 """Channels between the wavelengths at which a continuum image is computed."""
 
-# Rest wavelength in air (Å), and typical equivalent width (Å).
-_ABSORPTION = {
-    2344: 1.5, 2383: 1.5, 2587: 1.5, 2600: 2, 2796: 2.5, 2803: 2, 2852: 1, 3798: 3, 3835: 4, 3889: 4,
-    3934: 8, 3968: 8, 4102: 4, 4227: 1.5, 4304: 4, 4340: 3, 4384: 3, 4861: 3.5, 5167: 1.2, 5173: 1.5,
-    5184: 1.5, 5270: 2, 5890: 1.8, 5896: 1.4, 6563: 2.5, 8498: 1.3, 8542: 3.3, 8662: 2.6,
-}  # fmt: skip
-_TIO_HEADS = (4954, 5167, 5448, 5847, 6159, 6651, 7054, 7589, 8432)
-# Rest wavelength in air (Å), flux relative to Hα, and the group whose strength it shares.
-_EMISSION = (
-    (3727.4, 0.9, "OII"), (3868.8, 0.06, "OIII"), (4101.7, 0.07, "H"), (4340.5, 0.13, "H"),
-    (4861.3, 0.3, "H"), (4958.9, 0.2, "OIII"), (5006.8, 0.6, "OIII"), (5875.6, 0.035, "H"),
-    (6300.3, 0.03, "SII"), (6548.1, 0.06, "NII"), (6562.8, 1.0, "H"), (6583.5, 0.18, "NII"),
-    (6716.4, 0.16, "SII"), (6730.8, 0.12, "SII"),
-)  # fmt: skip
+_ABSORPTION = dict(read_data("mock_absorption").as_array().tolist())
+_TIO_HEADS = read_data("mock_bands")["WAVELENGTH"].tolist()
+_EMISSION = read_data("mock_emission").as_array().tolist()
 _OII_SPLITTING = 2.8
 
 

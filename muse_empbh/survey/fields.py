@@ -15,12 +15,11 @@ import xxhash
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from muse_empbh.catalogue import Result, read_result
-from muse_empbh.catalogue.files import write_files
 from muse_empbh.catalogue.result import result_folder
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
-from muse_empbh.pipeline import Recipe, run_recipe
+from muse_empbh.pipeline import Recipe, Result, read_result, run_recipe
+from muse_empbh.pipeline._result import write_files
 from muse_empbh.pipeline.provenance import records_of
 from muse_empbh.resources import Resources
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.survey.fields import Outcome
 from muse_empbh.survey.pooling import pooled_qvalues
+from muse_empbh.tables.columns import described_table
 
 __all__ = ["field_table", "merge_lines"]
 
@@ -118,4 +119,4 @@ def field_table(fields: Sequence[Outcome], kept: Table) -> Table:
         "DIGEST": (card("DIGEST", ""), "xxh3-128 of the cube"),
         "MESSAGE": ([" ".join(field.messages) for field in fields], "The warnings, or why the field failed"),
     }
-    return Table([Column(values, name, description=text) for name, (values, text) in columns.items()])
+    return described_table(columns)

@@ -9,11 +9,10 @@ from typing import Any
 
 import xxhash
 
+from muse_empbh._options import SURVEY_OPTIONS, Run, with_options
 from muse_empbh.errors import InputError, MuseEmpbhWarning
-from muse_empbh.output import output_folder
-from muse_empbh.pipeline import Recipe, load_recipe, make_resources
-from muse_empbh.pipeline.recipes import PathLike
-from muse_empbh.pipeline.settings import Overrides
+from muse_empbh.output import PathLike, output_folder
+from muse_empbh.pipeline.detection import resolve_options
 from muse_empbh.resources import available_cpus
 from muse_empbh.survey import cluster
 from muse_empbh.survey.fields import Outcome, Task, name_fields, run_task
@@ -24,19 +23,16 @@ __all__ = ["run_survey"]
 _MERGED = "survey.fits"
 
 
+@with_options(SURVEY_OPTIONS)
 def run_survey(
     cubes: Iterable[PathLike],
     output: PathLike,
     alpha: float | None = None,
     *,
-    method: str | None = None,
-    recipe: PathLike | Recipe = "default",
-    set: Overrides = (),
-    fwhm: float | None = None,
+    run: Run,
     client: Any = None,
     workers: int | None = None,
     threads: int | None = None,
-    max_memory: int | str | None = None,
     overwrite: bool = False,
     report: bool = True,
     progress: Callable[[str], None] | None = None,
@@ -47,12 +43,13 @@ def run_survey(
 
     Parameters
     ----------
-    cubes
-        Paths of FITS cubes.
-    output
+    cubes : list of paths
+        FITS cubes, one for each field.
+    output : path
         The folder. On a cluster, every worker must see it and the cubes under the same paths.
-    alpha, method, recipe, set, fwhm, max_memory, report
-        As for `muse_empbh.detect`, for each field. ``alpha`` is also the level of the merged table.
+    alpha : float, optional
+        The target false discovery rate, of each field and of the merged table.
+    {run}
     client : distributed.Client or str, optional
         Any Dask client, which is left open, or the address of a scheduler.
     workers : int, optional
@@ -61,13 +58,28 @@ def run_survey(
         For each field. By default the CPUs at hand, shared among ``workers``; 1 with ``client``.
     overwrite : bool
         Whether results from another input or recipe, or a merged table with other fields, may be replaced.
+    report : bool
+        Whether to write each field's ``report.html``.
     progress : callable, optional
         Called with a line of text as each field ends.
+
+    Returns
+    -------
+    Survey
 
     Raises
     ------
     InputError
         On bad options, or if no cube gives a result.
+
+    Examples
+    --------
+    >>> from muse_empbh.simulate import simulate
+    >>> for seed in (1, 2):
+    ...     simulate((400, 32, 32), seed, emitters=12, min_snr=9).write(f"field{seed}.fits")
+    >>> survey = run_survey(["field1.fits", "field2.fits"], "survey", report=False)
+    >>> survey.fields["STATUS"].tolist()
+    ['done', 'done']
     """
     paths = name_fields([cubes] if isinstance(cubes, str | os.PathLike) else cubes)
     if not paths:
@@ -79,8 +91,7 @@ def run_survey(
     workers = workers and min(workers, len(paths))
     if threads is None:
         threads = 1 if client is not None else max(1, available_cpus() // (workers or 1))
-    resources = make_resources(threads, max_memory)
-    resolved = load_recipe(recipe, set, alpha=alpha, method=method, fwhm=fwhm)
+    resolved, resources = resolve_options(alpha=alpha, threads=threads, **run)
     text, folder = resolved.to_toml(), Path(output).expanduser().absolute()
     recipe_digest = xxhash.xxh3_128_hexdigest(os.fsencode(text))
     tasks = [
@@ -96,7 +107,7 @@ def run_survey(
         failed = {outcome.name: outcome.messages[0] for outcome in outcomes if outcome.status == "failed"}
         now = {outcome.name: outcome.header.get("DIGEST") for outcome in outcomes}
         for name, reason in failed.items():
-            warnings.warn(f"Field {name} has no result: {reason}", MuseEmpbhWarning, stacklevel=2)
+            warnings.warn(f"Field {name} has no result: {reason}", MuseEmpbhWarning, stacklevel=3)
         changed = [name for name in earlier if now[name] != earlier[name]]
         _check_nothing_lost(folder, changed, "have changed or cannot be read")
         if len(failed) == len(outcomes):
@@ -104,7 +115,7 @@ def run_survey(
         survey = assemble(outcomes, resolved["select"].params.alpha)
         write_survey(survey, new / _MERGED, recipe_digest)
     for note in survey.notes:
-        warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=3)
     return survey
 
 

@@ -1,16 +1,21 @@
-"""Pick a column of a user's table, and take its numbers."""
+"""Pick a column of a user's table and take its numbers, or make a table of described columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 from numpy.typing import NDArray
 
 from muse_empbh.errors import InputError
 from muse_empbh.tables.numbers import MISSING, is_number, parse_column
 
 __all__ = ["find_column", "numeric_column"]
+
+
+def described_table(columns: Mapping[str, tuple[Any, str]]) -> Table:
+    """A table from ``{name: (values, description)}``. Values that are quantities keep their unit."""
+    return Table([Column(values, name, description=text) for name, (values, text) in columns.items()])
 
 
 def find_column(table: Table, names: Sequence[str]) -> str | None:

@@ -11,7 +11,7 @@ from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import Discoveries
 from muse_empbh.tables.columns import find_column, numeric_column

@@ -45,11 +45,26 @@ def test_the_polynomial_model(field):
     np.testing.assert_allclose([fsf.fwhm[0], fsf.beta[0]], [0.1 * t**2 - 0.2 * t + 0.6, 0.4 * t + 2])
 
 
-def test_reading_a_model_neither_imports_all_of_mpdaf_nor_prints():
+@pytest.mark.parametrize("degrees", [(0, 0), (1, 0), (3, 2), None])
+def test_the_keywords_mean_what_they_do_to_mpdaf(field, degrees):
+    from mpdaf.MUSE import FSFModel, MoffatModel2
+
+    if degrees:
+        rng = np.random.default_rng(degrees)
+        widths, indices = (
+            [*rng.uniform(-0.2, 0.2, n), last] for n, last in zip(degrees, (0.7, 2.6), strict=True)
+        )
+        field.primary_cards = dict(MoffatModel2(widths, indices, (4800, 9300), 0.2).to_header())
+    theirs, ours = FSFModel.read(fits.Header(field.primary_cards), pixstep=0.2), field.load().fsf
+    np.testing.assert_array_equal(ours.fwhm[0], theirs.get_fwhm(field.wavelength))
+    np.testing.assert_array_equal(ours.beta[0], theirs.get_beta(field.wavelength))
+
+
+def test_reading_a_model_neither_imports_mpdaf_nor_prints():
     code = (
         "import sys; from muse_empbh.cube import example_path, load_cube;"
         "width = load_cube(example_path('udf')).fsf.fwhm[0, 0];"
-        "print(round(width, 4), 'mpdaf' in sys.modules, 'matplotlib' in sys.modules)"
+        "print(round(width, 4), any('mpdaf' in name for name in sys.modules), 'matplotlib' in sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (run.stdout, run.stderr) == (f"{0.823 - 2.92e-5 * 4750:.4f} False False\n", "")

@@ -44,7 +44,7 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Match two line catalogues in sky position and wavelength."""
-    from muse_empbh.origin import TableOptions, compare
+    from muse_empbh.compare import TableOptions, compare
 
     options_a, options_b = (
         TableOptions(None if columns is None else columns.split(","), unit, hdu, decimal)

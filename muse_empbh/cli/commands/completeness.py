@@ -1,17 +1,20 @@
 """``muse-empbh completeness``."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from muse_empbh._options import with_options
 from muse_empbh.cli import options
-from muse_empbh.cli.display import complain, progress, say
+from muse_empbh.cli.display import check_memory, complain, progress, say
 
 __all__ = ["command"]
 
 
+@with_options(declare=options.as_flag)
 def command(
     cube: Annotated[Path, Argument(metavar="CUBE", help="A FITS datacube.")],
     output: options.Output,
@@ -29,41 +32,20 @@ def command(
         float | None, Option(metavar="SCORE", help="The score to reach. [default: the real run's]")
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="Seed of the lines' places.")] = 0,
-    alpha: options.Alpha = None,
-    method: options.Method = None,
-    recipe: options.RecipeName = "default",
-    set: options.Set = None,
-    fwhm: options.Fwhm = None,
-    variance: options.Variance = None,
-    segmap: options.Segmap = None,
-    mask: options.Mask = None,
-    null_cube: options.NullCube = None,
-    threads: options.Threads = None,
-    max_memory: options.MaxMemory = None,
+    run: Mapping[str, Any] = {},
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the fraction of lines that detect recovers, against flux and wavelength."""
+    from muse_empbh.completeness import CompletenessParameters, measure_completeness
+    from muse_empbh.completeness.result import COMPLETENESS_FILES
     from muse_empbh.output import output_folder
-    from muse_empbh.pipeline import load_recipe, make_resources
-    from muse_empbh.pipeline.completeness import CompletenessParameters, measure_completeness
-    from muse_empbh.pipeline.completeness.result import COMPLETENESS_FILES
+    from muse_empbh.pipeline.detection import resolve_options
     from muse_empbh.pipeline.settings import checked
 
     shapes = {"count": count, "line_fwhm": line_fwhm, "size": size, "skew": skew, "seed": seed}
     bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
-    resources = make_resources(threads, max_memory)
-    resolved = load_recipe(
-        recipe,
-        set or (),
-        alpha=alpha,
-        method=method,
-        fwhm=fwhm,
-        variance=variance,
-        segmap=segmap,
-        mask=mask,
-        null_cube=null_cube or (),
-    )
+    resolved, resources = resolve_options(**run)
     inputs = [cube, *resolved.files]
     with output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new, progress() as step:
         result = measure_completeness(cube, resolved, params, resources, step)
@@ -79,6 +61,7 @@ def command(
     for note in result.notes:
         complain("warning", note)
     say(f"Wrote {output / COMPLETENESS_FILES[0]} and {COMPLETENESS_FILES[1]}.")
+    check_memory(resources.max_memory)
 
 
 def _limit(flux: float, error: float) -> str:

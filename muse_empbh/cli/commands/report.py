@@ -26,9 +26,8 @@ def command(
 
     DIR's own report is renewed without --overwrite, unless that would lose its images and spectra.
     """
-    from muse_empbh.catalogue.files import read_result
     from muse_empbh.output import output_file, written_by_us
-    from muse_empbh.pipeline import make_resources, reopen
+    from muse_empbh.pipeline import make_resources, read_result, reopen
     from muse_empbh.report.page import has_stamps, write_report
 
     resources, result = make_resources(threads, max_memory), read_result(folder)

@@ -27,10 +27,10 @@ def command(
     no_report: options.NoReport = False,
 ) -> None:
     """Apply another level or rule to a result, without filtering again."""
-    from muse_empbh.catalogue.files import read_result, write_files
     from muse_empbh.catalogue.result import result_folder
     from muse_empbh.cli.summary import print_summary
-    from muse_empbh.pipeline import make_resources, reselect
+    from muse_empbh.pipeline import make_resources, read_result, reselect
+    from muse_empbh.pipeline._result import write_files
 
     resources = make_resources(threads, max_memory)
     # Reading under the lock matters when the result is replaced in its own folder.

@@ -30,10 +30,9 @@ def command(
     Each holds a cut-out cube, white-light and narrow-band images, a spectrum, the lines and the redshift.
     With the default size, a file from a full MUSE cube takes about 18 MB.
     """
-    from muse_empbh.catalogue.files import read_result
     from muse_empbh.catalogue.source_files import source_file_name, write_sources
     from muse_empbh.output import output_folder
-    from muse_empbh.pipeline import make_resources, reopen
+    from muse_empbh.pipeline import make_resources, read_result, reopen
 
     resources, result = make_resources(threads, max_memory), read_result(folder)
     folder = folder.expanduser()

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from muse_empbh._options import SURVEY_OPTIONS, Run, with_options
 from muse_empbh.cli import options
 from muse_empbh.cli.display import progress, say
 from muse_empbh.errors import InputError
@@ -12,14 +13,11 @@ from muse_empbh.errors import InputError
 __all__ = ["command"]
 
 
+@with_options(SURVEY_OPTIONS, options.as_flag)
 def command(
     cubes: Annotated[list[Path], Argument(metavar="CUBE...", help="FITS datacubes, one for each field.")],
     output: options.Output,
-    alpha: options.Alpha = None,
-    method: options.Method = None,
-    recipe: options.RecipeName = "default",
-    set: options.Set = None,
-    fwhm: options.Fwhm = None,
+    run: Run,
     workers: Annotated[
         int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes.")
     ] = None,
@@ -42,11 +40,7 @@ def command(
         survey = run_survey(
             cubes,
             output,
-            alpha,
-            method=method,
-            recipe=recipe,
-            set=set or (),
-            fwhm=fwhm,
+            **run,
             client=scheduler,
             workers=workers,
             threads=threads,

@@ -9,12 +9,13 @@ from astropy.table import Table
 from pydantic import Field
 from scipy.spatial import KDTree
 
+from muse_empbh.completeness.fractions import flux_limits, recovered_fractions
+from muse_empbh.completeness.result import Completeness
 from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
+from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
-from muse_empbh.pipeline.completeness.fractions import flux_limits, recovered_fractions
-from muse_empbh.pipeline.completeness.result import Completeness
-from muse_empbh.pipeline.recipes import PathLike, Recipe, load_recipe
+from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Products, Progress, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match, truth_table
@@ -22,8 +23,6 @@ from muse_empbh.simulate.lines import complete_lines
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.placement import random_places
 from muse_empbh.stages.products import Peaks
-
-__all__ = ["CompletenessParameters", "measure_completeness"]
 
 _VOXELS_PER_LINE = 50_000
 """In each round. Denser lines would raise the noise that the stages measure."""

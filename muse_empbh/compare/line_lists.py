@@ -20,8 +20,6 @@ from muse_empbh.tables import find_column, numeric_column, read_table
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-__all__ = ["LineList", "TableOptions", "read_lines"]
-
 # By preference, in lower case and without separators or unit.
 _NAMES = {
     "right ascension": "ra raj2000 ra2000 raicrs alphaj2000 rightascension ra1mom rapeaksn",

@@ -4,7 +4,7 @@ from astropy import units
 from astropy.table import Table
 
 from muse_empbh import InputError
-from muse_empbh.origin import TableOptions, compare
+from muse_empbh.compare import TableOptions, compare
 
 ARCSEC = 1 / 3600
 ONE = Table({"ra": [52.5], "dec": [-0.5], "lbda": [5000.0]})

@@ -5,9 +5,9 @@ from astropy.table import Table
 from scipy import stats
 
 from muse_empbh import InputError
+from muse_empbh.completeness import CompletenessParameters, measure_completeness
+from muse_empbh.completeness.fractions import flux_limits, recovered_fractions
 from muse_empbh.pipeline import load_recipe, run_recipe
-from muse_empbh.pipeline.completeness import CompletenessParameters, measure_completeness
-from muse_empbh.pipeline.completeness.fractions import flux_limits, recovered_fractions
 from muse_empbh.simulate import simulate, truth_table
 
 EDGES = np.array([5000.0, 6000.0, 7000.0])

@@ -9,8 +9,6 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-__all__ = ["flux_limits", "recovered_fractions"]
-
 _RESAMPLES = 200
 _BIN = {
     "BIN": "Wavelength bin from 1; 0 for the whole cube",

@@ -9,12 +9,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from muse_empbh import __version__
+from muse_empbh._version import __version__
 from muse_empbh.catalogue.hdus import table_hdu
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.output import output_folder
-
-__all__ = ["COMPLETENESS_FILES", "Completeness"]
 
 COMPLETENESS_FILES = ("completeness.fits", "completeness.png", "completeness.toml")
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,49 +10,10 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from muse_empbh.compare.line_lists import LineList, TableOptions, read_lines
+from muse_empbh.compare.result import Comparison
 from muse_empbh.errors import InputError
-from muse_empbh.origin.columns import described_table
-from muse_empbh.origin.line_lists import LineList, TableOptions, read_lines
-
-__all__ = ["Comparison", "compare"]
-
-_OFFSETS = ("DELTA_RA", "DELTA_DEC", "DELTA_LBDA")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """Every row of A and of B stands once: in ``matched``, or in ``only_a`` or ``only_b``."""
-
-    matched: Table
-    """One row per pair. Offsets are B − A."""
-    only_a: Table
-    only_b: Table
-    a: LineList
-    b: LineList
-    radius: float
-    tolerance: float
-
-    @property
-    def offsets(self) -> dict[str, tuple[float, float]]:
-        """The median and the robust standard deviation of each offset. Empty without a match."""
-        from astropy.stats import mad_std
-
-        columns = {name: np.asarray(self.matched[name]) for name in _OFFSETS if len(self.matched)}
-        return {name: (float(np.median(v)), float(mad_std(v))) for name, v in columns.items()}
-
-    def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Save ``comparison.fits`` and ``comparison.png``."""
-        from muse_empbh.origin.files import COMPARISON_FILES, write_comparison
-        from muse_empbh.output import output_folder
-
-        inputs = [lines.path for lines in (self.a, self.b) if lines.path]
-        with output_folder(folder, overwrite, names=COMPARISON_FILES, inputs=inputs) as new:
-            write_comparison(self, new)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Comparison: {len(self.matched)} pairs, {len(self.only_a)} only in A, {len(self.only_b)} in B>"
-        )
+from muse_empbh.tables.columns import described_table
 
 
 def compare(

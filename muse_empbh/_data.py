@@ -1,0 +1,22 @@
+"""The folders that ship with the package: ``data`` and ``pipelines``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def shipped_folder(name: str) -> Path:
+    """A wheel holds the folder inside the package, and a checkout beside it."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def read_data(name: str) -> Table:
+    """A reference table. ``data/README.md`` says where each comes from."""
+    from astropy.table import Table
+
+    return Table.read(shipped_folder("data") / f"{name}.ecsv", format="ascii.ecsv")

@@ -1,0 +1,117 @@
+"""The options of a run, declared once for every command and for Python. It imports no scientific library."""
+
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+R = TypeVar("R")
+Run = dict[str, Any]
+"""The values of some options, by name."""
+
+
+@dataclass(frozen=True)
+class Option:
+    """``--some-name`` in the shell, and ``some_name=`` in Python."""
+
+    kind: Any
+    """The type of a value."""
+    metavar: str
+    help: str
+    default: Any = None
+    """An empty tuple makes it repeatable."""
+    unset: str = ""
+    """What holds when it is not given, in words."""
+    sets: str = ""
+    """The parameter of the recipe that it stands for, as ``stage.key``."""
+    of_one_cube: bool = False
+    """Whether it names a file that goes with one cube, which a survey cannot take."""
+
+
+OPTIONS = {
+    "alpha": Option(
+        float, "A", "Target false discovery rate.", unset="the recipe's, 0.2", sets="select.alpha"
+    ),
+    "method": Option(
+        str, "empbh|origin", "The rule that fills LINES.", unset="the recipe's, empbh", sets="select.method"
+    ),
+    "recipe": Option(str, "NAME|FILE", "default, processed, blackbox, or a TOML file.", "default"),
+    "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter.", ()),
+    "fwhm": Option(
+        float, "ARCSEC", "FWHM of the FSF at 7000 Angstrom, if the header has no model.", sets="load.fwhm"
+    ),
+    "variance": Option(
+        Path,
+        "FILE",
+        "Take the variance from this file. For an extension: --set load.variance_extension=NAME.",
+        sets="load.variance",
+        of_one_cube=True,
+    ),
+    "segmap": Option(
+        Path,
+        "FILE",
+        "A map that is zero on the empty sky that gives the null sample.",
+        sets="background.segmap",
+        of_one_cube=True,
+    ),
+    "mask": Option(
+        Path, "FILE", "A map that is nonzero where the cube is left out.", sets="load.mask", of_one_cube=True
+    ),
+    "null_cube": Option(
+        Path,
+        "FILE",
+        "A cube without sources, to enlarge the null sample.",
+        (),
+        sets="null_cubes.files",
+        of_one_cube=True,
+    ),
+    "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),
+    "max_memory": Option(str, "SIZE", "A cap on resident memory, such as 1GB."),
+}
+RECIPE_OPTIONS = [name for name, option in OPTIONS.items() if option.sets]
+SURVEY_OPTIONS = [name for name, option in OPTIONS.items() if not option.of_one_cube]
+
+
+def _as_keyword(name: str, place: inspect.Parameter) -> inspect.Parameter:
+    return place.replace(name=name, default=OPTIONS[name].default, annotation=place.empty)
+
+
+def with_options(
+    names: Iterable[str] = OPTIONS,
+    declare: Callable[[str, inspect.Parameter], inspect.Parameter] = _as_keyword,
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Give a function these options in place of its argument ``run``, which receives their values.
+
+    Those that the function names itself are left to it. ``{run}`` in its docstring becomes their entries.
+    """
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        own = inspect.signature(function)
+        added = [name for name in names if name not in own.parameters]
+        arguments, at = list(own.parameters.values()), list(own.parameters).index("run")
+        arguments[at : at + 1] = [declare(name, arguments[at]) for name in added]
+        signature = own.replace(parameters=arguments)
+
+        @functools.wraps(function)
+        def call(*positional: Any, **named: Any) -> R:
+            bound = signature.bind(*positional, **named)
+            bound.apply_defaults()
+            run = {name: bound.arguments.pop(name) for name in added}
+            return function(**bound.arguments, run=run)
+
+        vars(call)["__signature__"] = signature
+        call.__annotations__ = {a.name: a.annotation for a in arguments if a.annotation is not a.empty}
+        call.__doc__ = inspect.cleandoc(call.__doc__ or "").replace("{run}", "\n".join(map(_entry, added)))
+        return call
+
+    return decorate
+
+
+def _entry(name: str) -> str:
+    option = OPTIONS[name]
+    kind = option.kind.__name__.lower() + " or list" * (option.default == ())
+    text = option.help + f" By default, {option.unset}." * bool(option.unset)
+    return f"{name} : {kind}, optional\n" + textwrap.indent(textwrap.fill(text, 100), "    ")

@@ -1,0 +1,99 @@
+"""The result that users hold: a catalogue that can also save and show itself."""
+
+import os
+from pathlib import Path
+
+from muse_empbh.catalogue.files import read_fields, write_catalogue
+from muse_empbh.catalogue.result import ResultData, result_folder
+from muse_empbh.output import PathLike
+from muse_empbh.resources import Resources
+
+
+class Result(ResultData):
+    """The detections, with all that is needed to select again or to draw them.
+
+    In a notebook it displays its verdict, its field and its strongest lines.
+
+    Attributes
+    ----------
+    lines : Table
+        One row per detection, strongest first.
+    sources : Table
+        One row per object.
+    candidates : Table
+        The strongest maxima that were not kept.
+    provenance : Table
+        One row per stage.
+    header : Header
+        The level, the sample sizes, and each rule's count and threshold: None if it keeps nothing.
+    notes : tuple of str
+        Every warning and assumption of the run.
+    extrema : Extrema
+        The maxima, and the null sample.
+    symmetry : Table or None
+        The comparison of the two. The verdict is ``header["SYMMETRY"]``.
+    grid : Cube
+        The cube's shape, wavelengths, WCS and FSF, without its voxels.
+    white, noise_spectrum : ndarray or None
+        The white-light image, and the standard deviation of a typical voxel in each channel.
+    recipe : str
+        The text of ``recipe.toml``.
+    """
+
+    def write(self, folder: PathLike, overwrite: bool = False, report: bool = False) -> None:
+        """Save the result in a folder, all or nothing.
+
+        Parameters
+        ----------
+        folder : path
+            Created if absent. It may hold other files.
+        overwrite : bool
+            Whether an earlier result there may be replaced.
+        report : bool
+            Whether to write ``report.html`` too.
+        """
+        inputs = [self.input_path] if self.input_path else []
+        with result_folder(folder, overwrite, inputs) as new:
+            write_files(self, new, report)
+
+    def _repr_html_(self) -> str:
+        from muse_empbh.report.page import summary_html
+
+        return summary_html(self)
+
+
+def write_files(result: Result, folder: Path, report: bool, resources: Resources = Resources()) -> None:
+    """Write straight into ``folder``, which `output_folder` gave."""
+    write_catalogue(result, folder)
+    if report:
+        from muse_empbh.report import write_report
+
+        write_report(result, folder / "report.html", result.cube, resources)
+
+
+def read_result(folder: str | os.PathLike[str]) -> Result:
+    """Read a result that this or an earlier release saved.
+
+    Parameters
+    ----------
+    folder : path
+        The folder, or its ``catalogue.fits``.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, or comes from a later release.
+
+    Examples
+    --------
+    >>> from muse_empbh import detect
+    >>> from muse_empbh.simulate import simulate
+    >>> result = detect(simulate((400, 32, 32), emitters=12).cube, output="run", report=False)
+    >>> len(read_result("run").lines) == len(result.lines)
+    True
+    """
+    return Result(**read_fields(folder))

@@ -1,6 +1,0 @@
-"""The selection function of a run, by injecting lines into its own cube."""
-
-from muse_empbh.pipeline.completeness.experiment import CompletenessParameters, measure_completeness
-from muse_empbh.pipeline.completeness.result import Completeness
-
-__all__ = ["Completeness", "CompletenessParameters", "measure_completeness"]
