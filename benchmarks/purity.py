@@ -53,11 +53,10 @@ def remembered(path, compute):
 
 
 def measure(kind, seed, args):
-    mock = simulate(tuple(args.shape), seed, kind, max_snr=args.max_snr)
-    path, stem = (
-        args.output / "field.fits",
-        f"{kind}-{seed}-{args.max_snr:g}-{'x'.join(map(str, args.shape))}",
-    )
+    switches = dict(setting.split("=") for setting in args.set)
+    mock = simulate(tuple(args.shape), seed, kind, max_snr=args.max_snr, **switches)
+    path = args.output / "field.fits"
+    stem = "-".join([kind, str(seed), f"{args.max_snr:g}", "x".join(map(str, args.shape)), *args.set])
     mock.write(path, overwrite=True)
     field = ours(path, mock.truth)
     if len(mock.truth):
@@ -115,6 +114,7 @@ def main():
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
     parser.add_argument("--max-snr", type=float, default=12, help="of the faint emitters, which start at 3")
+    parser.add_argument("--set", nargs="+", default=[], metavar="SWITCH=VALUE", help="changes to each kind")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--origin", help="the Python of ORIGIN's environment")

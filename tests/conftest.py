@@ -1,6 +1,7 @@
 """Fixtures for every folder of tests."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +54,12 @@ def small_run(small_cube, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     run_recipe(small_cube, load_recipe()).write(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def packed_run():
+    """A saved run of ORIGIN, gzipped."""
+    return Path(__file__).parent / "origin" / "saved_run"
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from astropy.table import Table
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from muse_empbh.cube import example_path, from_arrays, load_cube
 from muse_empbh.pipeline import load_recipe, run_stages
@@ -19,16 +19,18 @@ def lines_of(cube):
 
 
 def search(kind, seed, **switches):
-    mock = simulate(SHAPE, seed, kind, first_wavelength=5500 + 250 * seed, **switches)
+    """The products up to the test, and the true lines."""
+    mock = simulate(SHAPE, seed, kind, first_wavelength=5500 + 250 * (seed % 10), **switches)
     flux, weight = mock.cube.read()
     variance = np.divide(1, weight, out=np.full_like(weight, np.nan), where=weight > 0)
     held = from_arrays(flux, variance, wavelength=mock.cube.wavelength, fsf=mock.cube.fsf)
-    return lines_of(held), mock.truth
+    return run_stages(held, load_recipe(), until="select"), mock.truth
 
 
 @pytest.fixture(scope="module", params=["plain", "galaxies", "hostile"])
 def runs(request):
-    return [search(request.param, seed, emitters=70) for seed in SEEDS]
+    searches = (search(request.param, seed, emitters=70) for seed in SEEDS)
+    return [(products["lines"], truth) for products, truth in searches]
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.1, 0.2])
@@ -50,9 +52,34 @@ def test_lines_above_the_limit_are_found_once(runs):
     assert sum(m.n_repeated for m in matches) < 0.03 * sum(m.n_true for m in matches)
 
 
-def test_galaxies_without_lines_seldom_give_a_detection():
-    # At a rate of α = 0.2, five or more of ten has a chance of 3 %.
-    assert sum(len(search("lineless", seed)[0]) > 0 for seed in SEEDS) < 5
+@pytest.fixture(scope="module")
+def lineless():
+    searches = (search("lineless", seed)[0] for seed in range(20))
+    return [
+        (len(found["lines"]), found["extrema"].maxima.score, found["extrema"].minima.score)
+        for found in searches
+    ]
+
+
+def test_galaxies_without_lines_give_a_detection_no_more_often_than_noise_would(lineless):
+    # The floor keeps that chance far below α. It is found here by shuffling the signs of the top peaks.
+    rng, chances = np.random.default_rng(0), []
+    for _, test, null in lineless:
+        m, n = len(test), len(null)
+        kept = np.cumsum(rng.uniform(size=(20_000, 60)) < m / (m + n), axis=1)
+        against = np.arange(1, 61) - kept
+        chances.append(((against + 1) * m <= 0.2 * kept * (n + 1)).any(axis=1).mean())
+    most = stats.binom.ppf(0.95, len(lineless), np.mean(chances))
+    assert sum(rows > 0 for rows, _, _ in lineless) <= most <= 2
+
+
+def test_without_lines_the_strongest_peaks_are_no_more_often_maxima_than_the_others(lineless):
+    top, maxima, expected = 25, 0, 0
+    for _, test, null in lineless:
+        maxima += np.count_nonzero(np.argsort(-np.r_[test, null])[:top] < len(test))
+        expected += top * len(test) / (len(test) + len(null))
+    # It fails when the false rows near the threshold are a quarter too many.
+    assert maxima <= stats.binom.ppf(0.99, top * len(lineless), expected / top / len(lineless))
 
 
 @pytest.mark.parametrize(("name", "count", "repeats"), [("abell478", 30, 3), ("udf", 12, 4)])

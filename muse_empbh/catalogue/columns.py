@@ -14,6 +14,7 @@ KEYWORDS = {
     "OBJECT": "as in the cube",
     "ALPHA": "target false discovery rate",
     "METHOD": "rule that fills LINES: empbh or origin",
+    "PER": "source, if the test was not one of lines",
     "NTEST": "m: maxima tested",
     "NNULL": "n: size of the null sample",
     "VOLTEST": "N1: valid voxels searched for maxima",

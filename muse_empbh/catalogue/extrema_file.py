@@ -16,7 +16,7 @@ from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.hdus import table_hdu
 from muse_empbh.catalogue.result import ResultData, no_voxels
 from muse_empbh.cube.model import FSF, Cube
-from muse_empbh.stages.products import Background, Extrema, Peaks, Template
+from muse_empbh.stages.products import Background, Extrema, Members, Peaks, Template
 
 __all__ = ["read_extrema", "write_extrema"]
 
@@ -63,6 +63,9 @@ def read_extrema(path: Path) -> dict[str, Any]:
             fsf=FSF(image("FSF_FWHM"), image("FSF_BETA"), facts["fsf_origin"], image("FIELDMAP")),
             **facts["cube"],
         )
+        members = None
+        if "MEMBERS" in hdus:
+            members = Members(_read_peaks(path, hdus["MEMBERS"]), _read_peaks(path, hdus["MEMBER_OF"]))
         extrema = Extrema(
             _read_peaks(path, hdus["MAXIMA"]),
             _read_peaks(path, hdus["MINIMA"]),
@@ -70,6 +73,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
             header["VOLNULL"],
             valid,
             tuple(Template(float(fwhm), float(size)) for fwhm, size in hdus["TEMPLATES"].data),
+            members=members,
         )
         mask = image("BACKGROUND")
         return {
@@ -93,6 +97,9 @@ def _parts(result: ResultData) -> Iterator[bytes]:
     yield field[:_FITS_BLOCK]
     yield from _peak_parts(result.extrema.maxima, "MAXIMA")
     yield from _peak_parts(result.extrema.minima, "MINIMA")
+    if members := result.extrema.members:
+        yield from _peak_parts(members.lines, "MEMBERS")
+        yield from _peak_parts(members.sources, "MEMBER_OF")
     yield field[_FITS_BLOCK:]
 
 

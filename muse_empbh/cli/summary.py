@@ -43,7 +43,9 @@ def print_summary(result: Result, folder: Path) -> None:
     for method, (name, count, threshold) in _RULES.items():
         cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
         say(f"  {name} keeps {header[count]:,} ({cut}){'  -> LINES' if method == header['METHOD'] else ''}")
-    floor = _counted(header["FLOOR"], "line")
+    if "PER" in header:
+        say("  these are counts of sources: the FDR is that of SOURCES, and LINES lists their lines")
+    floor = _counted(header["FLOOR"], header.get("PER", "line"))
     say(f"  resolution floor: {floor}; rule of thumb: n >= {header['NADVISED']:,}")
     if "SYMMETRY" in header:
         say(f"  symmetry check: {'passed' if header['SYMMETRY'] else 'FAILED, see the warning'}")

@@ -15,20 +15,21 @@ from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline._steps import scoring_steps
+from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
-from muse_empbh.pipeline.runner import Products, Progress, run_stages
+from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match, truth_table
 from muse_empbh.simulate.lines import complete_lines
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.placement import random_places
-from muse_empbh.stages.products import Peaks
+from muse_empbh.stages.products import Extrema
 
 _VOXELS_PER_LINE = 50_000
 """In each round. Denser lines would raise the noise that the stages measure."""
 _APART_ARCSEC, _APART_CHANNELS = 2.4, 20
 _PILOT_LINES = 100
-_NULL_STAGES = ("null", "symmetry", "null_cubes", "blackbox")
 
 
 class CompletenessParameters(Parameters):
@@ -69,8 +70,10 @@ def measure_completeness(
     if params.flux_range and not 0 < params.flux_range[0] < params.flux_range[1]:
         raise InputError(f"The flux range cannot be {params.flux_range}. Give two positive values, rising.")
     progress("the real run")
-    real = run_stages(cube, recipe, resources, until="select")
-    source, (threshold, notes) = real["source"], _threshold(real, params)
+    source = cube if isinstance(cube, Cube) else load_source(cube, recipe)
+    resources = fit_in_memory(source, resources)
+    real = run_stages(source, recipe, resources, until="select")
+    threshold, notes = _threshold(real, params)
 
     progress("placing the lines")
     rng = np.random.default_rng(params.seed)
@@ -79,19 +82,17 @@ def measure_completeness(
     fluxes = np.geomspace(*params.flux_range or _flux_range(real, lines, threshold), params.flux_levels)
     lines["FLUX"] = np.resize(fluxes, len(lines))
     lines = complete_lines(source, lines)
-    lines = lines[~_near_any(lines, _above(real["extrema"].maxima, threshold))]
+    lines = lines[~_near_any(lines, _above(real["extrema"], threshold))]
     if not len(lines):
         raise InputError(f"Every place in the cube already scores above {threshold:g}. Raise the threshold.")
     rounds = _rounds(lines, source, max(1, real["extrema"].test_volume // _VOXELS_PER_LINE))
     del real
 
-    scoring = recipe.steps[: recipe.names.index("select")]
-    search = replace(recipe, steps=tuple(step for step in scoring if step.name not in _NULL_STAGES))
+    search = replace(recipe, steps=scoring_steps(recipe.steps))
     score = np.full(len(lines), np.nan)
     for number, members in enumerate(rounds, 1):
         progress(f"round {number} of {len(rounds)}")
-        maxima = run_stages(inject(source, lines[members]), search, resources)["extrema"].maxima
-        rows = _above(maxima, threshold)
+        rows = _above(run_stages(inject(source, lines[members]), search, resources)["extrema"], threshold)
         matched = match(rows, lines[members])
         true = (matched.line >= 0) & ~matched.repeated
         score[np.array(members)[matched.line[true]]] = rows["SCORE"][true]
@@ -123,7 +124,7 @@ def measure_completeness(
 def _threshold(real: Products, params: CompletenessParameters) -> tuple[float, list[str]]:
     if params.threshold is not None:
         return params.threshold, []
-    null, kept = real["extrema"].minima.score, real["lines"]["SCORE"]
+    null, kept = real["extrema"].minima.score, real["selection"].peaks.score[: real["selection"].count]
     if not len(null):
         raise InputError("The real run has no null sample, and so no threshold. Pass --threshold.")
     if not len(kept):
@@ -150,8 +151,11 @@ def _flux_range(real: Products, lines: Table, threshold: float) -> tuple[float, 
     return 0.6 * deep, 3 * shallow
 
 
-def _above(maxima: Peaks, threshold: float) -> Table:
-    kept = maxima[maxima.score >= threshold]
+def _above(extrema: Extrema, threshold: float) -> Table:
+    """The lines that a run with this threshold would list."""
+    kept = extrema.maxima[extrema.maxima.score >= threshold]
+    if extrema.members:
+        kept, _ = extrema.members.of(kept)
     return Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z, "SCORE": kept.score})
 
 

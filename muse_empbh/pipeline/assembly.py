@@ -96,6 +96,8 @@ def _header(products: Products, digest: str) -> fits.Header:
         "ALPHA": selection.params.alpha,
         "METHOD": selection.params.method,
     } | {key: selection.summary.get(name) for key, name in _FROM_SELECTION.items()}
+    if products["extrema"].members:
+        values["PER"] = "source"
     if "symmetry" in products:
         values["SYMMETRY"] = bool(products["symmetry"].passed)
     if math.isfinite(products["grouping"].false_share):

@@ -11,8 +11,11 @@ __all__ = ["fit_in_memory", "make_resources"]
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(ib?|b?)\s*", re.IGNORECASE)
 _MOST_THREADS = 1024
-# The least that the default recipe runs in: the libraries, the filter's window and the extrema.
-_BASE_BYTES, _SPAXEL_BYTES, _VOXEL_BYTES = 380e6, 850, 0.12
+_SEARCH_BYTES = (380e6, 850, 0.12)
+"""The least that the default recipe runs in: the libraries, the filter's window for each spaxel, and the
+extrema for each voxel. Measured."""
+_RESULT_BYTES = (350e6, 350, 0.12)
+"""The same for a finished result, whose continuum is fitted again but which is not filtered. Measured."""
 
 
 def make_resources(threads: int | None = None, max_memory: int | str | None = None) -> Resources:
@@ -38,12 +41,16 @@ def _bytes(size: int | str) -> int:
     return int(count)
 
 
-def fit_in_memory(cube: Cube, resources: Resources) -> Resources:
-    """``resources``, with fewer threads if its memory cap needs that. An impossible cap is refused."""
+def fit_in_memory(cube: Cube, resources: Resources, *, searching: bool = True) -> Resources:
+    """``resources``, with fewer threads if its memory cap needs that. An impossible cap is refused.
+
+    Work on a finished result is not ``searching``, and needs less.
+    """
     if resources.max_memory is None:
         return resources
     nz, ny, nx = cube.shape
-    fixed, per_thread = _BASE_BYTES + ny * nx * (_SPAXEL_BYTES + _VOXEL_BYTES * nz), _thread_bytes(ny * nx)
+    base, per_spaxel, per_voxel = _SEARCH_BYTES if searching else _RESULT_BYTES
+    fixed, per_thread = base + ny * nx * (per_spaxel + per_voxel * nz), _thread_bytes(ny * nx)
     if fixed + per_thread > resources.max_memory:
         raise InputError(
             f"{cube.name}: a field of {ny} × {nx} needs about {(fixed + per_thread) / 1e9:.2f} GB, and "

@@ -19,18 +19,27 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import rule_of_thumb
 from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.recipes import Recipe
 from muse_empbh.pipeline.runner import load_source, run_stages
 from muse_empbh.resources import Resources
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary
 
 __all__ = ["BlackboxParameters", "NullCubeParameters", "add_null_cubes", "draw_null_cubes"]
 
-_AFTER_THE_SCORES = ("null", "symmetry", "null_cubes", "blackbox", "select")
-_BYTES_PER_SCORE = 30  # a row, its copy while the samples are joined, and the sorted scores
+_BYTES_PER_SCORE = 30
+"""A row, its copy while the samples are joined, and the sorted scores."""
 _CHECKED_COUNTS = (0, 3, 30, 300)
+"""How many of the cube's own minima should lie above each score at which the two samples are compared."""
 _TOLERATED_RATIO, _CHANCE = 1.5, 1e-3
-_DRAWS_STREAM = 1 << 20  # so that a mock and a draw with the same seed do not share their noise
+"""The factor by which a count must be off to give a warning, and the p-value that it must have too."""
+_DRAWS_STREAM = 1 << 20
+"""Part of a draw's seed, so that a mock and a draw with the same seed do not share their noise."""
+_SAME_SAMPLING = 0.02
+"""Share by which a null cube's pixels and channels may differ in size: the step between spatial templates."""
+_MARKING_PEAKS = 20
+"""The strongest peaks, whose places tell one cube's noise from another's."""
 
 
 class NullCubeParameters(Parameters):
@@ -52,6 +61,7 @@ class BlackboxParameters(Parameters):
     max_scores: int = Field(100_000_000, ge=1, description="Refuse to draw a larger null sample than this.")
 
 
+@in_phase(Phase.NULL)
 def add_null_cubes(
     source: Cube,
     extrema: Extrema,
@@ -91,6 +101,7 @@ def add_null_cubes(
     return _enlarged(extrema, samples, volume, summary, notes)
 
 
+@in_phase(Phase.NULL)
 def draw_null_cubes(
     source: Cube,
     extrema: Extrema,
@@ -140,13 +151,18 @@ def draw_null_cubes(
 def _extrema_of(
     cube: Cube, recipe: Recipe, background: Background | None, resources: Resources
 ) -> tuple[Extrema, Background]:
-    """Both signs over the whole field, just before the null sample would be taken."""
-    steps = list(recipe.steps[: min(recipe.names.index(n) for n in _AFTER_THE_SCORES if n in recipe.names)])
+    """Both signs over the whole field, scored as the maxima under test were."""
+    steps = list(scoring_steps(recipe.steps))
     for index, step in enumerate(steps):
         if getattr(step.params, "segmap", None):  # it is on the grid of the cube under test
             steps[index] = replace(step, params=step.params.model_copy(update={"segmap": None}))
     given = {} if background is None else {"background": background}
     products = run_stages(cube, replace(recipe, steps=tuple(steps)), resources, given=given)
+    if products["extrema"].null_volume > products["extrema"].test_volume:
+        raise InputError(
+            "A plug-in enlarges the null sample, and would do so again for each null cube. "
+            "Declare it with @in_phase(Phase.NULL)."
+        )
     return products["extrema"], (products | given)["background"]
 
 
@@ -158,7 +174,7 @@ def _load_like(source: Cube, path: Path, recipe: Recipe) -> tuple[Cube, bool]:
     changes = dict.fromkeys(own_files) | {"header_fsf": False, "fwhm": float(np.median(source.fsf.fwhm))}
     cube = load_source(path, replace(recipe, load=recipe.load.model_copy(update=changes)))
     sampling = [(each.pixel_scale, each.channel_width) for each in (cube, source)]
-    if not np.allclose(sampling[0], sampling[1], rtol=0.02):
+    if not np.allclose(sampling[0], sampling[1], rtol=_SAME_SAMPLING):
         theirs, ours = (f"{pixel:.3g}″ × {channel:.3g} Å" for pixel, channel in sampling)
         raise InputError(
             f"The null cube {path} has voxels of {theirs}, and the cube under test of {ours}, so their noise "
@@ -195,7 +211,7 @@ def _on_grid(peaks: Peaks, cube: Cube, source: Cube) -> Peaks:
 
 def _fingerprint(peaks: Peaks) -> str:
     """The same for a cube, a copy and a rescaled copy: where its strongest extrema are."""
-    best = peaks[np.argsort(peaks.score)[-20:]]
+    best = peaks[np.argsort(peaks.score)[-_MARKING_PEAKS:]]
     return xxh3_128_hexdigest(np.sort([best.x, best.y, best.z]).tobytes())
 
 

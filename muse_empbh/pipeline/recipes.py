@@ -1,7 +1,6 @@
 """A recipe: the stages of a run in order, with every parameter resolved."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -16,7 +15,8 @@ from muse_empbh.cube import LoadParameters
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
-from muse_empbh.pipeline.registry import BUILT_IN, Stage, find_stage, nearest
+from muse_empbh.pipeline._steps import Step, in_running_order
+from muse_empbh.pipeline.registry import BUILT_IN, find_stage, nearest
 from muse_empbh.pipeline.settings import (
     Overrides,
     anchored,
@@ -30,17 +30,6 @@ from muse_empbh.pipeline.settings import (
 __all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
 
 P = TypeVar("P", bound=Parameters)
-
-
-@dataclass(frozen=True)
-class Step:
-    """One stage of a recipe, with its parameters."""
-
-    name: str
-    stage: Stage
-    params: Any
-    use: str | None = None
-    """The plug-in that stands in for the stage of this name."""
 
 
 @dataclass(frozen=True)
@@ -181,11 +170,10 @@ def _resolve(
         if name not in ("load", *names) or not isinstance(table, dict):
             raise InputError(_misplaced(name, table, names))
 
-    steps = tuple(_step(name, document.get(name, {}), overrides.get(name, {}), folder) for name in names)
-    _check_order(steps)
-    return _parameters(
-        LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder
-    ), steps
+    listed = [_step(name, document.get(name, {}), overrides.get(name, {}), folder) for name in names]
+    steps = in_running_order(listed)
+    load = _parameters(LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder)
+    return load, steps
 
 
 def _step(name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> Step:
@@ -217,27 +205,6 @@ def _misplaced(name: str, value: Any, names: list[str]) -> str:
         if name.lower() in model.model_fields:
             return f"{name} belongs to a stage. Put it under [{stage}]."
     return f"a recipe has no key {name!r}. {nearest(name, ['stages', 'format'])}"
-
-
-def _check_order(steps: Sequence[Step]) -> None:
-    made = {"cube", "source", "recipe", "params", "resources"}
-    for index, step in enumerate(steps):
-        if step.name in ("load", "stages", "format", *(earlier.name for earlier in steps[:index])):
-            raise InputError(f"`stages` must not list {step.name!r} there. Remove it: each stage runs once.")
-        for product in step.stage.required:
-            if product not in made:
-                raise InputError(
-                    f"stage {step.name!r} reads {product!r}, which no earlier stage makes. Check `stages`."
-                )
-        if "selection" in made and {"extrema", "selection"} & {*step.stage.makes}:
-            raise InputError(
-                f"stage {step.name!r} would change the list after the test, which voids the FDR. "
-                "Put it before 'select'."
-            )
-        made.update(step.stage.makes)
-    for product, name in (("selection", "select"), ("grouping", "sources")):
-        if product not in made or name not in [step.name for step in steps]:
-            raise InputError(f"every recipe needs the stage {name!r}. Add it to `stages`.")
 
 
 def _values(params: Parameters) -> dict[str, Any]:

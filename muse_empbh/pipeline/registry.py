@@ -12,6 +12,7 @@ from typing import Any
 
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.phases import Phase
 
 __all__ = ["BUILT_IN", "Stage", "find_stage", "nearest"]
 
@@ -49,6 +50,15 @@ _MAKES = {
     "Table": ("lines",),
     "Grouping": ("grouping", "lines"),
 }
+# The phases in which a product can be made, if it is not a correction. The first is the default.
+_PHASES = {
+    "scores": (Phase.SEARCH,),
+    "extrema": (Phase.VET, Phase.SEARCH, Phase.NULL),
+    "symmetry": (Phase.NULL,),
+    "selection": (Phase.TEST,),
+    "lines": (Phase.ANNOTATE,),
+    "grouping": (Phase.ANNOTATE,),
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +72,8 @@ class Stage:
     required: tuple[str, ...]
     makes: tuple[str, ...]
     parameters: type[Parameters]
+    phase: Phase | None = None
+    """As the function declares it."""
 
 
 def find_stage(name: str) -> Stage:
@@ -83,6 +95,11 @@ def find_stage(name: str) -> Stage:
     except (ImportError, AttributeError) as error:
         raise InputError(f"cannot load {_label(matches[0])}: {error}. Reinstall that package.") from error
     return _describe(function, _label(matches[0]))
+
+
+def possible_phases(product: str) -> tuple[Phase, ...]:
+    """The phases of a stage that makes ``product``. The first holds when the stage declares none."""
+    return _PHASES.get(product, (Phase.CORRECT,))
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -110,8 +127,15 @@ def _describe(function: Callable[..., Any], label: str) -> Stage:
     if not (isinstance(parameters, type) and issubclass(parameters, Parameters)):
         raise InputError(f"stage {label} must annotate `params` with a subclass of Parameters.")
 
+    phase, possible = getattr(function, "phase", None), possible_phases(_MAKES[kind][0])
+    if phase not in (None, *possible):
+        names = " or ".join(f"Phase.{each.name}" for each in possible)
+        raise InputError(f"stage {label} returns {kind}, so it must declare {names}.")
+
     required = [name for name, argument in signature.parameters.items() if argument.default is argument.empty]
-    return Stage(function, label, tuple(signature.parameters), tuple(required), _MAKES[kind], parameters)
+    return Stage(
+        function, label, tuple(signature.parameters), tuple(required), _MAKES[kind], parameters, phase
+    )
 
 
 def _model(function: Callable[..., Any], params: inspect.Parameter | None) -> Any:

@@ -1,9 +1,9 @@
 """Go back to a finished run: select again from its extrema, or reopen its cube."""
 
 import tomllib
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,17 @@ from astropy.table import Column, Table
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
 from muse_empbh.pipeline._result import Result
+from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
+from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.phases import Phase
+from muse_empbh.stages.products import SavedNoise
+from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
 
@@ -31,33 +36,61 @@ def reselect(
     resources: Resources = Resources(),
     progress: Progress | None = None,
 ) -> Result:
-    """The result at another level or by the other rule, from its extrema, without filtering again.
+    """Apply another level or rule to a result, from its extrema, without filtering again.
 
-    The lines are measured again if the cube is unchanged, where it was or given as ``cube``. Otherwise
-    the earlier measurements are carried over, new lines are left blank, and a note says so.
+    The lines are measured again if the cube is unchanged. Otherwise the earlier measurements are carried
+    over, new lines are left blank, and a note says so.
+
+    Parameters
+    ----------
+    result : Result
+    alpha : float, optional
+        The target false discovery rate. By default the result's.
+    method : {"empbh", "origin"}, optional
+        The rule that fills ``lines``. By default the result's.
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
+        The cube, if its file has moved or it was given in memory.
+    resources : Resources, optional
+        The threads and memory to use, from `make_resources`.
+    progress : callable, optional
+        Called with the name of each stage as it starts.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from muse_empbh import detect
+    >>> from muse_empbh.cube import example_path
+    >>> result = detect(example_path("abell478"), alpha=0.3, fwhm=1.0)
+    >>> len(reselect(result, alpha=0.15).lines) == int((result.lines["QVALUE"] <= 0.15).sum())
+    True
     """
-    document = tomllib.loads(result.recipe) or {"stages": ["select", "sources"]}
+    resources = fit_in_memory(result.grid, resources, searching=False)
+    # The provenance says which steps to run again, so that plug-ins before the test need not be installed.
+    records = records_of(result.provenance)
+    start = next(index for index, record in enumerate(records) if "selection" in record.makes)
+    records, names = records[:start], [record.stage for record in records[start:]]
+    document = tomllib.loads(result.recipe)
     choice = {
         "alpha": result.header["ALPHA"] if alpha is None else alpha,
         "method": method or result.header["METHOD"],
     }
-    document["select"] = document.get("select", {}) | choice
-    names = document["stages"][document["stages"].index("select") :]
-    steps = [make_step(name, document.get(name)) for name in names]
-    document["select"] |= steps[0].params.model_dump(mode="json")
+    table = document[names[0]] = document.get(names[0], {}) | choice
+    test, *later = (make_step(name, document.get(name)) for name in names)
+    table |= test.params.model_dump(mode="json")
 
-    products = _saved_products(result)
-    records = [record for record in records_of(result.provenance) if record.stage not in names]
-    records += run_steps(steps[:1], products, resources, progress)
-    missing = ""
+    products, missing = _saved_products(result), ""
     try:
-        products |= reopen(result, cube, resources)
+        products |= _reopen(result, cube, resources, filter(_reads_voxels, later))
     except InputError as error:
         if cube is not None:
             raise
         missing = str(error)
-    for step in steps[1:]:
-        if missing and "grouping" not in step.stage.makes:
+    records += run_steps([test], products, resources, progress)
+    for step in later:
+        if missing and _reads_voxels(step):
             records.append(_carry_over(step, result.lines, products["lines"], missing))
         else:
             records += run_steps([step], products, resources, progress)
@@ -75,6 +108,10 @@ def reopen(result: Result, cube: Any = None, resources: Resources = Resources())
     They are ``source``, ``cube`` and, if the recipe has them, ``continuum``, ``background`` and ``noise``.
     Give ``cube`` if the file has moved or was in memory. Raises `InputError` if it is gone or differs.
     """
+    return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ())
+
+
+def _reopen(result: Result, cube: Any, resources: Resources, readers: Iterable[Step]) -> Products:
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
     cube = result.input_path if cube is None else cube
@@ -96,8 +133,12 @@ def reopen(result: Result, cube: Any = None, resources: Resources = Resources())
         if parameter.startswith("load.") and digest(file) != digests.get(str(file)):
             raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
 
+    # What the correcting steps measure is always made again. A bare correction is, if a reader needs it.
+    unread = {"cube", "correction"}.difference(*(step.stage.arguments for step in readers))
     wanted = [
-        step.name for step in recipe.steps if step.stage.makes[0] in ("continuum", "background", "noise")
+        step.name
+        for step, phase in zip(recipe.steps, phases_of(recipe.steps), strict=True)
+        if phase is Phase.CORRECT and not unread.issuperset(step.stage.makes)
     ]
     if not wanted:
         return {"source": source, "cube": source, "recipe": recipe}
@@ -105,17 +146,22 @@ def reopen(result: Result, cube: Any = None, resources: Resources = Resources())
     return run_stages(source, recipe, resources, until=wanted[-1], given=given)
 
 
+def _reads_voxels(step: Step) -> bool:
+    """Whether a step after the test may need the cube itself. Grouping needs only its grid."""
+    return "grouping" not in step.stage.makes
+
+
 def _saved_products(result: Result) -> Products:
-    """What a result keeps of the products, which is all that ``select`` and ``sources`` read."""
+    """What a result keeps of the products, which is all that the test and the grouping read."""
     products: Products = {"source": result.grid, "cube": result.grid, "extrema": result.extrema}
     if result.background is not None:
         products["background"] = result.background
     if result.white is not None:
         products["white"] = result.white
     if result.noise_spectrum is not None:
-        products["noise"] = SimpleNamespace(spectrum=result.noise_spectrum)
+        products["noise"] = SavedNoise(result.noise_spectrum)
     if result.symmetry is not None:
-        products["symmetry"] = SimpleNamespace(table=result.symmetry, passed=result.header["SYMMETRY"])
+        products["symmetry"] = Symmetry(result.symmetry, result.header["SYMMETRY"], {})
     return products
 
 

@@ -10,9 +10,11 @@ from threadpoolctl import threadpool_limits
 from muse_empbh.catalogue.lines import line_tables
 from muse_empbh.cube import Cube, load_cube
 from muse_empbh.errors import InputError
+from muse_empbh.pipeline._steps import phases_of, replaying_steps
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, Step
 from muse_empbh.resources import Resources
+from muse_empbh.stages.phases import Phase
 
 __all__ = ["Products", "Progress", "load_source", "run_stages", "run_steps"]
 
@@ -69,24 +71,61 @@ def _run(step: Step, products: Products, resources: Resources) -> Record:
     reads = [name for name in step.stage.arguments if name in products]
     context = {"params": step.params, "resources": resources}
     arguments = {name: value for name, value in (products | context).items() if name in step.stage.arguments}
-    tested = {name: np.array(products["lines"][name]) for name in _IDENTITY} if "lines" in products else {}
+    for name in step.stage.required:
+        if name not in arguments:
+            raise InputError(f"stage {step.name!r} reads {name!r}, which is not at hand here. Run detect.")
+    checks = [check for guard in (_guard_lines, _guard_maxima) if (check := guard(step, products))]
+    after_test = "lines" in products
 
     # Set for each stage, since the one before may have loaded another BLAS.
     with threadpool_limits(resources.threads):
         value = step.stage.function(**arguments)
     _store(step, value, products)
+    for check in checks:
+        check()
 
-    for name, column in tested.items():
-        if name not in products["lines"].colnames or not np.array_equal(products["lines"][name], column):
+    parameters = step.params.model_dump(mode="json")
+    counts = _own(value, "summary", arguments) or ({"lines": len(products["lines"])} if after_test else {})
+    notes = _own(value, "notes", arguments) or ()
+    seconds = time.perf_counter() - start
+    return Record(step.name, step.stage.label, parameters, reads, step.stage.makes, counts, notes, seconds)
+
+
+def _guard_lines(step: Step, products: Products) -> Callable[[], None] | None:
+    """After the test: a check that the step has left the tested rows as they were."""
+    if "lines" not in products:
+        return None
+    names = (*_IDENTITY, "SOURCE_ID") if products["extrema"].members else _IDENTITY
+    tested = {name: np.array(products["lines"][name]) for name in names}
+
+    def check() -> None:
+        lines = products["lines"]
+        if not all(name in lines.colnames and np.array_equal(lines[name], tested[name]) for name in names):
             raise InputError(
                 f"stage {step.name!r} changed the rows of LINES after the test, which voids the FDR. After "
                 "'select' a stage may only add columns and flags: veto extrema before it instead."
             )
-    parameters = step.params.model_dump(mode="json")
-    counts = _own(value, "summary", arguments) or ({"lines": len(products["lines"])} if tested else {})
-    notes = _own(value, "notes", arguments) or ()
-    seconds = time.perf_counter() - start
-    return Record(step.name, step.stage.label, parameters, reads, step.stage.makes, counts, notes, seconds)
+
+    return check
+
+
+def _guard_maxima(step: Step, products: Products) -> Callable[[], None] | None:
+    """For a step that null cubes skip: a check that it has left the scores under test as they were."""
+    steps = products["recipe"].steps if "recipe" in products else ()
+    if step not in steps or phases_of(steps)[steps.index(step)] is not Phase.NULL:
+        return None
+    if "extrema" not in products or all(other is step for other in replaying_steps(steps)):
+        return None
+    scores = products["extrema"].maxima.score
+
+    def check() -> None:
+        if not np.array_equal(products["extrema"].maxima.score, scores):
+            raise InputError(
+                f"stage {step.name!r} changed the maxima in the null phase, which null cubes do not go "
+                "through. That voids the FDR: declare it with @in_phase(Phase.VET)."
+            )
+
+    return check
 
 
 def _own(value: Any, name: str, arguments: Products) -> Any:
@@ -102,7 +141,8 @@ def _store(step: Step, value: Any, products: Products) -> None:
     if "cube" in derived:
         products["cube"] = value.apply(products["cube"])
     elif name == "selection":
-        tables = line_tables(value, products["source"], products["extrema"].templates)
+        extrema = products["extrema"]
+        tables = line_tables(value, products["source"], extrema.templates, extrema.members)
         products["lines"], products["candidates"] = tables
     elif name == "grouping":
         products["lines"] = value.lines

@@ -30,8 +30,12 @@ class Verdict(NamedTuple):
 
 
 def threshold_of(result: ResultData) -> float | None:
-    """The lowest score in the catalogue."""
-    return float(np.min(result.lines["SCORE"])) if len(result.lines) else None
+    """The lowest score that the test kept."""
+    if not len(result.lines):
+        return None
+    if "PER" in result.header:  # the rows are then not what was tested
+        return float(result.header["THREMPBH" if result.header["METHOD"] == "empbh" else "THRORIG"])
+    return float(np.min(result.lines["SCORE"]))
 
 
 def judge(result: ResultData) -> Verdict:
@@ -39,7 +43,13 @@ def judge(result: ResultData) -> Verdict:
     header, count = result.header, len(result.lines)
     alpha, guaranteed = f"{100 * header['ALPHA']:g}%", header["METHOD"] == "empbh"
     rule = "empBH" if guaranteed else "ORIGIN's N1/N0 rule"
-    lines = Figure(f"{count:,}", _noun(count, "emission line"), f"by {rule}, at a target FDR of {alpha}")
+    per, sources = header.get("PER", "line"), len(result.sources)
+    stated = f"by {rule}, at a target FDR of {alpha}"
+    lines = Figure(
+        f"{count:,}",
+        _noun(count, "emission line"),
+        stated if per == "line" else "which were not tested singly",
+    )
     threshold = threshold_of(result)
     if threshold is None:
         return _empty(result, alpha, lines)
@@ -48,9 +58,9 @@ def judge(result: ResultData) -> Verdict:
     if guaranteed:
         false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
         explanation = (
-            f"empBH keeps the share of false lines at or below {alpha} on average over fields, provided that "
-            "noise peaks and noise troughs are alike. One field scatters around that average. The false "
-            "lines are among the faintest: each row's q-value is the lowest FDR at which it is still kept."
+            f"empBH keeps the share of false {per}s at or below {alpha} on average over fields, provided "
+            "that noise peaks and noise troughs are alike. One field scatters around that average. The false "
+            f"{per}s are among the faintest: each row's q-value is the lowest FDR at which it is still kept."
         )
     else:
         false = against * header["VOLTEST"] / max(header["VOLNULL"], 1)
@@ -58,19 +68,21 @@ def judge(result: ResultData) -> Verdict:
             f"ORIGIN's N1/N0 rule aims at a false share of {alpha} but does not guarantee it, least of all "
             f"for a short list. empBH, which does, keeps {header['NEMPBH']:,} at the same level."
         )
-    sources = len(result.sources)
     about_sources = f"{int(np.isfinite(result.sources['Z']).sum()):,} with a redshift"
-    if header.get("SRCFALSE") is not None:
+    if per == "source":
+        about_sources = f"{stated}; {about_sources}"
+    elif header.get("SRCFALSE") is not None:
         about_sources += f"; about {header['SRCFALSE']:.0%} false (an estimate, not a guarantee)"
     headline = f"{count:,} {_noun(count, 'emission line')} in {sources:,} {_noun(sources, 'source')}"
     if false:
-        headline += f"; expect about {_rounded(false)} of the lines to be false."
+        headline += f"; expect about {_rounded(false)} of the {per}s to be false."
     else:
         headline += "; no noise trough is as strong."
     basis = f"from {against:,} noise {_noun(against, 'trough')} beyond the threshold"
+    share = false / (count if per == "line" else sources)
     figures = [
         lines,
-        Figure(f"≈ {_rounded(false)}", "expected to be false", f"{false / count:.0%} of the lines, {basis}"),
+        Figure(f"≈ {_rounded(false)}", "expected to be false", f"{share:.0%} of the {per}s, {basis}"),
         Figure(f"{sources:,}", _noun(sources, "source"), about_sources),
         _symmetry(result),
     ]

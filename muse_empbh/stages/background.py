@@ -16,6 +16,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
 from muse_empbh.stages._numerics.robust import spread
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Summary
 
 __all__ = ["BackgroundParameters", "find_background"]
@@ -50,6 +51,7 @@ class BackgroundParameters(Parameters):
     crowded_share: float = Field(0.5, gt=0, le=1, description="The share of the field that is then used.")
 
 
+@in_phase(Phase.CORRECT)
 def find_background(
     cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters = BackgroundParameters()
 ) -> Background:

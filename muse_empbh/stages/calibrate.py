@@ -15,7 +15,17 @@ from scipy import ndimage
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages._numerics.robust import running_quantile, significant, smooth_map, spread
-from muse_empbh.stages.products import Background, Calibration, Extrema, Noise, Peaks, Scores, Summary
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import (
+    UNRESOLVED,
+    Background,
+    Calibration,
+    Extrema,
+    Noise,
+    Peaks,
+    Scores,
+    Summary,
+)
 
 __all__ = ["CalibrateParameters", "calibrate_scores"]
 
@@ -47,6 +57,7 @@ class CalibrateParameters(Parameters):
     )
 
 
+@in_phase(Phase.VET)
 def calibrate_scores(
     cube: Cube,
     extrema: Extrema,
@@ -56,11 +67,14 @@ def calibrate_scores(
     params: CalibrateParameters = CalibrateParameters(),
 ) -> Extrema:
     """Divide the scores of both signs by their local spread."""
+    if scores.spread is None or not scores.spread.by_channel.size:
+        note = "The scores come with no measure of their spread, so they were not calibrated."
+        return replace(extrema, summary={}, notes=(note,))
     sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
     by_channel = np.empty(scores.spread.by_channel.shape[1:], np.float32)
     by_spaxel = np.empty_like(scores.spread.by_spaxel[0])
-    for t, template in enumerate(scores.templates):
+    for t, template in enumerate(scores.templates or [UNRESOLVED] * len(by_channel)):
         width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
         by_channel[t] = _channel_scale(scores.spread.by_channel[:, t], sky_level, width, params.significance)
         by_spaxel[t] = _spaxel_scale(

@@ -11,6 +11,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores, Summary
 
 __all__ = ["ExtremaParameters", "find_extrema"]
@@ -23,6 +24,7 @@ class ExtremaParameters(Parameters):
     """The search has no parameters: a peak is a voxel that none of its 26 neighbours exceeds."""
 
 
+@in_phase(Phase.SEARCH)
 def find_extrema(
     cube: Cube,
     scores: Scores | None = None,

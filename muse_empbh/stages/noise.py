@@ -20,6 +20,7 @@ from muse_empbh.stages._numerics.robust import (
     spread,
     spread_from_capped,
 )
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, Summary
 
 __all__ = ["NoiseParameters", "measure_noise"]
@@ -69,6 +70,7 @@ class NoiseParameters(Parameters):
     )
 
 
+@in_phase(Phase.CORRECT)
 def measure_noise(
     cube: Cube,
     background: Background,

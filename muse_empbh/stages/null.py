@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Extrema, Summary
 
 __all__ = ["NullParameters", "take_null_sample"]
@@ -13,6 +14,7 @@ class NullParameters(Parameters):
     """This stage has nothing to set: the background stage chooses the region."""
 
 
+@in_phase(Phase.NULL)
 def take_null_sample(
     extrema: Extrema, background: Background, params: NullParameters = NullParameters()
 ) -> Extrema:

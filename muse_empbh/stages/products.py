@@ -21,6 +21,7 @@ __all__ = [
     "Continuum",
     "Correction",
     "Extrema",
+    "Members",
     "Noise",
     "Peaks",
     "ScoreBlock",
@@ -84,6 +85,13 @@ class Noise(Correction):
     """(nz,): ``spectrum`` over its value between the sky lines, 1 where there is no data."""
 
 
+@dataclass(frozen=True, eq=False)
+class SavedNoise:
+    """What a saved result keeps of its `Noise`."""
+
+    spectrum: NDArray[np.float64]
+
+
 @dataclass(frozen=True)
 class Template:
     """One member of the filter bank."""
@@ -92,6 +100,10 @@ class Template:
     """In Å."""
     size: float
     """The spatial FWHM over that of the FSF: 1 for a point source."""
+
+
+UNRESOLVED = Template(3.0, 1.0)
+"""A point source as wide as the line-spread function. It stands in where scores have no template."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +137,11 @@ class Scores:
     """A cube of scores, computed as ``blocks()`` is iterated. Each block is valid until the next."""
 
     blocks: Callable[[], Iterator[ScoreBlock]]
-    templates: tuple[Template, ...]
-    spread: Spread
-    """Filled in once every block has been computed."""
-    summary: Summary
+    templates: tuple[Template, ...] = ()
+    """Empty for scores that do not come from a bank of templates."""
+    spread: Spread | None = None
+    """Filled in once every block has been computed. Without it, the scores cannot be calibrated."""
+    summary: Summary = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +165,29 @@ class Peaks:
     def concatenate(parts: Sequence[Peaks]) -> Peaks:
         """The rows of all the parts, in order."""
         return Peaks(*(np.concatenate([getattr(p, column.name) for p in parts]) for column in fields(Peaks)))
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """The lines of the maxima, when each extremum stands for a whole source and has that source's score."""
+
+    lines: Peaks
+    sources: Peaks
+    """For each line, the maximum that stands for its source. Only its place is read."""
+
+    def of(self, maxima: Peaks) -> tuple[Peaks, NDArray[np.intp]]:
+        """The lines of ``maxima``, source by source and strongest first, and the row of each one's source.
+
+        A maximum with no line listed is its own.
+        """
+        wanted, places = (np.stack([p.z, p.y, p.x], axis=1).tolist() for p in (maxima, self.sources))
+        row_at = {tuple(place): row for row, place in enumerate(wanted)}
+        rows = np.array([row_at.get(tuple(place), -1) for place in places], np.intp)
+        alone = np.setdiff1d(np.arange(len(maxima)), rows)
+        lines = Peaks.concatenate([self.lines[rows >= 0], maxima[alone]])
+        rows = np.concatenate([rows[rows >= 0], alone])
+        order = np.lexsort((lines.x, lines.y, lines.z, -lines.score, rows))
+        return lines[order], rows[order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,3 +224,5 @@ class Extrema:
     summary: Summary = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     calibration: Calibration | None = None
+    members: Members | None = None
+    """Set by a stage that has made one extremum of each source. The test is then one of sources."""

@@ -11,6 +11,7 @@ from muse_empbh.fdr import resolution_floor, rule_of_thumb
 from muse_empbh.fdr._rules import empbh_rule, volume_rule
 from muse_empbh.fdr._strongest import strongest_discoveries
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema, Peaks, Summary
 
 __all__ = ["SelectParameters", "Selection", "select"]
@@ -45,6 +46,7 @@ class Selection:
     notes: tuple[str, ...] = ()
 
 
+@in_phase(Phase.TEST)
 def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> Selection:
     """Apply empBH and ORIGIN's N1/N0 rule to the maxima.
 

@@ -137,6 +137,8 @@ def _finished(task: Task, recipe: Recipe) -> Result | None:
 
 
 def _outcome(task: Task, status: str, result: Result) -> Outcome:
+    if "PER" in result.header:
+        raise InputError("Its recipe tests sources, and a survey can merge only lines. Use another recipe.")
     grid, valid = result.grid, result.extrema.valid_channels > 0
     limits = float(grid.wavelength[0]), float(grid.wavelength[-1])
     footprint = None if grid.wcs is None else Footprint(grid.wcs, grid.shape[1:], np.packbits(valid), limits)

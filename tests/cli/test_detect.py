@@ -93,6 +93,17 @@ def test_bad_options_are_refused_before_the_cube_is_opened(cli, small_cube, earl
     assert contents(earlier) == before
 
 
+@pytest.mark.parametrize("command", ["detect", "completeness", "survey", "select", "report", "sources"])
+def test_every_command_refuses_a_memory_cap_that_it_cannot_keep(
+    cli, small_cube, small_run, tmp_path, command
+):
+    source = small_run if command in ("select", "report", "sources") else small_cube
+    run = cli(command, source, "-o", tmp_path / "out", "--max-memory", "100MB")
+    assert run.status == 2
+    assert "--max-memory allows 0.10 GB" in run.err.splitlines()[-1]
+    assert not list(tmp_path.rglob("*.*"))
+
+
 def test_a_bad_cube_leaves_no_folder(cli, tmp_path):
     (tmp_path / "\x1b[2J.fits").write_text("not FITS")
     run = cli("detect", tmp_path / "\x1b[2J.fits", "-o", tmp_path / "out")

@@ -1,24 +1,16 @@
 """``saved_run`` is real output of ORIGIN 3.2 on a mock field, made by benchmarks/origin_fixture.py."""
 
 import gzip
-from pathlib import Path
 
 import pytest
 
-PACKED = Path(__file__).parent / "saved_run"
-
 
 @pytest.fixture
-def packed_run():
-    return PACKED
-
-
-@pytest.fixture
-def saved_run(tmp_path):
+def saved_run(packed_run, tmp_path):
     """A copy that is not gzipped, as ORIGIN wrote it, and that a test may alter."""
-    folder = tmp_path / PACKED.name
+    folder = tmp_path / packed_run.name
     folder.mkdir()
-    for path in PACKED.iterdir():
+    for path in packed_run.iterdir():
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
         (folder / path.name.removesuffix(".gz")).write_bytes(content)
     return folder

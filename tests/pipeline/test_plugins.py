@@ -4,10 +4,15 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from muse_empbh import InputError, MuseEmpbhWarning, detect
-from muse_empbh.pipeline import Recipe, load_recipe
+from muse_empbh.completeness import CompletenessParameters, measure_completeness
+from muse_empbh.cube import from_arrays
+from muse_empbh.pipeline import Recipe, load_recipe, read_result, reselect, run_recipe
+from muse_empbh.simulate import match, simulate
+from muse_empbh.survey import run_survey
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -22,8 +27,15 @@ def _installed_plugin(tmp_path_factory):
         yield
 
 
-def default_with(tmp_path, stage, before):
-    stages = load_recipe().names
+@pytest.fixture(scope="module")
+def blank(tmp_path_factory):
+    path = tmp_path_factory.mktemp("blank") / "blank.fits"
+    simulate((400, 32, 32), 9, emitters=0).write(path)
+    return path
+
+
+def default_with(tmp_path, stage, before, **options):
+    stages = load_recipe(**options).names
     stages.insert(stages.index(before), stage)
     (tmp_path / "mine.toml").write_text(f"stages = {stages}")
     return tmp_path / "mine.toml"
@@ -60,3 +72,119 @@ def test_a_plugin_gets_the_same_checks_before_the_run(tmp_path):
         load_recipe(default_with(tmp_path, "red_only", "null"), ["red_only.strat=1"])
     with pytest.raises(InputError, match="must be annotated"):
         load_recipe(default_with(tmp_path, "untyped", "null"))
+    with pytest.raises(InputError, match=r"must declare Phase\.VET or"):
+        load_recipe(default_with(tmp_path, "misdeclared", "null"))
+
+
+@pytest.mark.parametrize("adder", ["null_cubes", "blackbox"])
+def test_null_cubes_meet_a_scoring_stage_wherever_it_is_listed(blank, tmp_path, adder):
+    cube = simulate((400, 32, 32), 10, emitters=0).cube
+    usual = {"null_cube": blank} if adder == "null_cubes" else {"recipe": "blackbox"}
+    results = []
+    for before in ("null", adder, "select"):
+        path = default_with(tmp_path, "stretch", before, **usual)
+        results.append(run_recipe(cube, load_recipe(path, null_cube=usual.get("null_cube"))))
+    for result in results:
+        np.testing.assert_array_equal(result.extrema.minima.score, results[0].extrema.minima.score)
+        # There is no line, so the two samples have one median. Skipping the stage would part them by 0.25.
+        medians = [np.median(peaks.score) for peaks in (result.extrema.maxima, result.extrema.minima)]
+        assert medians[0] == pytest.approx(medians[1], abs=0.1)
+
+
+def test_a_stage_that_null_cubes_skip_may_not_change_the_maxima(small_cube, blank, tmp_path):
+    with pytest.raises(InputError, match="'misplaced' changed the maxima"):
+        detect(small_cube, recipe=default_with(tmp_path, "misplaced", "select"), null_cube=blank)
+    with pytest.raises(InputError, match="'null' changed the maxima"):
+        detect(small_cube, set=["null.use=stretch"], null_cube=blank)
+
+
+def test_a_stage_that_enlarges_the_null_sample_is_not_repeated_for_null_cubes(small_cube, blank, tmp_path):
+    recipe, usual = default_with(tmp_path, "more_nulls", "select"), detect(small_cube).header["NNULL"]
+    assert detect(small_cube, recipe=recipe).header["NNULL"] == 2 * usual
+    with pytest.raises(InputError, match=r"Phase\.NULL"):
+        detect(small_cube, recipe=recipe, null_cube=blank)
+
+
+def test_a_plugin_may_search_cubes_of_its_own(small_cube, tmp_path, assert_same_tables):
+    wrapped = run_recipe(small_cube, load_recipe(default_with(tmp_path, "wrapped_blackbox", "select")))
+    assert_same_tables(wrapped, run_recipe(small_cube, load_recipe("blackbox")))
+
+
+def test_scores_without_templates_or_spread_reach_the_catalogue(small_cube, small_mock):
+    with pytest.warns(MuseEmpbhWarning, match="not calibrated"):
+        lines = detect(small_cube, set=["filter.use=bare_scores"]).lines
+    outcome = match(lines, small_mock.truth)
+    assert (outcome.n_true, outcome.n_repeated) == (len(small_mock.truth), 0)
+    assert "TEMPLATE_FWHM" not in lines.colnames
+
+
+def test_selecting_again_gives_a_later_stage_the_cube_of_the_first_run(tmp_path, assert_same_tables):
+    simulate((400, 32, 32), 2, emitters=12, min_snr=9, sky_residuals=True, first_wavelength=7700).write(
+        tmp_path / "cube.fits"
+    )
+    result = detect(tmp_path / "cube.fits", recipe=default_with(tmp_path, "peak_flux", "sources"))
+    assert len(result.lines["PEAK"]) > 8
+    assert_same_tables(reselect(result), result)
+
+
+@pytest.fixture
+def per_source(tmp_path):
+    stages = ["background", "extrema", "by_position", "null", "symmetry", "select", "sources"]
+    (tmp_path / "sources.toml").write_text(f"stages = {stages}")
+    return load_recipe(tmp_path / "sources.toml")
+
+
+def faint_sources(seed):
+    """Scores with 40 sources of six lines each, none of which stands out from the noise alone."""
+    rng = np.random.default_rng(seed)
+    scores = rng.standard_normal((120, 80, 80), np.float32)
+    y, x = 4 * np.array(np.divmod(rng.choice(400, 40, replace=False), 20)) + 1
+    scores[10::20, y, x] = rng.normal(3.5, 0.1, (6, 40))
+    return from_arrays(scores, 1.0), set(zip(y // 4, x // 4, strict=True))
+
+
+def test_a_test_of_sources_holds_their_fdr_and_finds_what_single_peaks_miss(per_source):
+    fdp, found, singly = [], [], []
+    for seed in range(30):
+        cube, truth = faint_sources(seed)
+        sources = run_recipe(cube, per_source).sources
+        true = [(y // 4, x // 4) in truth for y, x in sources.iterrows("Y_PIX", "X_PIX")]
+        fdp.append(true.count(False) / max(len(true), 1))
+        found.append(sum(true))
+        singly.append(len(run_recipe(cube, load_recipe("processed")).lines))
+    assert np.mean(fdp) <= 0.2 + 2 * np.std(fdp, ddof=1) / np.sqrt(len(fdp))
+    assert (np.median(found), np.median(singly)) == (40, 0)
+
+
+def test_a_test_of_sources_lists_their_lines_and_survives_saving(
+    per_source, cli, tmp_path, assert_same_tables
+):
+    cube, _ = faint_sources(0)
+    result = run_recipe(cube, per_source)
+    lines, sources, header = result.lines, result.sources, result.header
+    assert (header["PER"], header["NEMPBH"]) == ("source", len(sources))
+    assert np.median(sources["N_LINES"]) >= 6
+    assert 0 < header["SRCFALSE"] <= 0.2
+    np.testing.assert_array_equal(
+        lines["SCORE"], cube.read()[0][lines["Z_PIX"], lines["Y_PIX"], lines["X_PIX"]]
+    )
+    for column in ("X_PIX", "Y_PIX"):
+        np.testing.assert_array_equal(lines[column] // 4, sources[column][lines["SOURCE_ID"] - 1] // 4)
+    np.testing.assert_array_equal(lines["QVALUE"], sources["QVALUE"][lines["SOURCE_ID"] - 1])
+
+    result.write(tmp_path / "run")
+    run = cli("select", tmp_path / "run", "-o", tmp_path / "strict", "--alpha", "0.1")
+    assert_same_tables(read_result(tmp_path / "strict"), run_recipe(cube, load_recipe(per_source, alpha=0.1)))
+    assert "the FDR is that of SOURCES" in run.out
+    assert "of the sources to be false" in (tmp_path / "strict" / "report.html").read_text()
+
+
+def test_completeness_follows_a_test_of_sources_and_a_survey_refuses_one(small_cube, tmp_path):
+    recipe = default_with(tmp_path, "by_position", "null")
+    params = CompletenessParameters(count=24, flux_levels=2, flux_range=(10, 1e5))
+    injected = measure_completeness(small_cube, load_recipe(recipe, alpha=0.4), params).injected
+    bright = injected["FLUX"] > 1000
+    assert injected["RECOVERED"][bright].all()
+    assert injected["RECOVERED"][~bright].mean() < 0.3
+    with pytest.warns(MuseEmpbhWarning), pytest.raises(InputError, match="can merge only lines"):
+        run_survey([small_cube], tmp_path / "survey", recipe=recipe, report=False)

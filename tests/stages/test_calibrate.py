@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,3 +45,12 @@ def test_a_nebula_that_fills_the_field_does_not_calibrate_itself_away(scene):
     field.add_line(300, 16, 16, 200, fwhm=25)
     raw, calibrated = before_and_after(field)
     assert calibrated.score.max() > 0.9 * raw.score.max()
+
+
+def test_scores_without_templates_are_calibrated_by_their_spread(scene):
+    field = scene((900, 64, 64))
+    field.flux[:400] *= 2
+    cube, sky = field.cube(), field.whole_field()
+    scores = replace(matched_filter(cube, sky), templates=())
+    raw = find_extrema(cube, scores)
+    assert raw.maxima.score.max() > 6.5 > 5.7 > calibrate_scores(cube, raw, scores, sky).maxima.score.max()

@@ -1,13 +1,18 @@
 """Every stage treats the two signs alike, and none depends on how the work is split."""
 
+import ast
 from dataclasses import astuple, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from muse_empbh import stages
 from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.pipeline.registry import BUILT_IN, find_stage
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
+from muse_empbh.stages.phases import Phase
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +25,10 @@ def cube():
         flux_out[:], weight_out[:] = (a[start : start + len(flux_out)] for a in (flux, weight))
 
     return replace(mock.cube, read_into=read_into)
+
+
+def stages_of(phase):
+    return [step.name for step in load_recipe().steps if step.stage.phase is phase]
 
 
 def negated(cube):
@@ -41,7 +50,7 @@ def test_the_field_exercises_the_stages(cube):
     assert products["extrema"].summary["lowered_maxima"] > 0
 
 
-@pytest.mark.parametrize("stage", ["continuum", "background", "noise", "nuisance"])
+@pytest.mark.parametrize("stage", stages_of(Phase.CORRECT))
 def test_negating_the_cube_negates_the_corrected_flux(cube, stage):
     plus, minus = (run_stages(c, load_recipe(), until=stage) for c in (cube, negated(cube)))
     (flux, weight), (opposite, same_weight) = plus["cube"].read(), minus["cube"].read()
@@ -51,7 +60,7 @@ def test_negating_the_cube_negates_the_corrected_flux(cube, stage):
         np.testing.assert_array_equal(plus["background"].mask, minus["background"].mask)
 
 
-@pytest.mark.parametrize("stage", ["extrema", "calibrate", "veto"])
+@pytest.mark.parametrize("stage", ["extrema", *stages_of(Phase.VET)])
 def test_negating_the_cube_swaps_maxima_and_minima(cube, stage):
     plus, minus = (run_stages(c, load_recipe(), until=stage)["extrema"] for c in (cube, negated(cube)))
     assert_same_peaks(plus.maxima, minus.minima)
@@ -75,3 +84,27 @@ def test_blocks_and_threads_change_nothing(cube, resources):
     assert len(usual["lines"]) > 10
     for name in usual["lines"].colnames:
         np.testing.assert_array_equal(usual["lines"][name], other["lines"][name], err_msg=name)
+
+
+def test_every_stage_declares_its_phase_and_the_recipes_follow_them():
+    assert [name for name in BUILT_IN if find_stage(name).phase is None] == []
+    for recipe in ("default", "processed", "blackbox"):
+        phases = [step.stage.phase for step in load_recipe(recipe).steps]
+        assert phases == sorted(phases)
+
+
+def test_every_constant_of_a_stage_is_explained():
+    def is_number(node):
+        if isinstance(node, ast.Tuple):
+            return all(map(is_number, node.elts))
+        parts = [part for part in ast.walk(node) if not isinstance(part, ast.operator | ast.unaryop)]
+        return all(isinstance(part, ast.Constant | ast.BinOp | ast.UnaryOp) for part in parts)
+
+    constants = {}
+    for path in Path(stages.__file__).parent.rglob("*.py"):
+        body = ast.parse(path.read_text("utf-8")).body
+        for node, following in zip(body, [*body[1:], None], strict=True):
+            if isinstance(node, ast.Assign) and is_number(node.value):
+                constants[f"{path.name}:{node.lineno}"] = isinstance(following, ast.Expr)
+    assert len(constants) > 100
+    assert [place for place, explained in constants.items() if not explained] == []

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.stages.veto import veto_peaks
 
 SHAPE = (700, 44, 44)
 STRONG = 5.7  # noise alone stays below this in 99 such fields of 100
@@ -85,3 +86,47 @@ def test_a_compact_line_is_seen_through_the_features_of_a_larger_galaxy(scene):
     assert len(strong(field, "extrema")) > 5
     assert 600 not in strong(field, "calibrate")[:, 0]
     assert_at(strong(field), [(600, 20, 24)])
+
+
+@pytest.mark.parametrize(
+    "rescore",
+    [
+        lambda peaks: peaks.score / 10,
+        lambda peaks: peaks.score * 0.6,
+        lambda peaks: peaks.score * 30,
+        lambda peaks: peaks.score - 20,
+        lambda peaks: peaks.score * np.abs(peaks.score) / 2,
+        lambda peaks: np.minimum(peaks.score, 10 + np.log1p(np.abs(peaks.score))),
+        lambda peaks: peaks.score * np.where(peaks.z < 400, np.float32(0.5), np.float32(1)),
+    ],
+    ids=["tenth", "lower", "higher", "shifted", "squared", "compressed", "weighted"],
+)
+def test_a_score_on_another_scale_meets_the_same_fates(scene, rescore):
+    field = scene(SHAPE, correlated=True)
+    lines = [(300, 20, 12), (313, 20, 12), (500, 12, 30), (100, 30, 30)]
+    for place, snr in zip(lines, (1000, 35, 60, 20), strict=True):
+        field.add_line(*place, snr, sigma=0.9)
+    field.flux[200:205, 20, 20] += 25
+    products = run_stages(field.cube(), load_recipe(set=["nuisance.spike_threshold=0"]), until="calibrate")
+    cube, extrema, continuum, noise = (products[name] for name in ("cube", "extrema", "continuum", "noise"))
+    other = replace(
+        extrema, **{side: replace(p, score=rescore(p)) for side, p in vars(extrema).items() if "ima" in side}
+    )
+    usual, vetoed = (veto_peaks(cube, each, continuum, noise) for each in (extrema, other))
+
+    best, expected = (e.maxima[np.argsort(-e.maxima.score)[: len(lines)]] for e in (vetoed, usual))
+    assert_at(np.column_stack([best.z, best.y, best.x]), lines)
+    assert 0 < vetoed.summary["sharp_maxima"] <= usual.summary["sharp_maxima"]
+    assert vetoed.summary["examined"] == pytest.approx(usual.summary["examined"], rel=0.05)
+    np.testing.assert_allclose(best.score, np.sort(rescore(expected))[::-1], rtol=0.05)
+
+
+def test_a_peak_on_a_wing_is_lowered_on_the_scale_of_its_score(scene):
+    field = scene((400, 90, 90))
+    disc = 1.5 * np.exp(-0.5 * ((field.y - 45) / 3) ** 2) * (abs(field.x - 45) < 40)
+    field.flux += field.profile(200, 2.0) * (40 * field.image(45, 45, 5) + disc)
+    products = run_stages(field.cube(), load_recipe(), until="calibrate")
+    extrema = products["extrema"]
+    maxima, minima = (replace(p, score=p.score * abs(p.score)) for p in (extrema.maxima, extrema.minima))
+    vetoed = veto_peaks(products["cube"], replace(extrema, maxima=maxima, minima=minima))
+    assert (maxima.score > STRONG**2).sum() > 1 == (vetoed.maxima.score > STRONG**2).sum()

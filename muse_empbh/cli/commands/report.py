@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from muse_empbh.cli import options
-from muse_empbh.cli.display import complain, progress, say
+from muse_empbh.cli.display import check_memory, complain, progress, say
 from muse_empbh.errors import InputError
 
 __all__ = ["command"]
@@ -28,9 +28,11 @@ def command(
     """
     from muse_empbh.output import output_file, written_by_us
     from muse_empbh.pipeline import make_resources, read_result, reopen
+    from muse_empbh.pipeline.limits import fit_in_memory
     from muse_empbh.report.page import has_stamps, write_report
 
     resources, result = make_resources(threads, max_memory), read_result(folder)
+    resources = fit_in_memory(result.grid, resources, searching=False)
     folder = folder.expanduser()
     folder = folder.parent if folder.is_file() else folder
     path = (output or folder / "report.html").expanduser()
@@ -55,3 +57,4 @@ def command(
         step("write")
         write_report(result, new, voxels, resources)
     say(f"Written to {path}")
+    check_memory(resources.max_memory)

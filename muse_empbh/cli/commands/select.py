@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from muse_empbh.cli import options
-from muse_empbh.cli.display import progress
+from muse_empbh.cli.display import check_memory, progress
 
 __all__ = ["command"]
 
@@ -39,3 +39,4 @@ def command(
         step("write")
         write_files(result, new, not no_report, resources)
     print_summary(result, output)
+    check_memory(resources.max_memory)

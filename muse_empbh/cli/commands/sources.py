@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from muse_empbh.cli import options
-from muse_empbh.cli.display import progress, say
+from muse_empbh.cli.display import check_memory, progress, say
 
 __all__ = ["command"]
 
@@ -33,8 +33,10 @@ def command(
     from muse_empbh.catalogue.source_files import source_file_name, write_sources
     from muse_empbh.output import output_folder
     from muse_empbh.pipeline import make_resources, read_result, reopen
+    from muse_empbh.pipeline.limits import fit_in_memory
 
     resources, result = make_resources(threads, max_memory), read_result(folder)
+    resources = fit_in_memory(result.grid, resources, searching=False)
     folder = folder.expanduser()
     output = output or (folder.parent if folder.is_file() else folder) / "sources"
     names = [source_file_name(number) for number in ids] if ids else [source_file_name(None)]
@@ -52,3 +54,4 @@ def command(
         say(f"{len(paths)} Source file{'s' * (len(paths) > 1)} written to {output}")
     else:
         say("The catalogue has no source, so there is no file to write.")
+    check_memory(resources.max_memory)

@@ -21,6 +21,7 @@ from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
 from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.continuum.running import HALF, OUTLIER, clipped_mean, running_mean, running_median
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Continuum, Summary
 
 __all__ = ["ContinuumParameters", "estimate_continuum"]
@@ -48,6 +49,7 @@ class ContinuumParameters(Parameters):
     )
 
 
+@in_phase(Phase.CORRECT)
 def estimate_continuum(
     cube: Cube, params: ContinuumParameters = ContinuumParameters(), resources: Resources = Resources()
 ) -> Continuum:

@@ -19,6 +19,7 @@ from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirr
 from muse_empbh.stages._numerics.robust import spread_from_capped
 from muse_empbh.stages.filter.spatial import SpatialFilter
 from muse_empbh.stages.filter.window import TILE, new_window, score_tile, tap_table
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
 __all__ = ["FilterParameters", "matched_filter"]
@@ -47,6 +48,7 @@ class FilterParameters(Parameters):
     )
 
 
+@in_phase(Phase.SEARCH)
 def matched_filter(
     cube: Cube,
     background: Background,

@@ -16,6 +16,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.measure.fit import Guess, LineFit, fit_line, light_of
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Noise
 
 __all__ = ["COLUMNS", "MeasureParameters", "measure_lines"]
@@ -69,6 +70,7 @@ class MeasureParameters(Parameters):
     )
 
 
+@in_phase(Phase.ANNOTATE)
 def measure_lines(
     source: Cube,
     lines: Table,

@@ -18,6 +18,7 @@ from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median
 from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
 from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
 from muse_empbh.stages.nuisance.spikes import spike_remover
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Correction, Noise, Summary
 
 __all__ = ["NuisanceParameters", "model_nuisance"]
@@ -57,6 +58,7 @@ class NuisanceParameters(Parameters):
     )
 
 
+@in_phase(Phase.CORRECT)
 def model_nuisance(
     cube: Cube,
     background: Background,

@@ -11,7 +11,8 @@ from muse_empbh.cube import sky_position
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
-from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, SavedNoise, Summary
 from muse_empbh.stages.sources.linking import Spots, link, touching
 from muse_empbh.stages.sources.redshift import Observed, Redshift, RedshiftFinder
 from muse_empbh.stages.sources.rest_lines import air_to_vacuum
@@ -89,12 +90,13 @@ class Grouping:
         }
 
 
+@in_phase(Phase.ANNOTATE)
 def group_sources(
     cube: Cube,
     lines: Table,
     extrema: Extrema,
     background: Background | None = None,
-    noise: Noise | None = None,
+    noise: Noise | SavedNoise | None = None,
     params: SourcesParameters = SourcesParameters(),
 ) -> Grouping:
     """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
@@ -105,7 +107,16 @@ def group_sources(
     spots = _line_spots(cube, lines, background)
     finder = _finder(cube, noise, params)
     observed = _observed(cube, lines, spots, finder)
-    groups, redshifts = _identify(spots, observed, finder, params)
+    if extrema.members is None:
+        groups, redshifts = _identify(spots, observed, finder, params)
+        doubtful = sum(redshift.status != "secure" for redshift in redshifts)
+        expected_false = (
+            min(_false_groups(cube, spots, extrema, background, params), doubtful) if groups else 0
+        )
+    else:  # the test was one of sources, so they must stay as they are, and m p is its own estimate
+        groups = [np.flatnonzero(lines["SOURCE_ID"] == number) for number in np.unique(lines["SOURCE_ID"])]
+        redshifts = [finder.solve(observed.take(rows)) for rows in groups]
+        expected_false = len(extrema.maxima) * np.max(lines["PVALUE"].value, initial=0)
 
     source_id, names = np.zeros(len(lines), np.int32), np.zeros(len(lines), "U9")
     for number, (rows, redshift) in enumerate(zip(groups, redshifts, strict=True), start=1):
@@ -116,8 +127,6 @@ def group_sources(
     for (name, (_, description)), values in zip(LINE_COLUMNS.items(), (source_id, names), strict=True):
         lines[name] = Column(values, description=description)
 
-    doubtful = sum(redshift.status != "secure" for redshift in redshifts)
-    expected_false = min(_false_groups(cube, spots, extrema, background, params), doubtful) if groups else 0
     return Grouping(lines, _source_table(cube, lines, spots, groups, redshifts), float(expected_false))
 
 
@@ -146,7 +155,7 @@ def _line_spots(cube: Cube, lines: Table, background: Background | None) -> Spot
     )
 
 
-def _finder(cube: Cube, noise: Noise | None, params: SourcesParameters) -> RedshiftFinder:
+def _finder(cube: Cube, noise: Noise | SavedNoise | None, params: SourcesParameters) -> RedshiftFinder:
     spectrum = np.ones(cube.shape[0]) if noise is None else noise.spectrum
     padded = np.pad(spectrum, _LINE_REACH, "edge")
     worst = np.lib.stride_tricks.sliding_window_view(padded, 2 * _LINE_REACH + 1).max(axis=1)

@@ -18,6 +18,7 @@ from scipy.special import ndtr, ndtri
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Extrema, Noise, Summary
 from muse_empbh.stages.symmetry.regions import Box, Counts, PeakCounts, sliding_boxes, tiling
 
@@ -74,6 +75,7 @@ class Symmetry:
     notes: tuple[str, ...] = ()
 
 
+@in_phase(Phase.NULL)
 def check_symmetry(
     cube: Cube,
     extrema: Extrema,

@@ -4,7 +4,8 @@ A peak is dropped when it is narrower than any source can be, or repeats a stron
 Its score is lowered by what it owes to the wing of a brighter line, or to the features of a continuum.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,12 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
-from muse_empbh.stages.products import Continuum, Extrema, Noise, Peaks, Summary, Template
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import UNRESOLVED, Continuum, Extrema, Noise, Peaks, Summary
 from muse_empbh.stages.veto.neighbours import Wings, repeats
 from muse_empbh.stages.veto.probes import gather
 from muse_empbh.stages.veto.roughness import Roughness
+from muse_empbh.stages.veto.scale import Scale, carry_over, is_snr, scale_of_noise
 from muse_empbh.stages.veto.sharpness import Sharpness
 from muse_empbh.stages.veto.suspects import Suspects
 
@@ -27,14 +30,16 @@ _FEWEST = 1000
 """Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
 _ORDINARY = 2.5
 """S/N under which not even those are: a fifth of all noise peaks reach it."""
-_UNRESOLVED = (Template(3.0, 1.0),)
-"""Å and FSF: a point source as wide as the line-spread function."""
+_PILOT = 50
+"""The strongest peaks of each sign, which are remeasured first when the scores do not look like S/N."""
+_LEAST_SNR = 1.0
+"""The S/N that is granted to a peak of another score which its template does not see at all."""
 
 
 class VetoParameters(Parameters):
     """Parameters of the vetoes."""
 
-    floor: float = Field(4.1, description="Peaks of either sign above this score are examined.")
+    floor: float = Field(4.1, description="Peaks of either sign above this S/N are examined.")
     sharp: bool = Field(True, description="Drop peaks narrower than the FSF or the line-spread function.")
     merge_radius: float = Field(
         1.2, ge=0, description="A weaker peak within this many FWHM of a stronger one's template repeats it."
@@ -48,6 +53,7 @@ class VetoParameters(Parameters):
     )
 
 
+@in_phase(Phase.VET)
 def veto_peaks(
     cube: Cube,
     extrema: Extrema,
@@ -57,17 +63,18 @@ def veto_peaks(
     resources: Resources = Resources(),
 ) -> Extrema:
     """Drop or lower the strong peaks of either sign that are not lines of their own."""
-    sides = (extrema.maxima, extrema.minima)
-    floor = min(params.floor, _score_of_rank(sides, _FEWEST))
+    examiner = _Examiner(cube, extrema, continuum, noise, params, resources)
+    sides, scale = (extrema.maxima, extrema.minima), examiner.scale()
+    floor = min(scale.score(params.floor), _score_of_rank(sides, _FEWEST, scale.score(_ORDINARY)))
     rows = [np.flatnonzero(side.score >= floor) for side in sides]
     if not any(map(len, rows)):
         return replace(extrema, summary={"examined": 0}, notes=())
-    strong = Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)])
-    sign = np.repeat(np.array([1, -1], np.int8), [len(r) for r in rows])
-    score, sharp, repeated = _examine(cube, strong, sign, extrema, continuum, noise, params, resources)
+    strong, sign = _signed(sides, rows)
+    score, sharp, repeated = examiner.examine(strong, sign, scale)
 
     kept = []
     summary: Summary = {"examined": len(strong)}
+    lowered = score < strong.score - scale.slope
     for name, side, side_rows, mine in zip(
         ("maxima", "minima"), sides, rows, (sign > 0, sign < 0), strict=True
     ):
@@ -75,51 +82,95 @@ def veto_peaks(
         scores[side_rows] = score[mine]
         keep[side_rows] = ~(sharp | repeated)[mine]
         kept.append(replace(side, score=scores)[keep])
-        for fate, which in (("sharp", sharp), ("repeated", repeated), ("lowered", score < strong.score - 1)):
+        for fate, which in (("sharp", sharp), ("repeated", repeated), ("lowered", lowered)):
             summary[f"{fate}_{name}"] = int(which[mine].sum())
     return replace(extrema, maxima=kept[0], minima=kept[1], summary=summary, notes=())
 
 
-def _score_of_rank(sides: tuple[Peaks, Peaks], rank: int) -> float:
-    strong = np.concatenate([side.score[side.score > _ORDINARY] for side in sides])
-    return float(np.partition(strong, -rank)[-rank]) if len(strong) >= rank else _ORDINARY
+def _score_of_rank(sides: tuple[Peaks, Peaks], rank: int, least: float) -> float:
+    strong = np.concatenate([side.score[side.score > least] for side in sides])
+    return float(np.partition(strong, -rank)[-rank]) if len(strong) >= rank else least
 
 
-def _examine(
-    cube: Cube,
-    strong: Peaks,
-    sign: NDArray[np.int8],
-    extrema: Extrema,
-    continuum: Continuum | None,
-    noise: Noise | None,
-    params: VetoParameters,
-    resources: Resources,
-) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
-    """Each peak's new score, whether it is too sharp, and whether it repeats another."""
-    correlation = WHITE_NOISE if noise is None else noise.correlation
-    templates = extrema.templates or _UNRESOLVED
-    divisor = extrema.calibration.at(strong) if extrema.calibration else np.ones(len(strong), np.float32)
-    # Peaks are compared before calibration, which would favour those away from a galaxy's centre.
-    peaks = Suspects.describe(
-        replace(strong, score=strong.score * divisor), sign, cube, templates, correlation
-    )
-    merging = params.merge_radius, params.merge_channels
+def _signed(sides: tuple[Peaks, Peaks], rows: list[NDArray[np.intp]]) -> tuple[Peaks, NDArray[np.int8]]:
+    """The given rows of the maxima and of the minima as one table, and the sign of each."""
+    both = Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)])
+    return both, np.repeat(np.array([1, -1], np.int8), [len(r) for r in rows])
 
-    own, sharpness = peaks.probes(), Sharpness(peaks)
-    wings = Wings(peaks, ~repeats(peaks, np.ones(len(peaks), bool), *merging) & params.wings)
-    roughness = None
-    if continuum:
-        on_sky = extrema.calibration.by_channel[strong.template, strong.z] if extrema.calibration else divisor
-        roughness = Roughness(peaks, continuum, noise, params.roughness, divisor, on_sky)
-    gather(cube, [own, sharpness.stamps, wings.paths, *(roughness.probes if roughness else ())], resources)
 
-    sharp = sharpness.too_sharp(own.sums, correlation) & params.sharp
-    repeated = repeats(peaks, ~sharp, *merging) & ~sharp
-    height = peaks.score.copy()
-    narrow = peaks.with_line(min(t.line_fwhm for t in templates) / cube.channel_width, correlation)
-    real = ~sharp[wings.parents]
-    height[wings.children[real]] = np.minimum(height[wings.children], wings.prominence(narrow))[real]
-    score = np.where(height < peaks.score, height / divisor, strong.score)
-    if roughness:
-        score[roughness.hosted] = roughness.judge(height[roughness.hosted])
-    return score, sharp, repeated
+class _Verdict(NamedTuple):
+    score: Floats
+    sharp: NDArray[np.bool_]
+    repeated: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class _Examiner:
+    cube: Cube
+    extrema: Extrema
+    continuum: Continuum | None
+    noise: Noise | None
+    params: VetoParameters
+    resources: Resources
+
+    def scale(self) -> Scale:
+        """That of the scores. Peaks that are not noise, as in a model cube, do not make it another."""
+        sides = self.extrema.maxima, self.extrema.minima
+        if (scale := scale_of_noise(sides)) == Scale():
+            return scale
+        peaks = self._describe(*_signed(sides, [np.argsort(side.score)[-_PILOT:] for side in sides]))
+        gather(self.cube, [own := peaks.probes()], self.resources)
+        return Scale() if is_snr(peaks.score, peaks.snr(own.sums)) else scale
+
+    def examine(self, strong: Peaks, sign: NDArray[np.int8], scale: Scale) -> _Verdict:
+        """Each peak's new score, whether it is too sharp, and whether it repeats another."""
+        peaks, (divisor, on_sky) = self._describe(strong, sign), self._divisors(strong)
+        verdict, measured = self._judge(peaks, strong.score, divisor, on_sky)
+        if is_snr(peaks.score, measured):
+            return verdict
+        unit = np.median(on_sky)
+        snr, divisor = np.maximum(measured, _LEAST_SNR).astype(np.float32), divisor / unit
+        verdict, _ = self._judge(replace(peaks, score=snr), snr / divisor, divisor, on_sky / unit)
+        return verdict._replace(score=carry_over(strong.score, snr / divisor, verdict.score, scale))
+
+    @property
+    def _correlation(self) -> NDArray[np.float64]:
+        return WHITE_NOISE if self.noise is None else self.noise.correlation
+
+    def _divisors(self, strong: Peaks) -> tuple[Floats, Floats]:
+        """What each score was divided by, and what it would have been on empty sky."""
+        if not (calibration := self.extrema.calibration):
+            return np.ones(len(strong), np.float32), np.ones(len(strong), np.float32)
+        return calibration.at(strong), calibration.by_channel[strong.template, strong.z]
+
+    def _describe(self, strong: Peaks, sign: NDArray[np.int8]) -> Suspects:
+        # Peaks are compared before calibration, which would favour those away from a galaxy's centre.
+        strong = replace(strong, score=strong.score * self._divisors(strong)[0])
+        if not (templates := self.extrema.templates):
+            strong, templates = replace(strong, template=np.zeros_like(strong.template)), (UNRESOLVED,)
+        return Suspects.describe(strong, sign, self.cube, templates, self._correlation)
+
+    def _judge(
+        self, peaks: Suspects, calibrated: Floats, divisor: Floats, on_sky: Floats
+    ) -> tuple[_Verdict, NDArray[np.float64]]:
+        """The verdict if ``peaks.score`` is each peak's S/N, and that S/N as the voxels give it."""
+        params, merging = self.params, (self.params.merge_radius, self.params.merge_channels)
+        own, sharpness = peaks.probes(), Sharpness(peaks)
+        wings = Wings(peaks, ~repeats(peaks, np.ones(len(peaks), bool), *merging) & params.wings)
+        probes, roughness = [own, sharpness.stamps, wings.paths], None
+        if self.continuum:
+            roughness = Roughness(peaks, self.continuum, self.noise, params.roughness, divisor, on_sky)
+            probes += roughness.probes
+        gather(self.cube, probes, self.resources)
+
+        sharp = sharpness.too_sharp(own.sums, self._correlation) & params.sharp
+        repeated = repeats(peaks, ~sharp, *merging) & ~sharp
+        height = peaks.score.copy()
+        narrowest = min(template.line_fwhm for template in self.extrema.templates or (UNRESOLVED,))
+        narrow = peaks.with_line(narrowest / self.cube.channel_width, self._correlation)
+        real = ~sharp[wings.parents]
+        height[wings.children[real]] = np.minimum(height[wings.children], wings.prominence(narrow))[real]
+        score = np.where(height < peaks.score, height / divisor, calibrated)
+        if roughness:
+            score[roughness.hosted] = roughness.judge(height[roughness.hosted])
+        return _Verdict(score, sharp, repeated), peaks.snr(own.sums)

@@ -90,6 +90,10 @@ class Suspects:
         """Probes under each peak, long enough to score ``margin`` channels on each side."""
         return Probes(self.x[:, None], self.y[:, None], self.z, self.profile, self.reach + margin)
 
+    def snr(self, sums: Sums) -> NDArray[np.float64]:
+        """Each peak's S/N under its template, from the sums of `probes` with no margin."""
+        return np.nan_to_num(self.scores(sums)[:, 0, 0])
+
     def scores(self, sums: Sums) -> NDArray[np.float64]:
         """Uncalibrated scores (rows, places, channels) under each row's template, signed as the row."""
         signal, weight = _along(sums.signal, self.line), _along(sums.weight, self.line**2)

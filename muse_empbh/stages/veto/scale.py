@@ -1,0 +1,65 @@
+"""Scores that are not the matched filter's S/N, as a stage from another package may give them.
+
+The vetoes compare S/N with S/N. For such scores they measure it from the voxels, and what they take off it
+is then taken off the score.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.stages.products import Peaks
+
+_QUANTILES, _NOISE_SNR = (0.9, 0.99), (2.8, 3.7)
+"""Shares of all peaks, and the S/N under which those of the default filter lie. Measured, on mock fields."""
+_USUAL = (2.0, 4.0)
+"""The range of the first of those quantiles in which the scores are S/N, or as good as."""
+_SAMPLED_PEAKS = 20_000
+"""Peaks of each sign from which the quantiles are taken, to about 0.02 in S/N."""
+_TYPICAL_ERROR, _LARGEST_ERROR, _SLACK = 0.03, 0.15, 0.3
+"""How far a remeasured S/N may lie from the filter's: as a share in the median; and for any one peak, as a
+share plus an S/N. The filter shortens its taps and shares an FSF between fields, which on mock mosaics and
+the real cubes made at most 0.4 % and 11 %."""
+
+
+class Scale(NamedTuple):
+    """About the score that a noise peak of a given S/N has: ``zero + slope × S/N``."""
+
+    zero: float = 0.0
+    slope: float = 1.0
+
+    def score(self, snr: float) -> float:
+        """The score at this S/N."""
+        return self.zero + self.slope * snr
+
+
+def scale_of_noise(sides: Sequence[Peaks]) -> Scale:
+    """The scale on which most of these peaks are noise."""
+    sample = np.concatenate([side.score[:: 1 + len(side) // _SAMPLED_PEAKS] for side in sides])
+    low, high = np.quantile(sample, _QUANTILES).tolist() if len(sample) else (0.0, 0.0)
+    if _USUAL[0] < low < _USUAL[1] or not low < high:
+        return Scale()
+    slope = (high - low) / (_NOISE_SNR[1] - _NOISE_SNR[0])
+    return Scale(low - slope * _NOISE_SNR[0], slope)
+
+
+def is_snr(scores: Floats, measured: NDArray[np.float64]) -> bool:
+    """Whether uncalibrated ``scores`` are the S/N that was ``measured`` under their templates."""
+    error, size = np.abs(scores - measured), np.abs(measured)
+    typical = np.median(error - _TYPICAL_ERROR * size)
+    return bool(typical <= 0 and np.all(error <= _LARGEST_ERROR * size + _SLACK))
+
+
+def carry_over(scores: Floats, before: Floats, after: Floats, scale: Scale) -> Floats:
+    """``scores``, changed as their S/N was from ``before`` to ``after``.
+
+    Where the score is a rising function of the S/N, the result is that function of ``after``.
+    """
+    above_zero = np.maximum(scores - scale.zero, 0)
+    curve = np.r_[0, np.sort(before)], np.r_[0, np.sort(above_zero)]
+    old, new = np.interp(before, *curve), np.interp(after, *curve)
+    change = np.divide(new - old, old, out=np.zeros_like(old), where=old > 0)
+    return (scores + change * above_zero).astype(np.float32)
