@@ -39,7 +39,7 @@ OPTIONS = {
         str, "empbh|origin", "The rule that fills LINES.", unset="the recipe's, empbh", sets="select.method"
     ),
     "recipe": Option(str, "NAME|FILE", "default, processed, blackbox, or a TOML file.", "default"),
-    "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter.", ()),
+    "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter of the recipe.", ()),
     "fwhm": Option(
         float, "ARCSEC", "FWHM of the FSF at 7000 Angstrom, if the header has no model.", sets="load.fwhm"
     ),

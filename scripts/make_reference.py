@@ -1,8 +1,11 @@
-"""Write docs/reference.md from the code. Run it after changing a column, a keyword or a parameter."""
+"""Write the pages that come from the code, and the notebook that comes from the tutorial."""
 
 import json
+import re
+import runpy
 import warnings
 from pathlib import Path
+from pkgutil import resolve_name
 
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.catalogue.columns import KEYWORDS
@@ -11,8 +14,38 @@ from muse_empbh.pipeline.registry import BUILT_IN, find_stage
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.flags import FLAG_MEANINGS
 
-PAGE = Path(__file__).resolve().parent.parent / "docs" / "reference.md"
+ROOT = Path(__file__).resolve().parent.parent
+DOCS = ROOT / "docs"
 BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+API = {
+    "Searching a cube": "detect read_result pipeline.Result pipeline.reselect report.write_report",
+    "Cubes": "cube.load_cube cube.from_arrays cube.write_cube cube.example_path cube.Cube",
+    "Completeness, surveys and comparisons": """completeness.measure_completeness completeness.Completeness
+        survey.run_survey survey.Survey compare.compare compare.Comparison compare.TableOptions
+        origin.crossval origin.crossval_arrays origin.replace_step6 origin.CrossValidation""",
+    "Mocks": """simulate.simulate simulate.Mock simulate.inject simulate.random_lines simulate.truth_table
+        simulate.match simulate.Match""",
+    "Procedures": """fdr.empbh fdr.origin_rule fdr.empby fdr.split_bh fdr.naive_bh fdr.oracle_bh
+        fdr.blackbox_bh fdr.randomized_bh fdr.Discoveries fdr.resolution_floor fdr.rule_of_thumb
+        fdr.fdr_bounds fdr.blackbox_size fdr.phase_constants""",
+    "Recipes": """pipeline.load_recipe pipeline.run_recipe pipeline.run_stages pipeline.reopen
+        pipeline.make_resources stages.phases.in_phase stages.phases.Phase""",
+    "Stages": " ".join(path.replace(":", ".") for path in BUILT_IN.values() if path.startswith("stages.")),
+    "Products": " ".join(
+        f"stages.products.{name}"
+        for name in (
+            "Correction",
+            "Continuum",
+            "Background",
+            "Noise",
+            "Scores",
+            "Extrema",
+            "Peaks",
+            "Members",
+        )
+    ),
+    "Errors": "InputError MuseEmpbhWarning",
+}
 
 
 def table(heading, rows):
@@ -45,13 +78,41 @@ def parameters(model):
     return table(("key", "default", "range", "meaning"), rows) if rows else "No parameters."
 
 
+def commands():
+    """Each command's arguments and flags. One that an earlier command also has is only named."""
+    seen = set()
+    for name, command in runpy.run_path(str(ROOT / "scripts" / "store_surface.py"))["commands"]().items():
+        rows, shared = [], []
+        for option in command.params:
+            is_flag = option.param_type_name == "option"
+            words = [", ".join(option.opts[::-1])] * is_flag + [option.metavar] * bool(option.metavar)
+            default = option.default if isinstance(option.default, str | int | float | tuple) else None
+            shown = (
+                ""
+                if default is None or default is False
+                else f" [default: {getattr(default, 'value', default)}]"
+            )
+            row = f"`{' '.join(words)}`", (option.help or "") + shown
+            if is_flag and row in seen:
+                shared.append(f"`{option.opts[0]}`")
+            else:
+                rows.append(row)
+            seen.add(row)
+        yield f"### muse-empbh {name}\n\n{command.short_help}"
+        if rows:
+            yield table(("argument", "meaning"), rows)
+        if shared:
+            yield f"As above: {', '.join(shared)}."
+
+
 def stages():
     yield "### load\n\n" + parameters(LoadParameters)
     for name in BUILT_IN:
         stage = find_stage(name)
         reads = ", ".join(f"`{a}`" for a in stage.arguments if a not in ("params", "resources"))
         makes = ", ".join(f"`{product}`" for product in stage.makes)
-        yield f"### {name}\n\n`{stage.label}` reads {reads}, and makes {makes}."
+        phase = stage.phase.name.lower()
+        yield f"### {name}\n\nIn the {phase} phase, `{stage.label}` reads {reads}, and makes {makes}."
         yield parameters(stage.parameters)
 
 
@@ -63,8 +124,10 @@ def reference():
     shared = ", ".join(f"`{name}`" for name in result.candidates.colnames)
     flags = [(flag.value, f"`{flag.name}`", meaning) for flag, meaning in FLAG_MEANINGS.items()]
     parts = [
-        "# Reference\n\nEvery keyword and column of `catalogue.fits`, and every parameter of a recipe.\n"
-        "`python scripts/make_reference.py` writes this page from the code.",
+        "# Commands, columns and parameters",
+        "Every flag, every keyword and column of `catalogue.fits`, and every parameter of a recipe.",
+        "## Commands",
+        *commands(),
         "## Primary header\n\n" + table(("keyword", "meaning"), [(f"`{k}`", v) for k, v in KEYWORDS.items()]),
         f"## LINES\n\n{columns(result.lines)}",
         "`FLAGS` is the sum of these:\n\n" + table(("value", "name", "meaning"), flags),
@@ -74,12 +137,52 @@ def reference():
         "Its header holds " + ", ".join(f"`{key}`" for key in result.provenance.meta) + " (`V_`: a version).",
         f"## SYMMETRY\n\n{columns(result.symmetry)}",
         "## Parameters",
-        "Set one under `[stage]` in a [recipe](recipes.md), or with `--set stage.key=value`.\n"
+        "Set one under `[stage]` in a [recipe](guide/recipes.md), or with `--set stage.key=value`.\n"
         "A blank default means unset.",
         *stages(),
     ]
     return "\n\n".join(parts) + "\n"
 
 
+def api():
+    """A table of summaries, which reads as Markdown, then the docstrings, which Sphinx fills in."""
+    parts = ["# Python\n\nEvery name is under `muse_empbh`. In a session, `help(name)` shows the same text."]
+    for title, names in API.items():
+        found = {name: resolve_name(f"muse_empbh.{name}") for name in names.split()}
+        rows = [(f"[`{n}`](#muse_empbh.{n})", value.__doc__.split("\n")[0]) for n, value in found.items()]
+        directives = [
+            f".. autoclass:: muse_empbh.{name}\n   :members:"
+            if isinstance(value, type)
+            else f".. autofunction:: muse_empbh.{name}"
+            for name, value in found.items()
+        ]
+        parts += [
+            f"## {title}",
+            table(("name", "what"), rows),
+            "\n".join(["```{eval-rst}", *directives, "```"]),
+        ]
+    return "\n\n".join(parts) + "\n"
+
+
+def notebook():
+    """The tutorial, with each block of code as a cell."""
+    text = (DOCS / "guide" / "tutorial.md").read_text("utf-8")
+    cells = []
+    for number, part in enumerate(re.split(r"^(```\w+\n.*?)^```$", text, flags=re.M | re.S)):
+        cell = {"cell_type": "markdown", "id": f"cell-{number}", "metadata": {}}
+        if part.startswith("```"):
+            language, _, code = part.partition("\n")
+            part = "!" * (language == "```sh") + code
+            cell |= {"cell_type": "code", "execution_count": None, "outputs": []}
+        if part.strip():
+            cells.append(cell | {"source": part.strip().splitlines(keepends=True)})
+    kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
+    document = {"cells": cells, "metadata": {"kernelspec": kernel}, "nbformat": 4, "nbformat_minor": 5}
+    return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
+
+
+PAGES = {"reference.md": reference, "api.md": api, "guide/tutorial.ipynb": notebook}
+
 if __name__ == "__main__":
-    PAGE.write_text(reference(), "utf-8")
+    for page, make in PAGES.items():
+        (DOCS / page).write_text(make(), "utf-8")

@@ -88,12 +88,17 @@ def names():
     }
 
 
-def flags():
-    """For each command: its arguments by position and its flags, with how many values each takes."""
+def commands():
+    """The commands of ``muse-empbh`` by name, as typer makes them."""
     with mock.patch.object(typer.Typer, "__call__", autospec=True) as call, contextlib.suppress(SystemExit):
         main([])
+    return typer.main.get_command(call.call_args.args[0]).commands
+
+
+def flags():
+    """For each command: its arguments by position and its flags, with how many values each takes."""
     found = {}
-    for name, command in typer.main.get_command(call.call_args.args[0]).commands.items():
+    for name, command in commands().items():
         for position, option in enumerate(command.params):
             for flag in option.opts if option.param_type_name == "option" else [f"argument {position}"]:
                 default = "required" if option.required else str(option.default)

@@ -1,52 +1,75 @@
+import os
 import re
 import runpy
-import shlex
+import sys
 from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
 
 from muse_empbh.pipeline import load_recipe
 
 ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+SCRIPT = runpy.run_path(str(ROOT / "scripts" / "make_reference.py"))
 
 
-def blocks(page):
-    """The language and text of each block of code."""
-    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"), re.M | re.S)
+def blocks(page, language):
+    """The text of each block of code in that language."""
+    return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text("utf-8"), re.M | re.S)
 
 
-def test_the_tutorial_runs(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_blocks(page):
     variables = {}
-    for language, code in blocks("tutorial.md"):
-        if language == "python":
-            exec(code, variables)
-        else:
-            program, *arguments = shlex.split(code)
-            assert (program, cli(*arguments).status) == ("muse-empbh", 0)
-    assert variables["true"] > len(variables["result"].lines) / 2
-    assert (tmp_path / "run" / "report.html").is_file()
+    for code in blocks(page, "python"):
+        exec(code, variables)
+    return variables
 
 
-def test_the_reference_page_is_current():
-    script = runpy.run_path(str(ROOT / "scripts" / "make_reference.py"))
-    assert script["PAGE"].read_text("utf-8") == script["reference"](), "run scripts/make_reference.py"
+@pytest.mark.parametrize("page", SCRIPT["PAGES"])
+def test_the_generated_pages_are_current(page):
+    assert (DOCS / page).read_text("utf-8") == SCRIPT["PAGES"][page](), "run scripts/make_reference.py"
+
+
+def test_the_tutorial_runs_as_a_notebook_and_its_result_displays_itself(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path / "jupyter"))  # so that no user's kernel is taken
+    notebook = nbformat.read(DOCS / "guide" / "tutorial.ipynb", 4)
+    nbformat.validate(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.data["text/html"] for output in outputs if "data" in output]
+    true, false = re.search(r"(\d+) true lines and (\d+)", str(outputs)).groups()
+    assert int(true) > 2 * int(false)
+    assert f"{int(true) + int(false)} emission lines in" in shown[0]
+    for folder in ("run", "strict", "from-python", "abell478"):
+        assert (tmp_path / folder / "report.html").is_file()
 
 
 def test_the_examples_of_the_recipes_page_work(tmp_path):
-    examples = dict(blocks("recipes.md"))
-    (tmp_path / "mine.toml").write_text(examples["toml"])
+    (tmp_path / "mine.toml").write_text(*blocks("guide/recipes.md", "toml"))
     assert load_recipe(tmp_path / "mine.toml")["select"].params.candidates == 200
-    tested = (ROOT / "tests" / "pipeline" / "plugin" / "tiny_stages.py").read_text()
-    assert examples["python"][examples["python"].index("class ") :] in tested
 
-
-def test_the_stages_run_alone_as_the_architecture_page_shows():
-    variables = {}
-    exec(dict(blocks("architecture.md"))["python"], variables)
+    variables = run_blocks("guide/recipes.md")
     maxima = variables["extrema"].maxima
     assert abs(variables["cube"].wavelength[maxima.z[maxima.score.argmax()]] - 4859) < 2
+    plugin = blocks("guide/recipes.md", "python")[-1]
+    assert plugin[plugin.index("class ") :] in (ROOT / "tests/pipeline/plugin/tiny_stages.py").read_text()
 
 
-def test_links_between_pages_lead_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def test_the_examples_on_mocks_and_on_scores_work(small_cube, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "cube.fits").symlink_to(small_cube)
+    assert run_blocks("guide/simulation.md")["outcome"].n_true > 10
+    assert run_blocks("guide/scores.md")["found"].rejected[:50].sum() > 40
+
+
+def test_links_outside_the_manual_lead_somewhere():
+    """Sphinx checks those within it."""
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", (ROOT / "README.md").read_text("utf-8"))
+    for path in (*(ROOT / "muse_empbh").rglob("*.py"), *(ROOT / "pipelines").iterdir()):
+        targets += re.findall(r"\b(?:docs|data)/[\w/-]+\.md", path.read_text("utf-8"))
+    assert len(targets) > 10
+    assert [target for target in targets if not (ROOT / target).exists()] == []

@@ -37,6 +37,17 @@ def compare(
         The largest difference in wavelength, in Å. Air and vacuum are not converted.
     options_a, options_b : TableOptions, optional
         Column names, unit, extension or decimal mark, where a table leaves them in doubt.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> ours = Table({"RA": [53.16, 53.17], "DEC": [-27.78, -27.78], "LBDA_OBS": [5000.0, 6000.0]})
+    >>> theirs = Table({"ra": [53.16], "dec": [-27.7801], "wave [nm]": [500.1]})
+    >>> compare(ours, theirs)
+    <Comparison: 1 pairs, 1 only in A, 0 in B>
     """
     for option, value in (("radius", radius), ("tolerance", tolerance)):
         if not (math.isfinite(value) and value > 0):

@@ -56,10 +56,34 @@ def measure_completeness(
     resources: Resources = Resources(),
     progress: Progress | None = None,
 ) -> Completeness:
-    """The fraction of lines that `detect` would recover from this cube, against flux and wavelength.
+    """Measure the fraction of lines that `detect` would recover from a cube, against flux and wavelength.
 
-    ``cube`` and ``recipe`` are as for `detect`; `load_recipe` applies its other options. The real run is
-    repeated to find its threshold, which then stays fixed: injected lines would otherwise lower it.
+    The real run is repeated to find its threshold, which then stays fixed: injected lines would lower it.
+
+    Parameters
+    ----------
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube
+        It is only read.
+    recipe : str, path or Recipe
+        That of the real run. `load_recipe` applies the options of `detect` to one.
+    params : CompletenessParameters, optional
+        The lines to inject, and the bins.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+    progress : callable, optional
+        Called with the name of each step as it starts.
+
+    Returns
+    -------
+    Completeness
+
+    Examples
+    --------
+    >>> from muse_empbh.simulate import simulate
+    >>> cube = simulate((600, 48, 48), emitters=20, min_snr=6).cube
+    >>> whole = measure_completeness(cube, params=CompletenessParameters(count=150)).limits[0]
+    >>> print(whole["FLUX_50"] < whole["FLUX_90"])
+    True
     """
     params = params or CompletenessParameters()
     recipe, progress = load_recipe(recipe), progress or (lambda _: None)

@@ -19,7 +19,22 @@ def mpdaf_folder() -> Path:
 
 
 def example_path(name: str) -> Path:
-    """The file of ``"abell478"`` (a cluster's central galaxy) or ``"udf"`` (of the Ultra Deep Field)."""
+    """The file of a real MUSE cube that comes with mpdaf.
+
+    Parameters
+    ----------
+    name : {"abell478", "udf"}
+        The central galaxy of a cluster, or a small part of the Ultra Deep Field.
+
+    Returns
+    -------
+    pathlib.Path
+
+    Examples
+    --------
+    >>> example_path("abell478").name
+    'minicube.fits'
+    """
     if name not in _EXAMPLES:
         raise InputError(f"There is no example cube {name!r}. Choose {' or '.join(_EXAMPLES)}.")
     path = mpdaf_folder() / "data" / "sdetect" / _EXAMPLES[name]

@@ -43,18 +43,30 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
 
     Parameters
     ----------
-    source
+    source : path, mpdaf.obj.Cube or Cube
         The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`.
         To the last, only ``mask``, ``fwhm`` and ``beta`` apply.
-    params
+    params : LoadParameters, optional
         What the file leaves unsaid or ambiguous.
-    need_variance
+    need_variance : bool
         False for a cube of scores: every valid voxel weighs 1, and the values are not rescaled.
+
+    Returns
+    -------
+    Cube
 
     Raises
     ------
     InputError
         When the source is not a usable cube, or could be read in more than one way.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> cube = load_cube(example_path("udf"))
+    >>> flux, weight = cube.read(0, 100)  # both are zero where there is no data
+    >>> cube.shape, flux.shape
+    ((500, 30, 30), (100, 30, 30))
     """
     if isinstance(source, Cube):
         with naming(source.name):
@@ -89,18 +101,35 @@ def from_arrays(
 
     Parameters
     ----------
-    flux
+    flux : array_like
         Of shape (nz, ny, nx). NaN and masked voxels are invalid.
-    variance
+    variance : array_like, optional
         Anything that broadcasts to the flux. With None it is estimated, and borders of zeros are invalid.
-    wavelength
+    wavelength : array_like, optional
         Of each channel, in Å unless it has a unit. By default MUSE's: from 4750 Å in steps of 1.25 Å.
-    wcs
+    wcs : astropy.wcs.WCS, optional
         Its celestial axes are used, and give the pixel scale.
-    fsf
+    fsf : FSF or float, optional
         A model, or the FWHM in arcseconds at 7000 Å. By default 0.7″.
-    pixel_scale
+    pixel_scale : float
         In arcseconds, when there is no ``wcs``.
+    flux_unit : str
+        As in ``BUNIT``. By default MUSE's.
+    air : bool
+        Whether the wavelengths are in air.
+    name : str
+        For messages and the provenance.
+
+    Returns
+    -------
+    Cube
+
+    Examples
+    --------
+    >>> flux = np.random.default_rng(0).normal(0, 2, (200, 20, 20))
+    >>> cube = from_arrays(flux, variance=4.0, fsf=0.6)
+    >>> cube.shape, cube.channel_width
+    ((200, 20, 20), 1.25)
     """
     notes: list[str] = []
     with naming(name):

@@ -20,9 +20,21 @@ _MAX_FIELDS = 62  # bits 1 to 62 of a 64-bit field map
 
 
 def write_cube(cube: Cube, path: str | os.PathLike[str]) -> None:
-    """Write DATA and STAT block by block, with coordinates and the FSF model. Invalid voxels become NaN.
+    """Write a cube as DATA and STAT, block by block, with coordinates and an FSF model that mpdaf reads.
 
-    An existing file is replaced.
+    Parameters
+    ----------
+    cube : Cube
+        Its invalid voxels become NaN.
+    path : path
+        An existing file is replaced.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import from_arrays, load_cube
+    >>> write_cube(from_arrays(np.ones((50, 8, 8)), 1.0, fsf=0.6), "flat.fits")
+    >>> load_cube("flat.fits").shape
+    (50, 8, 8)
     """
     rows, field_map = _fields(cube)
     squared = (u.Unit(cube.flux_unit) ** 2).to_string("fits") if cube.flux_unit else ""

@@ -31,6 +31,17 @@ def replace_step6(origin: Any, alpha: float = 0.2) -> float:
         At step 5 or later. It is changed in place.
     alpha : float
         The target false discovery rate of each branch.
+
+    Returns
+    -------
+    float
+        The threshold to hand to step 7.
+
+    Examples
+    --------
+    >>> threshold = replace_step6(orig, alpha=0.2)  # doctest: +SKIP
+    >>> orig.segmap_cont.write("segmap.fits")  # doctest: +SKIP
+    >>> orig.step07_detection(threshold=threshold, segmap="segmap.fits")  # doctest: +SKIP
     """
     step = getattr(origin, "steps", {}).get("compute_purity_threshold")
     if step is None:

@@ -69,6 +69,16 @@ def crossval(
         The rule that sets ``threshold`` and fills the catalogue.
     branch : {"faint", "bright"}
         The extrema of the matched filter, or those of the standardised cube.
+
+    Returns
+    -------
+    CrossValidation
+
+    Examples
+    --------
+    >>> check = crossval("origin-run", alpha=0.2)  # doctest: +SKIP
+    >>> check.summary["empbh_count"], check.summary["run_count"]  # doctest: +SKIP
+    >>> check.rows["CAUSE", "EXPLANATION"]  # doctest: +SKIP
     """
     is_path = isinstance(origin, str | os.PathLike)
     products = SavedProducts(Path(origin).expanduser()) if is_path else LiveProducts(origin)
@@ -96,6 +106,19 @@ def crossval_arrays(
         (ny, nx), zero where the minima form the null sample. By default, they do everywhere.
     alpha, method
         As for `crossval`.
+
+    Returns
+    -------
+    CrossValidation
+
+    Examples
+    --------
+    >>> local_max, local_min = np.zeros((2, 100, 4, 4))
+    >>> local_max[:, 0, 0], local_min[:, 1, 1] = np.random.default_rng(0).uniform(1, 4, (2, 100))
+    >>> local_max[:10, 2, 2] = 9
+    >>> threshold = crossval_arrays(local_max, local_min, alpha=0.15).threshold
+    >>> int((local_max > threshold).sum()) >= 10
+    True
     """
     if segmap is None:
         segmap = np.zeros(np.shape(getattr(local_max, "_data", local_max))[1:], np.int32)

@@ -74,9 +74,10 @@ def detect(
     Examples
     --------
     >>> from muse_empbh.cube import example_path
-    >>> result = detect(example_path("abell478"), alpha=0.1, fwhm=1.0)
-    >>> print(f"{result.lines['LBDA_OBS'][0]:.0f} Å, z = {result.sources['Z'][0]:.3f}")
-    7149 Å, z = 0.086
+    >>> result = detect(example_path("abell478"), alpha=0.2, fwhm=1.0)
+    >>> galaxy = result.sources[0]
+    >>> print(f"z = {galaxy['Z']:.3f}, {galaxy['Z_STATUS']}")
+    z = 0.086, secure
     """
     resolved, resources = resolve_options(alpha=alpha, **run)
     inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(run["recipe"])])]
@@ -104,7 +105,29 @@ def resolve_options(
 def run_recipe(
     cube: Any, recipe: Recipe, resources: Resources = Resources(), progress: Progress | None = None
 ) -> Result:
-    """`detect` with its options resolved. The notes are left in the result, and raise no warning."""
+    """`detect` with its options resolved. The notes are left in the result, and raise no warning.
+
+    Parameters
+    ----------
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube
+        It is only read.
+    recipe : Recipe
+        From `load_recipe`.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+    progress : callable, optional
+        Called with the name of each step as it starts.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> print(run_recipe(example_path("abell478"), load_recipe()).notes[0])  # doctest: +ELLIPSIS
+    No FSF model was read from the header. ...
+    """
     if progress:
         progress("load")
     start = time.perf_counter()

@@ -19,7 +19,24 @@ _RESULT_BYTES = (350e6, 350, 0.12)
 
 
 def make_resources(threads: int | None = None, max_memory: int | str | None = None) -> Resources:
-    """``threads`` defaults to the CPUs at hand. ``max_memory`` is in bytes, or text such as ``"1.5GB"``."""
+    """Say how much of the machine a run may use.
+
+    Parameters
+    ----------
+    threads : int, optional
+        By default every CPU that the process may use.
+    max_memory : int or str, optional
+        A cap on resident memory: bytes, or text such as ``"1.5GB"`` or ``"512MiB"``.
+
+    Returns
+    -------
+    Resources
+
+    Examples
+    --------
+    >>> make_resources(2, "1.5GB")
+    Resources(threads=2, max_memory=1500000000, block=None)
+    """
     if threads is None:
         threads = available_cpus()
     if threads not in range(1, _MOST_THREADS + 1):

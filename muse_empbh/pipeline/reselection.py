@@ -44,6 +44,7 @@ def reselect(
     Parameters
     ----------
     result : Result
+        As `detect` made it, or as it was read back.
     alpha : float, optional
         The target false discovery rate. By default the result's.
     method : {"empbh", "origin"}, optional
@@ -64,7 +65,7 @@ def reselect(
     >>> from muse_empbh import detect
     >>> from muse_empbh.cube import example_path
     >>> result = detect(example_path("abell478"), alpha=0.3, fwhm=1.0)
-    >>> len(reselect(result, alpha=0.15).lines) == int((result.lines["QVALUE"] <= 0.15).sum())
+    >>> 0 < len(reselect(result, alpha=0.2).lines) == int((result.lines["QVALUE"] <= 0.2).sum())
     True
     """
     resources = fit_in_memory(result.grid, resources, searching=False)
@@ -103,10 +104,33 @@ def reselect(
 
 
 def reopen(result: Result, cube: Any = None, resources: Resources = Resources()) -> Products:
-    """The products of a run's stages up to ``noise``, made again from its unchanged input.
+    """Make a run's continuum, background and noise again, from its unchanged input.
 
-    They are ``source``, ``cube`` and, if the recipe has them, ``continuum``, ``background`` and ``noise``.
-    Give ``cube`` if the file has moved or was in memory. Raises `InputError` if it is gone or differs.
+    Parameters
+    ----------
+    result : Result
+        As `detect` made it, or as it was read back.
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
+        The cube, if its file has moved or it was given in memory.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    dict
+        ``source``, ``cube`` and, if the recipe has them, ``continuum``, ``background`` and ``noise``.
+
+    Raises
+    ------
+    InputError
+        If the cube is gone, or differs from the one that was searched.
+
+    Examples
+    --------
+    >>> from muse_empbh import detect
+    >>> from muse_empbh.cube import example_path
+    >>> result = detect(example_path("abell478"), fwhm=1.0)
+    >>> flux, weight = reopen(result)["cube"].read(1890, 1910)  # Hα, without the continuum
     """
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ())
 

@@ -32,10 +32,32 @@ def run_stages(
     until: str | None = None,
     given: Mapping[str, Any] | None = None,
 ) -> Products:
-    """Run a recipe up to and including the stage ``until``, in silence, and return the products by name.
+    """Run the stages of a recipe in silence, and return what they make.
 
-    A `Cube` is taken as it is; anything else is loaded as the recipe says. A stage whose product is
-    ``given`` does not run, but a given correction is still applied in its turn.
+    Parameters
+    ----------
+    source : path, mpdaf.obj.Cube or muse_empbh.cube.Cube
+        The last is taken as it is, and the others are loaded as the recipe says.
+    recipe : Recipe
+        From `load_recipe`.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+    until : str, optional
+        The last stage to run.
+    given : mapping, optional
+        Products by name. The stage that makes one does not run, but a correction is still applied in turn.
+
+    Returns
+    -------
+    dict
+        The products by name. ``source`` is the cube as loaded, and ``cube`` as corrected.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe
+    >>> sorted(run_stages(example_path("udf"), load_recipe(), until="noise"))
+    ['background', 'continuum', 'cube', 'noise', 'recipe', 'source']
     """
     steps = recipe.steps if until is None else recipe.steps[: recipe.steps.index(recipe[until]) + 1]
     cube = source if isinstance(source, Cube) else load_source(source, recipe)

@@ -38,6 +38,7 @@ def write_report(
     Parameters
     ----------
     result : Result
+        Of any command that writes a catalogue.
     path : path
         The file, which is replaced if it exists.
     cube : Cube, optional

@@ -58,11 +58,30 @@ _LIMITS = {
 
 
 def inject(cube: Cube, lines: Table) -> Cube:
-    """The cube with emission lines added as it is read. Its variance and invalid voxels are unchanged.
+    """Add emission lines to a cube.
 
-    ``lines`` needs a position (``X_PIX`` and ``Y_PIX``, or ``RA`` and ``DEC``), ``LBDA_OBS`` or ``Z_PIX``,
-    and ``FLUX`` (the cube's unit times Å) or ``SNR``. Without ``FWHM``, ``SKEW``, ``SIZE``, ``AXIS_RATIO``,
-    ``ANGLE`` and ``ROTATION``, a line is an unresolved point source.
+    Parameters
+    ----------
+    cube : Cube
+        It is not changed.
+    lines : Table
+        With a position (``X_PIX`` and ``Y_PIX``, or ``RA`` and ``DEC``), ``LBDA_OBS`` or ``Z_PIX``, and
+        ``FLUX`` (the cube's unit times Å) or ``SNR``. Without ``FWHM``, ``SKEW``, ``SIZE``, ``AXIS_RATIO``,
+        ``ANGLE`` and ``ROTATION``, a line is an unresolved point source.
+
+    Returns
+    -------
+    Cube
+        It adds the lines as it is read, and has the same variance and invalid voxels.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import from_arrays
+    >>> empty = from_arrays(np.zeros((80, 60, 60)), 1.0, fsf=0.7)
+    >>> line = Table({"X_PIX": [30], "Y_PIX": [30], "LBDA_OBS": [4800], "FLUX": [100]})
+    >>> flux, _ = inject(empty, line).read()
+    >>> round(float(flux.sum()) * empty.channel_width)
+    100
     """
     lines = complete_lines(cube, lines)
     patches = all_patches(cube, lines if "FLUX" in lines.colnames else truth_table(cube, lines))
@@ -75,9 +94,29 @@ def inject(cube: Cube, lines: Table) -> Cube:
 
 
 def truth_table(cube: Cube, lines: Table, correlation: NDArray[np.float64] = MUSE_CORRELATION) -> Table:
-    """``lines``, as `inject` takes them, with every column of a truth table filled in.
+    """Fill in every column of a table of lines.
 
-    ``SNR`` and ``FLUX`` are related by the cube's variance and the noise ``correlation``, (3, lags).
+    Parameters
+    ----------
+    cube : Cube
+        Its variance relates ``SNR`` and ``FLUX``.
+    lines : Table
+        As `inject` takes them.
+    correlation : ndarray, optional
+        (3, lags): that of the noise along z, y and x. By default that of real MUSE cubes.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import from_arrays
+    >>> empty = from_arrays(np.zeros((80, 60, 60)), 1.0, fsf=0.7)
+    >>> lines = Table({"X_PIX": [30, 30], "Y_PIX": [30, 30], "Z_PIX": [40, 40], "SNR": [5, 10]})
+    >>> faint, bright = truth_table(empty, lines)["FLUX"]
+    >>> print(f"{bright / faint:.1f}")
+    2.0
     """
 
     def weights(corner: Corner, shape: tuple[int, ...]) -> Floats:

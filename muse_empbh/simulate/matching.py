@@ -48,11 +48,31 @@ class Match:
 def match(
     lines: Table, truth: Table, radius: float = 0.8, channels: float = 5.0, pixel_scale: float | None = None
 ) -> Match:
-    """Match rows to true lines within ``radius`` arcseconds and ``channels`` channels.
+    """Match the rows of a catalogue to the true lines.
 
-    Both tables need ``X_PIX``, ``Y_PIX`` and ``Z_PIX``. Rows choose in order of ``SCORE``, if there is one,
-    each taking the nearest line that is still free. ``pixel_scale`` defaults to the one that the truth
-    records, else 0.2″.
+    Rows choose in order of ``SCORE``, if there is one, each taking the nearest line that is still free.
+
+    Parameters
+    ----------
+    lines, truth : Table
+        With ``X_PIX``, ``Y_PIX`` and ``Z_PIX``.
+    radius, channels : float
+        The largest distance of a pair, in arcseconds and in channels.
+    pixel_scale : float, optional
+        In arcseconds. By default the one that the truth records, else 0.2.
+
+    Returns
+    -------
+    Match
+        A further row on a line that is already found is repeated: neither true nor false.
+
+    Examples
+    --------
+    >>> names = ("X_PIX", "Y_PIX", "Z_PIX")
+    >>> rows = Table(rows=[(10, 10, 100), (11, 10, 101), (30, 5, 700)], names=names)
+    >>> outcome = match(rows, Table(rows=[(10, 10, 100)], names=names))
+    >>> outcome.n_true, outcome.n_repeated, outcome.n_false, outcome.fdp
+    (1, 1, 1, 0.5)
     """
     if not (radius > 0 and channels > 0):
         raise InputError(f"Cannot match within {radius}″ and {channels} channels. Give positive tolerances.")

@@ -58,11 +58,29 @@ class Mock:
 def simulate(
     shape: tuple[int, int, int] = _REFERENCE_SHAPE, seed: int = 0, kind: str = "plain", **switches: Any
 ) -> Mock:
-    """Make a mock field of ``shape`` (nz, ny, nx).
+    """Make a mock field, with its true lines.
 
-    ``kind`` is ``plain`` (noise and faint emitters), ``galaxies`` (stars, galaxies and sky residuals too),
-    ``hostile`` (every fault too) or ``lineless`` (as ``galaxies``, with no emission line).
-    ``switches`` are fields of `Features`, and override the kind.
+    Parameters
+    ----------
+    shape : (int, int, int)
+        Channels, rows and columns.
+    seed : int
+        The same seed gives the same cube.
+    kind : {"plain", "galaxies", "hostile", "lineless"}
+        Noise and faint emitters; with stars, galaxies and sky residuals; with every fault too; or as
+        ``galaxies``, with no emission line.
+    **switches
+        Fields of `Features`, which override the kind.
+
+    Returns
+    -------
+    Mock
+
+    Examples
+    --------
+    >>> mock = simulate((400, 32, 32), seed=1, emitters=12, hot_pixels=True)
+    >>> mock.cube.shape, len(mock.truth)
+    ((400, 32, 32), 12)
     """
     features = features_of(kind, switches)
     if len(shape) != 3 or not all(a <= b <= c for a, b, c in zip(_SMALLEST, shape, _LARGEST, strict=True)):

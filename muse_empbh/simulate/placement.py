@@ -16,9 +16,29 @@ _MOST_LINES = 1_000_000
 
 
 def random_lines(cube: Cube, count: int, snr: tuple[float, float] = (3, 12), seed: int = 0) -> Table:
-    """A truth table of emitters like a mock's, spread evenly over the cube's data, to hand to `inject`.
+    """Draw emitters like a mock's, spread evenly over a cube's data.
 
-    Their S/N is uniform in the logarithm between the two values of ``snr``.
+    Parameters
+    ----------
+    cube : Cube
+        Where they are to go.
+    count : int
+        How many.
+    snr : (float, float)
+        Their S/N is uniform in the logarithm between these.
+    seed : int
+        The same seed gives the same lines.
+
+    Returns
+    -------
+    Table
+        To hand to `inject`, and later to `match`.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path, load_cube
+    >>> len(random_lines(load_cube(example_path("udf")), 5, snr=(8, 12)))
+    5
     """
     if not 1 <= count <= _MOST_LINES:
         raise InputError(f"Cannot add {count} lines. Ask for 1 to {_MOST_LINES:,}.")

@@ -55,7 +55,30 @@ class BackgroundParameters(Parameters):
 def find_background(
     cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters = BackgroundParameters()
 ) -> Background:
-    """Segment the white-light image, and take what is left as the background."""
+    """Segment the white-light image, and take what is left as the background.
+
+    Parameters
+    ----------
+    cube : Cube
+        Only its grid and FSF are read.
+    continuum : Continuum, optional
+        It gives the image. Without it or a segmentation map, the whole field is background.
+    params : BackgroundParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Background
+        Its ``mask`` is true on the empty sky, whose minima will be the null sample.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="continuum")
+    >>> print(find_background(made["cube"], made["continuum"]).mask.mean() > 0.5)
+    True
+    """
     valid = np.ones(cube.shape[1:], bool) if continuum is None else continuum.white_weight > 0
     if params.segmap is not None:
         given = np.nan_to_num(read_image(params.segmap, cube), nan=1.0)

@@ -66,7 +66,37 @@ def calibrate_scores(
     noise: Noise | None = None,
     params: CalibrateParameters = CalibrateParameters(),
 ) -> Extrema:
-    """Divide the scores of both signs by their local spread."""
+    """Divide the scores of both signs by their local spread.
+
+    Parameters
+    ----------
+    cube : Cube
+        Only its grid and FSF are read.
+    extrema : Extrema
+        Found in ``scores``.
+    scores : Scores
+        They hold the measured spread. If they have none, the extrema are left as they are, with a note.
+    background : Background
+        The spaxels from which the smooth map of the spread is made.
+    noise : Noise, optional
+        It tells which channels hold sky lines.
+    params : CalibrateParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Extrema
+        With the new scores, and the divisors in ``calibration``.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="extrema")
+    >>> inputs = [made[name] for name in ("cube", "extrema", "scores", "background", "noise")]
+    >>> print(f"{calibrate_scores(*inputs).summary['typical_spread']:.1f}")
+    1.0
+    """
     if scores.spread is None or not scores.spread.by_channel.size:
         note = "The scores come with no measure of their spread, so they were not calibrated."
         return replace(extrema, summary={}, notes=(note,))

@@ -31,10 +31,35 @@ def find_extrema(
     params: ExtremaParameters = ExtremaParameters(),
     resources: Resources = Resources(),
 ) -> Extrema:
-    """Find the local maxima and negated local minima of ``scores``, or of the cube itself without them.
+    """Find the local maxima and the negated local minima of the scores.
 
     Voxels outside the cube or without data are not neighbours. Of equal neighbours, the first in storage
     order is the peak.
+
+    Parameters
+    ----------
+    cube : Cube
+        Without ``scores``, its own values are searched.
+    scores : Scores, optional
+        From the filter.
+    params : ExtremaParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Extrema
+        Both signs, over the whole field.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="filter")
+    >>> maxima = find_extrema(made["cube"], made["scores"]).maxima
+    >>> print(f"{made['cube'].wavelength[maxima.z[maxima.score.argmax()]]:.0f} Å")
+    4859 Å
     """
     nz, ny, nx = cube.shape
     valid_channels = np.zeros((ny, nx), np.int32)

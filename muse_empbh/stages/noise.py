@@ -77,7 +77,33 @@ def measure_noise(
     params: NoiseParameters = NoiseParameters(),
     resources: Resources = Resources(),
 ) -> Noise:
-    """Measure the noise of a continuum-subtracted cube on its background."""
+    """Measure the level of the noise against STAT, and its correlation between voxels.
+
+    Parameters
+    ----------
+    cube : Cube
+        With the continuum subtracted.
+    background : Background
+        The spaxels to measure on.
+    params : NoiseParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Noise
+        Its ``apply(cube)`` is the cube with weights that match the measured noise.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="background")
+    >>> noise = measure_noise(made["cube"], made["background"])
+    >>> print(f"{noise.correlation[0, 1]:.1f}")  # between neighbouring channels
+    0.2
+    """
     flux, weight = _sample_pairs(cube, background.mask, resources)
     stated = 1 / np.sqrt(row_median(weight[0].copy()))
     gain = _variance_per_flux(flux, weight, stated) * _DECOUPLED_SHARE * params.decouple

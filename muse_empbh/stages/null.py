@@ -18,7 +18,31 @@ class NullParameters(Parameters):
 def take_null_sample(
     extrema: Extrema, background: Background, params: NullParameters = NullParameters()
 ) -> Extrema:
-    """Keep the minima inside the background, and count the valid voxels in which they were sought."""
+    """Keep the minima inside the background, and count the valid voxels in which they were sought.
+
+    Parameters
+    ----------
+    extrema : Extrema
+        Both signs, over the whole field.
+    background : Background
+        The empty sky.
+    params : NullParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Extrema
+        Its ``minima`` are the null sample.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="veto")
+    >>> extrema = take_null_sample(made["extrema"], made["background"])
+    >>> extrema.null_volume < extrema.test_volume
+    True
+    """
     volume = int(extrema.valid_channels[background.mask].sum(dtype="int64"))
     if volume == 0:
         raise InputError(

@@ -31,7 +31,8 @@ def pooled_qvalues(pvalues: Sequence[ArrayLike], tests: Sequence[int], nulls: Se
     Notes
     -----
     A maximum that its field dropped counts as a test with p = 1. Each p-value still comes from its own
-    field's null sample, so the fields need not share a noise distribution. docs/surveys.md has the proof.
+    field's null sample, so the fields need not share a noise distribution. The proof is in
+    docs/method/surveys.md.
     """
     # The p-values are multiples of 1/(n + 1); as fractions, a q-value of exactly alpha is not lost.
     exact = [

@@ -202,3 +202,22 @@ def test_in_a_browser_the_images_load_and_the_table_sorts_and_filters(result, re
     assert [wavelength[row] for row in seen["up"]] == sorted(wavelength.values())
     assert [wavelength[row] for row in seen["down"]] == sorted(wavelength.values(), reverse=True)
     assert set(seen["filtered"]) == {row for row in wavelength if wavelength[row] == wavelength[3]}
+
+
+def test_a_result_displays_itself_with_its_text_kept_as_text(result, tmp_path):
+    named = replace(result, grid=replace(result.grid, name=MARKUP))
+    (tmp_path / "summary.html").write_text(named._repr_html_(), "utf-8")
+    page = Page(tmp_path / "summary.html")
+    assert MARKUP in page.text
+    assert f"{len(result.lines)} emission lines" in page.text
+    assert (len(page.find("script")), len(page.find("img", "stamp"))) == (0, 5)
+    assert len(page.find("circle")) == len(result.lines)
+    selectors = re.findall(r"^([^{}\n]+) \{", page.text.partition("*/")[2], re.M)
+    assert len(selectors) > 20
+    assert all(part.strip().startswith(".muse-empbh") for rule in selectors[:-1] for part in rule.split(","))
+
+
+def test_an_empty_result_displays_its_candidates(result):
+    html = result_from_extrema(result.extrema, result.grid, 0.001)._repr_html_()
+    assert "No line is detected" in html
+    assert html.count('<tr id="row-') == 5

@@ -16,7 +16,7 @@ def command(
     cube: Annotated[Path, Argument(metavar="CUBE", help="A FITS datacube. It is only read.")],
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The FITS cube to write.")],
     lines: Annotated[
-        Path | None, Option(metavar="TABLE", help="The lines to add; see docs/simulation.md for the columns.")
+        Path | None, Option(metavar="TABLE", help="The lines to add; see docs/mocks.md for the columns.")
     ] = None,
     count: Annotated[int | None, Option(metavar="N", help="Or add this many emitters at random.")] = None,
     snr: Annotated[tuple[float, float], Option(metavar="LOW HIGH", help="Their S/N.")] = (3, 12),

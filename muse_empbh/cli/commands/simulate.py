@@ -22,7 +22,7 @@ def command(
         Option(
             "--set",
             metavar="SWITCH=VALUE",
-            help="Change the kind, as in hot_pixels=true or emitters=20. Repeatable; see docs/simulation.md.",
+            help="Change the kind, as in hot_pixels=true or emitters=20. Repeatable; see docs/mocks.md.",
         ),
     ] = None,
     overwrite: options.Overwrite = False,

@@ -53,7 +53,28 @@ class ContinuumParameters(Parameters):
 def estimate_continuum(
     cube: Cube, params: ContinuumParameters = ContinuumParameters(), resources: Resources = Resources()
 ) -> Continuum:
-    """Fit the continuum of every spaxel, leaving out lines of either sign."""
+    """Fit the continuum of every spaxel, leaving out lines of either sign.
+
+    Parameters
+    ----------
+    cube : Cube
+        As loaded.
+    params : ContinuumParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Continuum
+        Its ``apply(cube)`` is the cube less the continuum, and ``white`` the white-light image.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path, load_cube
+    >>> estimate_continuum(load_cube(example_path("udf"))).white.shape
+    (30, 30)
+    """
     nz = cube.shape[0]
     width = max(1, min(params.window, nz) // (2 * HALF + 1))
     edges = np.linspace(0, nz, round(nz / width) + 1).astype(int)

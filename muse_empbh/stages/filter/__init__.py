@@ -56,7 +56,35 @@ def matched_filter(
     params: FilterParameters = FilterParameters(),
     resources: Resources = Resources(),
 ) -> Scores:
-    """Score every voxel. The work is done as the result's blocks are taken."""
+    """Score every voxel by its S/N under each template of the bank.
+
+    Parameters
+    ----------
+    cube : Cube
+        With no continuum.
+    background : Background
+        The spaxels over which the spread of the scores is measured in each channel.
+    noise : Noise, optional
+        It gives the correlation of the voxels. Without it they are taken as independent.
+    params : FilterParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Scores
+        The work is done as its blocks are taken, which `find_extrema` does.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="nuisance")
+    >>> params = FilterParameters(line_fwhm=(3, 6), sizes=(1,))
+    >>> matched_filter(made["cube"], made["background"], made["noise"], params).templates
+    (Template(line_fwhm=3.0, size=1.0), Template(line_fwhm=6.0, size=1.0))
+    """
     nz, ny, nx = cube.shape
     correlation = WHITE_NOISE if noise is None else noise.correlation
     templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in params.line_fwhm)

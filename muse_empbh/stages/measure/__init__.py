@@ -80,20 +80,39 @@ def measure_lines(
     params: MeasureParameters = MeasureParameters(),
     resources: Resources = Resources(),
 ) -> Table:
-    """A copy of ``lines`` with the `COLUMNS` added. No row is added, dropped or moved.
+    """Measure the position, wavelength, flux, width and size of each line, and flag it.
 
     Parameters
     ----------
-    source
+    source : Cube
         The cube as loaded. Nuisance removal takes flux from lines, so it must not have been applied.
-    lines
+    lines : Table
         With ``X_PIX``, ``Y_PIX`` and ``Z_PIX``. ``TEMPLATE_FWHM`` and ``TEMPLATE_SIZE`` are first guesses.
-    continuum
+    continuum : Continuum, optional
         Subtracted from ``source``. Leave it out if the cube has no continuum.
-    noise
+    noise : Noise, optional
         Without it the variance is taken at its word, the voxels as independent, and no sky line is flagged.
-    background
+    background : Background, optional
         Its segmentation tells which lines lie on a continuum object.
+    params : MeasureParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Table
+        A copy of ``lines`` with the measurements added. No row is added, dropped or moved.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="noise")
+    >>> lines = Table({"X_PIX": [28], "Y_PIX": [8], "Z_PIX": [87]})
+    >>> [line] = measure_lines(made["source"], lines, made["continuum"], made["noise"])
+    >>> print(f"{line['LBDA_FIT']:.0f} Å")
+    4859 Å
     """
     cube = source
     for correction in (continuum, noise):

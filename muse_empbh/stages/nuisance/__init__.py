@@ -66,7 +66,34 @@ def model_nuisance(
     params: NuisanceParameters = NuisanceParameters(),
     resources: Resources = Resources(),
 ) -> Correction:
-    """Model the nuisance in a continuum-subtracted cube whose weights match its noise."""
+    """Model the spikes, each channel's zero level, and the residuals of sky lines.
+
+    Parameters
+    ----------
+    cube : Cube
+        With the continuum subtracted, and weights that match its noise.
+    background : Background
+        The spaxels from which the residuals are learnt.
+    noise : Noise
+        It tells which channels hold sky lines.
+    params : NuisanceParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Correction
+        Its ``apply(cube)`` is the cube without them.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="noise")
+    >>> nuisance = model_nuisance(made["cube"], made["background"], made["noise"])
+    >>> flux, weight = nuisance.apply(made["cube"]).read()
+    """
     nz, ny, nx = cube.shape
     despike = spike_remover(cube, params.spike_threshold or np.inf)
     despiked = cube.then(despike)

@@ -99,10 +99,36 @@ def group_sources(
     noise: Noise | SavedNoise | None = None,
     params: SourcesParameters = SourcesParameters(),
 ) -> Grouping:
-    """Group ``lines`` into objects. No voxel of ``cube`` is read, and no row is added or dropped.
+    """Group the lines into objects, and give those a redshift where their lines allow only one.
 
-    ``lines`` needs ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. The columns of
-    `measure_lines` are used where they are present.
+    Parameters
+    ----------
+    cube : Cube
+        Only its grid and FSF are read.
+    lines : Table
+        With ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. Measurements are used if present.
+    extrema : Extrema
+        The null sample gives the false share of the objects. If the test was one of sources, they are kept.
+    background : Background, optional
+        Lines on one continuum object may be joined.
+    noise : Noise, optional
+        Its spectrum tells where a line could have been missed.
+    params : SourcesParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Grouping
+        The lines with ``SOURCE_ID`` and ``LINE`` added, and the table of objects.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("abell478"), load_recipe(), until="measure")
+    >>> galaxy = group_sources(made["cube"], made["lines"], made["extrema"], made["background"]).sources[0]
+    >>> print(f"{galaxy['Z']:.3f}, {galaxy['Z_STATUS']}")
+    0.086, secure
     """
     spots = _line_spots(cube, lines, background)
     finder = _finder(cube, noise, params)

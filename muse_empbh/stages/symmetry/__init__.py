@@ -83,7 +83,34 @@ def check_symmetry(
     noise: Noise | None = None,
     params: SymmetryParameters = SymmetryParameters(),
 ) -> Symmetry:
-    """Compare the maxima with the null sample, and say where an excess of maxima threatens the FDR."""
+    """Compare the maxima with the null sample, and say where an excess of maxima threatens the FDR.
+
+    Parameters
+    ----------
+    cube : Cube
+        Only its grid is read.
+    extrema : Extrema
+        Its ``minima`` are the null sample.
+    background : Background
+        Objects and empty sky are also compared apart.
+    noise : Noise, optional
+        With it, so are the sky lines and the shallow parts of the field.
+    params : SymmetryParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Symmetry
+        The verdict, a row for each part of the cube, and a warning in ``notes`` if one fails.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="null")
+    >>> check_symmetry(made["cube"], made["extrema"], made["background"], made["noise"]).passed
+    True
+    """
     table = Table(names=list(_COLUMNS), dtype=[kind for kind, _ in _COLUMNS.values()])
     summary: Summary = {}
     if n := len(extrema.minima):

@@ -62,7 +62,41 @@ def veto_peaks(
     params: VetoParameters = VetoParameters(),
     resources: Resources = Resources(),
 ) -> Extrema:
-    """Drop or lower the strong peaks of either sign that are not lines of their own."""
+    """Drop or lower the strong peaks of either sign that are not lines of their own.
+
+    A peak is dropped if it is narrower than the FSF or the line-spread function, or repeats a stronger one.
+    It is lowered by what it owes to the wing of a brighter line, or to the features of a continuum.
+
+    Parameters
+    ----------
+    cube : Cube
+        The corrected cube that was searched. It is read once, around the strong peaks.
+    extrema : Extrema
+        If the scores are not the S/N under the templates, that is measured in a second pass.
+    continuum : Continuum, optional
+        Without it, no peak is judged against the spectrum of a star or galaxy.
+    noise : Noise, optional
+        It gives the correlation of the voxels. Without it they are taken as independent.
+    params : VetoParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Extrema
+        Those that are left. Its ``summary`` counts the fates of each sign.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="calibrate")
+    >>> left = veto_peaks(made["cube"], made["extrema"], made["continuum"], made["noise"])
+    >>> dropped = left.summary["sharp_maxima"] + left.summary["repeated_maxima"]
+    >>> len(made["extrema"].maxima) - len(left.maxima) == dropped
+    True
+    """
     examiner = _Examiner(cube, extrema, continuum, noise, params, resources)
     sides, scale = (extrema.maxima, extrema.minima), examiner.scale()
     floor = min(scale.score(params.floor), _score_of_rank(sides, _FEWEST, scale.score(_ORDINARY)))
