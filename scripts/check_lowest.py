@@ -27,7 +27,7 @@ def main():
         pytest = [python, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
         for command in (
             [sys.executable, "-m", "venv", folder],
-            [python, "-m", "pip", "install", "--quiet", "--editable", ".[dev]", *lowest_pins()],
+            [python, "-m", "pip", "install", "--quiet", "--editable", ".[test]", *lowest_pins()],
             [*pytest, *sys.argv[1:]],
         ):
             if status := subprocess.call(command, cwd=ROOT):
