@@ -1,4 +1,4 @@
-"""Gaussian noise with a separable correlation, reproducible channel by channel."""
+"""Gaussian or photon noise with a separable correlation, reproducible channel by channel."""
 
 from collections.abc import Sequence
 
@@ -15,14 +15,27 @@ class UnitNoise:
         self._taps = [_moving_average(lags) for lags in correlation]
         self._seed = list(seed)
 
-    def read(self, start: int, shape: tuple[int, ...]) -> Floats:
-        """Whole planes from channel ``start`` on. Each is the same in whichever block it is read."""
+    @property
+    def reach(self) -> int:
+        """How many channels beyond a block enter its noise."""
+        return len(self._taps[0]) - 1
+
+    def read(self, start: int, shape: tuple[int, ...], counts: Floats | None = None) -> Floats:
+        """Whole planes from channel ``start`` on. Each is the same in whichever block it is read.
+
+        With ``counts``, the mean number of photons in each voxel and in `reach` more channels, the noise is
+        Poisson before it is correlated.
+        """
         padded = [size + len(taps) - 1 for size, taps in zip(shape, self._taps, strict=True)]
         noise = np.empty(padded, np.float32)
-        for z, plane in enumerate(noise, start):
-            np.random.Generator(np.random.SFC64([*self._seed, z])).standard_normal(
-                dtype=np.float32, out=plane
-            )
+        if counts is not None:
+            counts = np.pad(counts, [(0, more) for more in np.subtract(padded, counts.shape)], "edge")
+        for z, plane in enumerate(noise):
+            rng = np.random.Generator(np.random.SFC64([*self._seed, start + z]))
+            if counts is None:
+                rng.standard_normal(dtype=np.float32, out=plane)
+            else:
+                plane[:] = (rng.poisson(counts[z]) - counts[z]) / np.sqrt(counts[z])
         for axis, taps in enumerate(self._taps):
             white = np.moveaxis(noise, axis, 0)
             mixed = taps[0] * white[: shape[axis]]

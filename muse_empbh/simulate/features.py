@@ -37,6 +37,19 @@ class Features(Parameters):
     )
     mosaic: bool = Field(False, description="Four fields, each with its own FSF and depth.")
     first_wavelength: float = Field(4750.0, ge=4000, le=9300, description="Of the first channel, in Å.")
+    counts: float = Field(
+        0.0, ge=0, le=1e9, description="Photons in a typical voxel of sky, for Poisson noise; 0 for Gaussian."
+    )
+    exposures: int = Field(
+        0, ge=0, le=10_000, description="STAT is the scatter of this many exposures, fewer at the edges."
+    )
+    low_variances: float = Field(
+        0.0, ge=0, le=0.1, description="The share of variances that are far too low."
+    )
+    noisy_patch: float = Field(1.0, ge=0.1, le=100, description="The noise over STAT's, in one rectangle.")
+    glowing_patch: bool = Field(False, description="That rectangle has a continuum, and so is an object.")
+    sky_left: float = Field(0.0, ge=-1, le=1, description="The share of the sky's spectrum that is left in.")
+    scattered_light: float = Field(0.0, ge=0, le=1e6, description="A star's halo: its flux at mid-field.")
 
 
 _CROWDED = {"stars": True, "galaxies": True, "sky_residuals": True}
@@ -62,4 +75,8 @@ def features_of(kind: str, switches: dict[str, Any]) -> Features:
         raise InputError(f"{problem['loc'][0]} cannot be {problem['input']!r}. {problem['msg']}.") from None
     if features.min_snr > features.max_snr:
         raise InputError(f"min_snr ({features.min_snr:g}) is above max_snr ({features.max_snr:g}). Set both.")
+    if features.exposures == 1:
+        raise InputError("exposures cannot be 1, since one exposure has no scatter. Give 2 or more, or 0.")
+    if features.exposures and features.noisy_stat:
+        raise InputError("STAT cannot come from both the exposures and the counts. Set noisy_stat=false.")
     return features

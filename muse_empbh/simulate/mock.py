@@ -19,6 +19,7 @@ from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shape
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
 from muse_empbh.simulate.patches import Corner, Patches
+from muse_empbh.simulate.reduction import LightLeftIn, Stat, draw_patch
 from muse_empbh.simulate.sky import SkyResiduals
 
 __all__ = ["Mock", "simulate"]
@@ -27,7 +28,7 @@ _REFERENCE_SHAPE = (3681, 120, 120)
 _EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the reference shape
 _SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
 # Each part has its own random stream, so that a switch changes nothing else.
-_NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT = range(8)
+_NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT, _STAT, _PATCH, _HALO = range(11)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,10 @@ def simulate(
     )
     if np.isinf(exposure.margin).all():
         raise InputError("The whole mock lies in the sodium gap. Change first_wavelength, or add channels.")
+    patch = draw_patch(grid.shape[1:], rng(_PATCH))
+    gain = math.sqrt(np.median(exposure.sky_variance) / features.counts) if features.counts else GAIN
+    stat = Stat(features, [seed, _STAT], grid.wavelength, exposure.time, patch, gain)
+    exposure = replace(exposure, time=np.where(patch, exposure.time / features.noisy_patch**2, exposure.time))
     area = math.prod(shape[1:]) / math.prod(_REFERENCE_SHAPE[1:])
     volume = area * shape[0] / _REFERENCE_SHAPE[0]
     objects = draw_objects(grid, rng(_OBJECTS), math.ceil(_STARS * area), math.ceil(_GALAXIES * area))
@@ -131,7 +136,8 @@ def simulate(
         (continuum, all_patches(grid, truth)),
         SkyResiduals(grid, rng(_SKY)) if features.sky_residuals else None,
         draw_spikes(grid.shape, rng(_HOT), math.ceil(_SPIKES * volume) * features.hot_pixels),
-        (1.8 + 0.3 * np.sin(grid.wavelength / 500)).astype(np.float32),
+        stat,
+        LightLeftIn(grid, rng(_HALO), features, patch),
     )
     cube, noise = (replace(grid, read_into=read) for read in (scene.read_all, scene.read_noise))
     return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed)
@@ -159,7 +165,8 @@ class _Scene:
     sources: tuple[Patches, ...]
     sky: SkyResiduals | None
     spikes: Table
-    stat_shortfall: Floats
+    stat: Stat
+    left_in: LightLeftIn
 
     def _light(self, start: int, flux: Floats, weight: Floats) -> Floats:
         """Fill in the sources and the true weights, and return the standard deviations."""
@@ -171,19 +178,27 @@ class _Scene:
         sigma = np.sqrt(weight)
         return np.divide(1, sigma, out=sigma, where=sigma > 0)
 
+    def _unit_noise(self, start: int, shape: tuple[int, ...]) -> Floats:
+        if not self.features.counts:
+            return self.unit_noise.read(start, shape)
+        sky = self.exposure.sky_variance[start : start + shape[0] + self.unit_noise.reach]
+        light = np.zeros((len(sky), *shape[1:]), np.float32)
+        for patches in self.sources if self.features.photon_noise else ():
+            patches.add_to(light, (start, 0, 0))
+        counts = (sky[:, None, None] + GAIN * light) * self.stat.time / self.stat.gain**2
+        return self.unit_noise.read(start, shape, counts)
+
     def read_noise(self, start: int, flux: Floats, weight: Floats) -> None:
-        flux[:] = self._light(start, flux, weight) * self.unit_noise.read(start, flux.shape)
+        flux[:] = self._light(start, flux, weight) * self._unit_noise(start, flux.shape)
 
     def read_all(self, start: int, flux: Floats, weight: Floats) -> None:
         sigma = self._light(start, flux, weight)
-        noise = self.unit_noise.read(start, flux.shape)
-        if self.features.noisy_stat:
-            weight /= np.maximum(1 + np.float32(GAIN) * noise * sigma * weight / self.exposure.time, 0.2)
-        if self.features.wrong_stat:
-            weight *= self.stat_shortfall[start : start + len(flux), None, None]
+        noise = self._unit_noise(start, flux.shape)
+        self.stat.misstate(start, weight, noise, sigma)
         add_spikes(self.spikes, noise, start)
         noise *= sigma
         flux += noise
         if self.sky is not None:
             self.sky.add_to(flux, start)
+        self.left_in.add_to(flux, start)
         flux[weight == 0] = 0
