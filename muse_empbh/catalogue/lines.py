@@ -41,6 +41,7 @@ def line_tables(
         "PURITY": 1 - origin_qvalues,
         "EMPBH": qvalues <= alpha,
         "ORIGIN": origin_qvalues <= alpha,
+        "OBVIOUS": rank < int(selection.summary.get("obvious_count", 0)),
         "FLAGS": np.zeros(len(peaks), np.int16),
     }
     if templates:
@@ -48,5 +49,5 @@ def line_tables(
         columns["TEMPLATE_SIZE"] = np.array([t.size for t in templates], float)[peaks.template]
     table = described(columns)
     lines, candidates = table[:count].copy(), table[count:].copy()
-    candidates.remove_columns(["SOURCE_ID", "FLAGS"])
+    candidates.remove_columns(["SOURCE_ID", "OBVIOUS", "FLAGS"])
     return lines, candidates

@@ -22,6 +22,8 @@ WIDE_FIELD_PIXEL = 0.2
 _NUMBERS = re.compile(
     r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE|[AB]P?_(ORDER|\d_\d)"
 )
+_USUAL_PIXELS = (0.01, 5)
+"""Arcseconds. A step in this range with no unit is taken to be in them."""
 _ARCSECONDS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 
 
@@ -75,7 +77,11 @@ def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: 
     """The side of a spaxel in arcseconds."""
     if wcs is None:
         step = abs(number(cards, "CD1_1") or number(cards, "CDELT1") or 0)
-        scale = given or step * _ARCSECONDS.get(text(cards, "CUNIT1").lower(), 0) or WIDE_FIELD_PIXEL
+        # A step of exactly 1 only counts pixels.
+        unstated = float(
+            not text(cards, "CUNIT1") and _USUAL_PIXELS[0] < step < _USUAL_PIXELS[1] and step != 1
+        )
+        scale = given or step * _ARCSECONDS.get(text(cards, "CUNIT1").lower(), unstated) or WIDE_FIELD_PIXEL
         notes.append(
             f"The cube has no sky coordinates: RA and DEC will be NaN, and pixels are taken as {scale:g}″ "
             "(load.pixel_scale)."

@@ -30,6 +30,8 @@ _FROM_SELECTION = {
     "NORIGIN": "origin_count",
     "THREMPBH": "empbh_threshold",
     "THRORIG": "origin_threshold",
+    "NOBVIOUS": "obvious_count",
+    "THROBV": "obvious_threshold",
     "FLOOR": "floor",
     "NFLOORED": "floored",
     "NADVISED": "advised_n",
@@ -65,7 +67,7 @@ def assemble(
 ) -> Result:
     """The result of a run that went through ``select`` and ``sources``."""
     source, continuum, noise = products["source"], products.get("continuum"), products.get("noise")
-    cube = continuum.apply(source) if continuum else source
+    cube = without_continuum(products)
     return Result(
         lines=products["lines"],
         sources=products["grouping"].sources,
@@ -82,6 +84,14 @@ def assemble(
         symmetry=products["symmetry"].table if "symmetry" in products else None,
         cube=None if cube.read_into is no_voxels else cube,
     )
+
+
+def without_continuum(products: Products) -> Cube:
+    """The cube from which the report cuts its images: with usable weights, and with no continuum."""
+    cube = products["source"]
+    for name in ("variance", "continuum"):
+        cube = products[name].apply(cube) if name in products else cube
+    return cube
 
 
 def _header(products: Products, digest: str) -> fits.Header:

@@ -24,7 +24,7 @@ from muse_empbh.pipeline.recipes import Recipe
 from muse_empbh.pipeline.runner import load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary, Variance
 
 __all__ = ["BlackboxParameters", "NullCubeParameters", "add_null_cubes", "draw_null_cubes"]
 
@@ -110,6 +110,7 @@ def draw_null_cubes(
     recipe: Recipe,
     params: BlackboxParameters | None = None,
     resources: Resources = Resources(),
+    variance: Variance | None = None,
 ) -> Extrema:
     """Draw Gaussian cubes with the measured variance and correlation until n reaches the rule of thumb."""
     params = params or BlackboxParameters()
@@ -129,7 +130,7 @@ def draw_null_cubes(
             # Where the weight is zero, the flux already is.
             np.divide(unit.read(start, flux.shape), np.sqrt(weight), out=flux, where=weight > 0)
 
-        return noise.apply(source).then(replace_flux)
+        return noise.apply(variance.apply(source) if variance else source).then(replace_flux)
 
     samples: list[Peaks] = []
     volume = 0

@@ -117,7 +117,7 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     >>> recipe.names
     ['background', 'extrema', 'null', 'symmetry', 'select', 'sources']
     >>> recipe["select"].params
-    SelectParameters(alpha=0.1, method='empbh', candidates=10)
+    SelectParameters(alpha=0.1, method='empbh', candidates=10, obvious=1.5, min_score=None)
     """
     document, folder = _read(recipe)
     overrides = parse_overrides(set or ())
@@ -161,7 +161,12 @@ def _resolve(
             f"the recipe has format version {version!r}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade muse-empbh."
         )
-    names = document.pop("stages") if "stages" in document else _read("default")[0]["stages"]
+    if "stages" not in document:
+        for name, default in _read("default")[0].items():
+            own = document.setdefault(name, default)
+            if isinstance(own, dict) and "use" not in own:
+                document[name] = default | own
+    names = document.pop("stages")
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise InputError(f'stages is {names!r}. Give a list of names, as in stages = ["extrema", "select"].')
     if "null_cubes" in document | overrides and "null_cubes" not in names and "select" in names:

@@ -19,6 +19,7 @@ __all__ = ["BUILT_IN", "Stage", "find_stage", "nearest"]
 _GROUP = "muse_empbh.stages"
 
 BUILT_IN = {
+    "variance": "stages.variance:model_variance",
     "continuum": "stages.continuum:estimate_continuum",
     "background": "stages.background:find_background",
     "noise": "stages.noise:measure_noise",
@@ -40,6 +41,7 @@ BUILT_IN = {
 _MAKES = {
     "Cube": ("cube",),
     "Correction": ("correction", "cube"),
+    "Variance": ("variance", "cube"),
     "Continuum": ("continuum", "cube"),
     "Noise": ("noise", "cube"),
     "Background": ("background",),

@@ -2,7 +2,7 @@
 
 Each score is divided by the measured spread of its template's scores at its channel and at its spaxel.
 A measured spread is itself noisy, and dividing by noise would fatten the tail: every correction is
-therefore applied only as far as it is significant.
+therefore applied only as far as it is significant. The skew of the noise is then taken out.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages._numerics.profiles import line_profile, mirror, spatial_profile
 from muse_empbh.stages._numerics.robust import running_quantile, significant, smooth_map, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
@@ -43,6 +44,17 @@ _MEDIAN_ERROR = 1.25
 """The standard error of a median over that of a mean, for Gaussian values."""
 _ONE_SIDED_SLACK = 2
 """Standard errors granted to the spread of one sign, which is noisier and, as the lesser of two, low."""
+_MOST_SLACK = 0.2
+"""That slack at most, in ln(spread). In a short cube it would otherwise let a line divide itself."""
+_LOPSIDED, _ALWAYS_CREDIBLE = 0.5, 0.3
+"""In ln(spread): the most by which noise alone leaves one sign behind, and the spread that needs no proof.
+
+A spread beyond both comes from emission, which may fill most of a short cube, and counts only that far. Fitted.
+"""
+_SKEW_REACH = 7
+"""Score beyond which the correction for skew stops growing. It is a series, and no noise gets that far."""
+_MOST_DEPTH = 2.5
+"""Noise over the typical, up to which it is put down to a short exposure, and so raises the skew."""
 _CLIP = 4
 """Standard deviations at which a spaxel's spread is clipped, so that one source does not bend the map."""
 _NOISY = 1.2
@@ -104,26 +116,55 @@ def calibrate_scores(
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
     by_channel = np.empty(scores.spread.by_channel.shape[1:], np.float32)
     by_spaxel = np.empty_like(scores.spread.by_spaxel[0])
+    skew = np.zeros_like(by_channel)
     for t, template in enumerate(scores.templates or [UNRESOLVED] * len(by_channel)):
         width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
         by_channel[t] = _channel_scale(scores.spread.by_channel[:, t], sky_level, width, params.significance)
+        if noise is not None and noise.skew is not None:
+            skew[t] = noise.skew * _skew_share(cube, width, fwhm, noise.correlation)
         by_spaxel[t] = _spaxel_scale(
             scores.spread.by_spaxel[:, t], background.mask, fwhm, params.significance
         )
 
     calibration = Calibration(by_channel, by_spaxel)
 
-    def calibrated(peaks: Peaks) -> Peaks:
-        return replace(peaks, score=peaks.score / calibration.at(peaks))
+    def calibrated(peaks: Peaks, sign: int) -> Peaks:
+        score = peaks.score / calibration.at(peaks)
+        if noise is not None and skew.any():
+            own = skew[peaks.template, peaks.z] * np.fmin(noise.depth, _MOST_DEPTH)[peaks.y, peaks.x]
+            # Cornish and Fisher's first term: the Gaussian deviate that is as rare as this score.
+            score -= own * (np.clip(score, -_SKEW_REACH, _SKEW_REACH) ** 2 - 1) / np.float32(6 * sign)
+        return replace(peaks, score=score)
 
     typical = np.median(by_channel, axis=1, keepdims=True)
     summary: Summary = {
         "typical_spread": round(float(np.median(typical)), 3),
         "noisy_channels": int((by_channel > _NOISY * typical).any(axis=0).sum()),
         "noisy_spaxels": int((by_spaxel > _NOISY).any(axis=0).sum()),
+        "skew": round(float(np.median(skew)), 4),
     }
-    maxima, minima = calibrated(extrema.maxima), calibrated(extrema.minima)
+    maxima, minima = calibrated(extrema.maxima, 1), calibrated(extrema.minima, -1)
     return replace(extrema, maxima=maxima, minima=minima, calibration=calibration, summary=summary, notes=())
+
+
+def _skew_share(
+    cube: Cube, width: float, fwhm: float, correlation: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """In each channel, the skewness of a template's score over that of one voxel.
+
+    The noise is taken to be independent counts, which resampling has mixed with their neighbours.
+    """
+    spatial = spatial_profile(fwhm, float(np.median(cube.fsf.beta)))
+    share = 1.0
+    for profile, lags in zip((line_profile(width), spatial, spatial), correlation, strict=True):
+        mixing = mirror(np.r_[1, lags[1:2] / 2])
+        taps = np.convolve(mirror(profile), mixing)
+        share *= _skewness(taps) / _skewness(mixing)
+    return share * np.median(cube.fsf.fwhm) / np.median(cube.fsf.fwhm, axis=0)
+
+
+def _skewness(taps: NDArray[np.float64]) -> float:
+    return float((taps**3).sum() / (taps**2).sum() ** 1.5)
 
 
 def _channel_scale(
@@ -137,8 +178,8 @@ def _channel_scale(
     known = np.isfinite(log)
     if not known.any():
         return np.ones(len(log))
-    quiet = np.where(sky_level < _QUIET_SKY, log, np.nan)
-    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else log
+    quiet = np.where(sky_level < _QUIET_SKY, _credible(log, lesser_side), np.nan)
+    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else _credible(log, lesser_side)
     trend = running_quantile(quiet, _TREND_CHANNELS)
     scatter = spread(quiet - trend)
 
@@ -148,31 +189,39 @@ def _channel_scale(
     # The median of a noisy spread is below its root mean square, by about scatter².
     level = float(np.nanmedian(quiet))
     model = level + significant(trend - level, significance * error(_TREND_CHANNELS))
-    classes = np.digitize(ndimage.uniform_filter1d(sky_level, int(width) | 1), _SKY_CLASSES)
-    for sky_class in range(1, len(_SKY_CLASSES) + 1):
-        members = known & (classes == sky_class)
-        if members.any():
-            excess = np.median((log - model)[members])
-            model[members] += significant(excess, significance * error(members.sum()))
     # Scores that stray to one side only may be a nebula, unless a sky line is strong enough to explain them.
     nearby_sky = ndimage.maximum_filter1d(sky_level, int(2 * width) | 1)
     by_sky = model + np.log(1 + _SKY_RESIDUAL * np.maximum(nearby_sky - _QUIET_SKY, 0))
+    classes = np.digitize(ndimage.uniform_filter1d(sky_level, int(width) | 1), _SKY_CLASSES)
+    credible = np.minimum(log, np.maximum(_credible(log, lesser_side), by_sky))
+    for sky_class in range(1, len(_SKY_CLASSES) + 1):
+        members = known & (classes == sky_class)
+        if members.any():
+            excess = np.median((credible - model)[members])
+            model[members] += significant(excess, significance * error(members.sum()))
     on_both_sides = lesser_side + _ONE_SIDED_SLACK * scatter
     excess = np.minimum(log, np.maximum(on_both_sides, by_sky)) - model
     return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
 
 
+def _credible(log: np.ndarray, lesser_side: np.ndarray) -> np.ndarray:
+    """As much of ln(spread) as can be noise."""
+    return np.minimum(log, np.maximum(lesser_side + _LOPSIDED, _ALWAYS_CREDIBLE))
+
+
 def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float) -> Floats:
     """A smooth map from the background, and the spaxels that exceed it."""
     log, lesser_side = np.log(measured)
-    sky = sky & np.isfinite(log)
+    log, sky = _credible(log, lesser_side), sky & np.isfinite(log)
     if not sky.any():
         return np.ones_like(log)
     level = np.median(log[sky])
     log, lesser_side = log - level, lesser_side - level
     limit = _CLIP * spread(log[sky])
-    smooth = smooth_map(np.clip(log, -limit, limit), sky, _SMOOTHING * fwhm)
+    smooth = smooth_map(
+        np.clip(np.minimum(log, lesser_side + limit / 2), -limit, limit), sky, _SMOOTHING * fwhm
+    )
     scatter = spread((log - smooth)[sky])
     model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
-    excess = np.minimum(log, lesser_side + _ONE_SIDED_SLACK * scatter) - model
+    excess = np.minimum(log, lesser_side + min(_ONE_SIDED_SLACK * scatter, _MOST_SLACK)) - model
     return np.exp(model + significant(np.maximum(excess, 0), significance * scatter)).astype(np.float32)

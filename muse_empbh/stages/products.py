@@ -29,6 +29,7 @@ __all__ = [
     "Spread",
     "Summary",
     "Template",
+    "Variance",
 ]
 
 Summary = dict[str, int | float | str | bool]
@@ -44,6 +45,11 @@ class Correction:
     def apply(self, cube: Cube) -> Cube:
         """The corrected cube."""
         return cube.then(self.alter)
+
+
+@dataclass(frozen=True, eq=False)
+class Variance(Correction):
+    """A model of STAT. ``apply`` replaces the weights that are not to be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +89,8 @@ class Noise(Correction):
     """(ny, nx): each spaxel's standard deviation relative to ``spectrum``, NaN where there is no data."""
     sky_level: NDArray[np.float64]
     """(nz,): ``spectrum`` over its value between the sky lines, 1 where there is no data."""
+    skew: NDArray[np.float64] | None = None
+    """(nz,): the skewness of a typical voxel's noise. That of a spaxel is ``depth`` times as much."""
 
 
 @dataclass(frozen=True, eq=False)

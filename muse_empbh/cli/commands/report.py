@@ -28,6 +28,7 @@ def command(
     """
     from muse_empbh.output import output_file, written_by_us
     from muse_empbh.pipeline import make_resources, read_result, reopen
+    from muse_empbh.pipeline.assembly import without_continuum
     from muse_empbh.pipeline.limits import fit_in_memory
     from muse_empbh.report.page import has_stamps, write_report
 
@@ -41,9 +42,7 @@ def command(
     with output_file(path, overwrite or renewing, inputs=inputs) as new, progress() as step:
         step("read the cube")
         try:
-            products = reopen(result, cube, resources)
-            source = products["source"]
-            voxels = products["continuum"].apply(source) if "continuum" in products else source
+            voxels = without_continuum(reopen(result, cube, resources))
         except InputError as error:
             if cube is not None:
                 raise

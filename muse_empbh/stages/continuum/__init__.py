@@ -21,6 +21,7 @@ from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
 from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.continuum.running import HALF, OUTLIER, clipped_mean, running_mean, running_median
+from muse_empbh.stages.continuum.short import MOST_BINS, fit_short
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Continuum, Summary
 
@@ -76,7 +77,8 @@ def estimate_continuum(
     (30, 30)
     """
     nz = cube.shape[0]
-    width = max(1, min(params.window, nz) // (2 * HALF + 1))
+    short = nz < params.window
+    width = math.ceil(nz / MOST_BINS) if short else params.window // (2 * HALF + 1)
     edges = np.linspace(0, nz, round(nz / width) + 1).astype(int)
     centres = (edges[:-1] + edges[1:] - 1) / 2
 
@@ -87,27 +89,15 @@ def estimate_continuum(
             f"{cube.name}: no voxel holds valid data. Check the cube, its variance and the mask."
         )
     taps = fold(typical_profile(cube))
-    # A median over a slope shifts with every bin that a line takes out of it, so the slope goes first.
-    trend = _trend(mean, weight, resources)
-    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]), filled.tolist())
-    bin_noise = _flag_lines(mean, weight, filled, taps, resources)
-    knots = scratch_array(mean.shape, resources.max_memory)
+    if short:
+        knots, gain = fit_short(mean, weight, taps), np.zeros_like(mean[0])
+    else:
+        knots, gain = _fit_long(mean, weight, filled, taps, params.sky_window // (2 * width), resources)
 
-    def fit(b: int) -> None:
-        clipped_mean(mean, weight, b, knots[b])
-        knots[b] += trend(b)
-
-    resources.map(fit, range(len(knots)))
-    stiff, stiff_half = mean, params.sky_window // (2 * width)
-    resources.map(lambda y: running_mean(knots, weight, y, stiff_half, stiff), range(cube.shape[1]))
-    detail_noise = bin_noise**2 * (1 - (2 * HALF + 1) / min(2 * stiff_half + 1, len(knots)))
-    gain = _wiener_gain(knots, stiff, weight, filled, detail_noise, taps, resources)
-
-    def blend(b: int) -> Floats:
-        knots[b] = stiff[b] + gain * (knots[b] - stiff[b])
+    def weighted(b: int) -> Floats:
         return np.abs(weight[b]) * np.array([knots[b], np.ones_like(gain)])
 
-    white, white_weight = _total(blend, np.arange(len(knots)), resources)
+    white, white_weight = _total(weighted, np.arange(len(knots)), resources)
     np.divide(white, white_weight, out=white, where=white_weight > 0)
     position = np.interp(np.arange(nz), centres, np.arange(len(centres)))
 
@@ -119,6 +109,33 @@ def estimate_continuum(
         "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3),
     }
     return Continuum(subtract, summary, knots, centres, white, white_weight)
+
+
+def _fit_long(
+    mean: Floats, weight: Floats, filled: np.ndarray, taps: Floats, stiff_half: int, resources: Resources
+) -> tuple[Floats, Floats]:
+    """The continuum at each bin, and each spaxel's share of the flexible fit. Overwrites ``mean``."""
+    # A median over a slope shifts with every bin that a line takes out of it, so the slope goes first.
+    trend = _trend(mean, weight, resources)
+    resources.map(lambda b: np.subtract(mean[b], trend(b), out=mean[b]), filled.tolist())
+    bin_noise = _flag_lines(mean, weight, filled, taps, resources)
+    knots = scratch_array(mean.shape, resources.max_memory)
+
+    def fit(b: int) -> None:
+        clipped_mean(mean, weight, b, knots[b])
+        knots[b] += trend(b)
+
+    resources.map(fit, range(len(knots)))
+    stiff = mean
+    resources.map(lambda y: running_mean(knots, weight, y, stiff_half, stiff), range(mean.shape[1]))
+    detail_noise = bin_noise**2 * (1 - (2 * HALF + 1) / min(2 * stiff_half + 1, len(knots)))
+    gain = _wiener_gain(knots, stiff, weight, filled, detail_noise, taps, resources)
+
+    def blend(b: int) -> None:
+        knots[b] = stiff[b] + gain * (knots[b] - stiff[b])
+
+    resources.map(blend, range(len(knots)))
+    return knots, gain
 
 
 def _total(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources) -> Floats:

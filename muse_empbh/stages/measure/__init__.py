@@ -17,7 +17,7 @@ from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.measure.fit import Guess, LineFit, fit_line, light_of
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Continuum, Noise
+from muse_empbh.stages.products import Background, Continuum, Noise, Variance
 
 __all__ = ["COLUMNS", "MeasureParameters", "measure_lines"]
 
@@ -79,6 +79,7 @@ def measure_lines(
     background: Background | None = None,
     params: MeasureParameters = MeasureParameters(),
     resources: Resources = Resources(),
+    variance: Variance | None = None,
 ) -> Table:
     """Measure the position, wavelength, flux, width and size of each line, and flag it.
 
@@ -98,6 +99,8 @@ def measure_lines(
         The stage's parameters.
     resources : Resources, optional
         The threads and memory to use. They never change the result.
+    variance : Variance, optional
+        Applied to ``source`` first.
 
     Returns
     -------
@@ -115,7 +118,7 @@ def measure_lines(
     4859 Å
     """
     cube = source
-    for correction in (continuum, noise):
+    for correction in (variance, continuum, noise):
         cube = cube if correction is None else correction.apply(cube)
     peaks = peak_voxels(lines).T
     z, y, x = peaks.T

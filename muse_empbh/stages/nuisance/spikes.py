@@ -9,6 +9,9 @@ _FSF_MARGIN = 0.6
 """Share of the stated FSF's width down to which a source is no spike, should it be overstated. Fitted."""
 _NEIGHBOUR_DISTANCE2 = 1.5
 """Square spaxels: the median squared distance of the eight neighbours."""
+_LIT, _LIT_CONTRAST = 2.5, 8.0
+"""Standard deviations of the neighbours' median from which they hold a source, whose peak may then be this many
+times as high whatever the FSF: a resampled cosmic ray leaves them about a fifteenth."""
 _SILENCED = 1e-6
 """Factor on a spike's weight. It is not zero: the voxel stays valid, so a line can still peak on it."""
 _RUN = 64
@@ -32,9 +35,10 @@ def spike_remover(cube: Cube, threshold: float) -> BlockFunction:
 def _silence_spikes(flux: Floats, weight: Floats, contrast: np.ndarray, threshold: float) -> None:
     nz, ny, nx = flux.shape
     limit = np.float32(threshold * threshold)
-    around = np.empty(8, np.float32)
+    around, found = np.empty(8, np.float32), np.empty(ny * nx, np.int32)
     for z in range(nz):
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
+        spikes = 0
         for begin in range(0, ny * nx, _RUN):
             end = min(begin + _RUN, ny * nx)
             large = np.int32(0)
@@ -58,8 +62,15 @@ def _silence_spikes(flux: Floats, weight: Floats, contrast: np.ndarray, threshol
                             around[slot] = value
                             count += 1
                 median = max(around[(count - 1) // 2] + around[count // 2], 0) / 2 if count else 0.0
-                if (sign * f[k] - contrast[z] * median) * np.sqrt(w[k]) > threshold:
-                    for v in rows:
-                        for u in columns:
-                            flux[z, v, u] = 0
-                            weight[z, v, u] *= _SILENCED
+                lit = median * np.sqrt(w[k]) > _LIT
+                allowed = median * (max(contrast[z], _LIT_CONTRAST) if lit else contrast[z])
+                if (sign * f[k] - allowed) * np.sqrt(w[k]) > threshold:
+                    found[spikes] = k
+                    spikes += 1
+        # Only now, or each hole would make spikes of the voxels beside it, and eat through a bright line.
+        for k in found[:spikes]:
+            for v in range(max(k // nx - 1, 0), min(k // nx + 2, ny)):
+                for u in range(max(k % nx - 1, 0), min(k % nx + 2, nx)):
+                    if flux[z, v, u] != 0:  # once, or a cluster's weights would underflow
+                        flux[z, v, u] = 0
+                        weight[z, v, u] *= _SILENCED

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.scratch import release_pages
-from muse_empbh.stages.products import Continuum, Noise
+from muse_empbh.stages.products import Noise
+from muse_empbh.stages.veto.hosts import Hosts
 from muse_empbh.stages.veto.probes import Probes, Sums
 from muse_empbh.stages.veto.suspects import Suspects
 
@@ -55,24 +56,23 @@ class Roughness:
     def __init__(
         self,
         peaks: Suspects,
-        continuum: Continuum,
+        hosts: Hosts,
         noise: Noise | None,
         share: float,
         divisor: Floats,
         sky_divisor: Floats,
     ) -> None:
-        position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
+        position = np.interp(peaks.z, hosts.centres, np.arange(len(hosts.centres)))
         rough = np.flatnonzero(divisor > _ROUGH * sky_divisor)
         # Under the template, under a flat box as wide, and under their product, which their difference needs.
         template = peaks.profile[rough]
         boxes = [replace(peaks[rough], profile=profile) for profile in (np.sign(template), np.sqrt(template))]
-        own, box, product = _probe_knots(
-            [peaks, *boxes], [position, position[rough], position[rough]], continuum
-        )
+        own, box, product = _probe_knots([peaks, *boxes], [position, position[rough], position[rough]], hosts)
         level, rises = _continuum_shape(own, position, peaks.sign)
         self.hosted = np.flatnonzero(share * np.abs(level) * _expected_response(peaks, noise) > _NEGLIGIBLE)
         self._peaks, self._divisor, self._share = peaks[self.hosted], divisor[self.hosted], share
         self._level, self._rises = np.abs(level[self.hosted]), rises[self.hosted]
+        self._floor = _LEAST * self._level * hosts.compact_share[self._peaks.y, self._peaks.x]
 
         # A compact line on a larger host stands out under a template made orthogonal to the host's image.
         own, in_box = own[rough], box.signal[:, 0, _KNOTS]
@@ -88,27 +88,37 @@ class Roughness:
     def judge(self, height: Floats) -> NDArray[np.float64]:
         """The calibrated score of each hosted peak, whose uncalibrated one is at most ``height``."""
         own, box, product = (probes.sums for probes in self.probes)
-        above, divisor = _weigh(self._peaks, own, self._level, self._rises, self._share, self._divisor)
+        largest = self._share * self._level
+        above, divisor = _weigh(self._peaks, own, self._rises, largest, self._floor, self._divisor)
         height = np.minimum(height, above)
         score = height / divisor
 
         rows, peaks = self._second, self._peaks[self._second]
-        orthogonal, level = own[rows].minus(self._cancel, box, product), _UNCANCELLED * self._level[rows]
-        above, divisor = _weigh(
-            peaks, orthogonal, level, self._orthogonal_rises, self._share, self._sky_divisor
-        )
+        # Nothing caps the roughness here: if the spread that calibration saw was noise, it is still there.
+        orthogonal, floor = own[rows].minus(self._cancel, box, product), _UNCANCELLED * self._floor[rows]
+        largest, rises = _UNCANCELLED * largest[rows], self._orthogonal_rises
+        above, divisor = _weigh(peaks, orthogonal, rises, largest, floor, self._sky_divisor, capped=False)
         score[rows] = np.maximum(score[rows], np.minimum(height[rows], above / _CAUTION) / divisor)
         return score
 
 
 def _weigh(
-    peaks: Suspects, spectra: Sums, level: np.ndarray, rises: np.ndarray, share: float, divisor: Floats
+    peaks: Suspects,
+    spectra: Sums,
+    rises: np.ndarray,
+    largest: np.ndarray,
+    floor: np.ndarray,
+    divisor: Floats,
+    capped: bool = True,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Each peak's score above the continuum, and its ``divisor`` raised to the local spread."""
+    """Each peak's score above the continuum, and its ``divisor`` raised to the local spread.
+
+    ``largest`` and ``floor`` are the largest feature allowed for and the least assumed, in flux.
+    """
     weight = spectra.weight[:, 0, _CHANNELS:-_CHANNELS]
     variance = (weight * peaks.line**2).sum(axis=1) * peaks.spatial_variance * peaks.line_variance
     response = (weight * peaks.line).sum(axis=1) / np.sqrt(np.maximum(variance, 1e-30))
-    largest = share * level * response
+    largest = largest * response
 
     scores = peaks.scores(spectra)[:, 0]
     own = np.nan_to_num(scores[:, _CHANNELS])
@@ -118,8 +128,8 @@ def _weigh(
     deepest, low, middle, high = _quantiles(scores, [_DEEPEST, _TAIL, 0.5, 1 - _TAIL])
     # Absorption lines widen one side and emission lines the other: only what widens both is roughness.
     measured = np.minimum(high - middle, middle - low) / _TAIL_SIGMAS
-    excess = np.minimum(np.maximum(measured**2 - (1 + error) ** 2, 0), largest**2)
-    spread = np.sqrt(1 + excess + (_LEAST * level * response) ** 2)
+    excess = np.minimum(np.maximum(measured**2 - (1 + error) ** 2, 0), largest**2 if capped else np.inf)
+    spread = np.sqrt(1 + excess + (floor * response) ** 2)
     raised = np.maximum(divisor, np.minimum(divisor, 1) * spread)
 
     # Among absorption lines the fit runs low, and the true continuum shows between them as peaks.
@@ -145,15 +155,13 @@ def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.f
     return np.nan_to_num(ordered[np.arange(len(values)), np.outer(levels, count).astype(np.intp)])
 
 
-def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], continuum: Continuum) -> list[Sums]:
+def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], hosts: Hosts) -> list[Sums]:
     """The continuum's knots around each position, under each group's spatial templates."""
     probes = [
         Probes(peaks.x[:, None], peaks.y[:, None], np.rint(position), peaks.profile, _KNOTS)
         for peaks, position in zip(groups, positions, strict=True)
     ]
-    for b in range(len(continuum.knots)):
-        plane = continuum.knots[b : b + 1]
-        valid = (plane != 0).astype(np.float32)
+    for b, (plane, valid) in enumerate(hosts.planes()):
         for group in probes:
             group.fill(b, plane, valid)
         release_pages()

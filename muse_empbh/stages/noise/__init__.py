@@ -1,4 +1,4 @@
-"""The noise as it is in the data: its true level against STAT, and its correlation between voxels."""
+"""The noise as it is in the data: its level against STAT, its correlation between voxels, and its skew."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ from muse_empbh.stages._numerics.robust import (
     spread,
     spread_from_capped,
 )
+from muse_empbh.stages.noise.patches import add_differences, with_patches
+from muse_empbh.stages.noise.skew import measure_skew
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, Summary
 
@@ -33,12 +35,6 @@ _LAGS = 4
 """Voxels over which the correlation is measured, and channels in a slab. Resampling reaches one or two."""
 _GROUPS = 8
 """Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
-_DECOUPLED_SHARE = 0.8
-"""Share of STAT's dependence on the noise that is taken out. Fitted, on the real cubes.
-
-Weights that fall as the noise rises skew the scores downward, six times as much as photon counts skew them
-upward. Leaving a fifth of the dependence in cancels the latter, and errs on the side of the minima.
-"""
 _DECOUPLED_REACH = 4
 """Standard deviations up to which a flux is taken for noise. Beyond, STAT rightly follows a source."""
 _LEAST_CHANGE, _MOST_CHANGE = -0.5, 1.0
@@ -51,6 +47,11 @@ _LEVEL_CHANNELS = 151
 """Channels in the running median of the noise over STAT: many times the width of a line. Fitted."""
 _CHANNEL_SIGNIFICANCE = 3
 """Standard deviations by which one channel must leave that level to get its own scale."""
+_OFFSET_SIGNIFICANCE = 5
+"""Standard errors of a mean, or four of a median, from which a channel's level is sky that was left in."""
+_EVEN_SCATTER, _UNEVEN = 1.2, 4
+"""The scatter of a channel over its noise up to which it is even, and the most by which a nebula's median
+flux exceeds the rest of that scatter. Fitted."""
 _NO_NOISE = 1e-6
 """Noise over STAT below which the cube is a model, with no noise to measure."""
 _MAP_SMOOTHING = 3.0
@@ -77,7 +78,7 @@ def measure_noise(
     params: NoiseParameters = NoiseParameters(),
     resources: Resources = Resources(),
 ) -> Noise:
-    """Measure the level of the noise against STAT, and its correlation between voxels.
+    """Measure the level of the noise against STAT, its correlation between voxels, and its skew.
 
     Parameters
     ----------
@@ -104,37 +105,55 @@ def measure_noise(
     >>> print(f"{noise.correlation[0, 1]:.1f}")  # between neighbouring channels
     0.2
     """
-    flux, weight = _sample_pairs(cube, background.mask, resources)
+    spaxels = evenly(np.flatnonzero(background.mask), _SAMPLED_SPAXELS)
+    flux, weight = _sample_pairs(cube, spaxels, resources)
     stated = 1 / np.sqrt(row_median(weight[0].copy()))
-    gain = _variance_per_flux(flux, weight, stated) * _DECOUPLED_SHARE * params.decouple
-    by_channel = _channel_scale(flux, weight)
-    by_spaxel, depth, correlation = _spaxel_scale(cube, background.mask, by_channel, stated, resources)
+    offset = _offsets(flux[0], weight[0], stated)
+    flux -= offset[:, None]
+    slope = _variance_per_flux(flux, weight, stated)
+    gain = slope * params.decouple
+    level, deviation = _channel_scale(flux, weight)
+    emission = _uneven_emission(flux[0], weight[0], offset, stated * level)
+    by_channel = level * np.where(emission == 0, deviation, 1)
+    by_channel = np.where(by_channel > _NO_NOISE, by_channel, 1.0)
+    by_spaxel, depth, correlation = _spaxel_scale(
+        cube, background.mask, by_channel, stated, offset, resources
+    )
     ratio = float(np.median(by_channel))
     if not params.rescale:
         by_channel, by_spaxel = np.ones_like(by_channel), np.ones_like(by_spaxel)
     spectrum, depth = stated * by_channel, depth * by_spaxel
-    channel_terms = np.nan_to_num(
-        [by_channel**-2, gain / stated**2, gain * by_channel**2, _DECOUPLED_REACH * spectrum]
-    )
-    channel_terms = np.ascontiguousarray(channel_terms.T, np.float32)
+    terms = by_channel**-2, gain / stated**2, gain * by_channel**2, _DECOUPLED_REACH * spectrum, offset
+    channel_terms = np.ascontiguousarray(np.nan_to_num(terms).T, np.float32)
     spaxel_terms = np.nan_to_num([by_spaxel**-2, depth]).reshape(2, -1).astype(np.float32)
 
     def correct(start: int, flux: Floats, weight: Floats) -> None:
         _correct(flux, weight, channel_terms[start : start + len(flux)], spaxel_terms)
 
+    # The skew is that of what the filter adds up, flux times weight, and so includes what decoupling leaves.
+    flux, weight = flux[0, :, None] + offset[:, None, None], np.nan_to_num(weight[0, :, None])
+    sampled = np.ascontiguousarray(spaxel_terms[:, spaxels])
+    _correct(flux, weight, channel_terms, sampled)
+    weight[weight == 0] = np.nan
+    weighted = (
+        (flux[:, 0] - offset[:, None]) * weight[:, 0] * np.outer(spectrum, sampled[1]).astype(np.float32)
+    )
+    skew = measure_skew(weighted, sampled[1], spectrum)
+
     summary: Summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())}
     for axis, row in zip("zyx", correlation, strict=True):
         summary[f"correlation_{axis}"] = round(float(row[1]), 3)
-    sky_level = np.nan_to_num(
-        spectrum / running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES), nan=1.0
-    )
-    return Noise(correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level)
+    summary["skew"] = round(float(np.median(skew)), 3)
+    # A nebula that fills the field raises STAT as a sky line does, but its flux is still there to explain that.
+    between = running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES)
+    of_sky = np.sqrt(np.maximum(spectrum**2 - np.maximum(slope * emission, 0) * by_channel**2, 0))
+    sky_level = np.nan_to_num(np.maximum(of_sky, np.minimum(spectrum, between)) / between, nan=1.0)
+    return Noise(correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level, skew)
 
 
-def _sample_pairs(cube: Cube, sky: NDArray[np.bool_], resources: Resources) -> tuple[Floats, Floats]:
+def _sample_pairs(cube: Cube, spaxels: NDArray[np.intp], resources: Resources) -> tuple[Floats, Floats]:
     """Flux and weight (2, nz, pairs) of sky spaxels and their diagonal neighbours, NaN without data."""
     nz, ny, nx = cube.shape
-    spaxels = evenly(np.flatnonzero(sky), _SAMPLED_SPAXELS)
     pairs = np.array([spaxels, (spaxels + nx + 1) % (ny * nx)])
     flux_sample, weight_sample = np.empty((2, 2, nz, len(spaxels)), np.float32)
 
@@ -145,6 +164,21 @@ def _sample_pairs(cube: Cube, sky: NDArray[np.bool_], resources: Resources) -> t
     map_blocks(cube, gather, resources)
     weight_sample[weight_sample == 0] = np.nan
     return flux_sample, weight_sample
+
+
+def _offsets(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> Floats:
+    """Each channel's median, where it is clearly not zero. It would pass for noise, and for correlated noise."""
+    valid = np.isfinite(weight)
+    error = stated / np.sqrt(np.maximum(valid.sum(axis=1), 1))
+    median = row_median(np.where(valid, flux, np.float32(np.nan)))
+    return significant(median, _OFFSET_SIGNIFICANCE * error).astype(np.float32)
+
+
+def _uneven_emission(flux: Floats, weight: Floats, offset: Floats, noise: NDArray[np.float64]) -> Floats:
+    """As much of each channel's ``offset`` as varies over the field. The sky's would be the same everywhere."""
+    scatter = SIGMA_PER_MAD * row_median(np.where(np.isfinite(weight), np.abs(flux), np.float32(np.nan)))
+    most = _UNEVEN * np.sqrt(np.maximum(scatter**2 - (_EVEN_SCATTER * noise) ** 2, 0))
+    return np.nan_to_num(np.clip(offset, -most, most)).astype(np.float32)
 
 
 def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -162,16 +196,15 @@ def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]
     return trend
 
 
-def _channel_scale(flux: Floats, weight: Floats) -> NDArray[np.float64]:
-    """For each channel, the true standard deviation over the stated one."""
+def _channel_scale(flux: Floats, weight: Floats) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The true standard deviation over the stated one: its slow trend, and each channel's own factor."""
     own, neighbour = flux * np.sqrt(weight)
     level = running_quantile(row_median(np.abs(own)) * SIGMA_PER_MAD, _LEVEL_CHANNELS)
     # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
     steps = row_median(np.abs(own - neighbour))
     steps = np.log(np.where(steps > 0, steps, np.nan))
     deviation = steps - running_quantile(steps, _LEVEL_CHANNELS)
-    scale = level * np.exp(significant(deviation, _CHANNEL_SIGNIFICANCE * spread(deviation)))
-    return np.where(scale > _NO_NOISE, scale, 1.0)
+    return level, np.exp(significant(deviation, _CHANNEL_SIGNIFICANCE * spread(deviation)))
 
 
 def _spaxel_scale(
@@ -179,6 +212,7 @@ def _spaxel_scale(
     sky: NDArray[np.bool_],
     by_channel: NDArray[np.float64],
     stated: NDArray[np.float64],
+    offset: Floats,
     resources: Resources,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
     """From a few slabs of channels: each spaxel's scale and stated depth, and the noise correlation."""
@@ -186,16 +220,19 @@ def _spaxel_scale(
     starts = evenly(np.flatnonzero(np.isfinite(stated[::_LAGS])), _SLABS) * _LAGS
 
     def survey(group: NDArray[np.intp]) -> tuple[Floats, NDArray[np.float64]]:
-        maps = np.zeros((3, *cube.shape[1:]), np.float32)
+        maps = np.zeros((5, *cube.shape[1:]), np.float32)
         products = np.zeros((len(group), 2, 3, _LAGS))
         for slab, z in zip(products, group, strict=True):
             channels = slice(z, min(z + _LAGS, nz))
             flux, weight = cube.read(z, channels.stop)
+            flux -= offset[channels, None, None]
+            add_differences(flux, weight / by_channel[channels, None, None].astype(np.float32) ** 2, maps[3:])
             _survey(flux, weight, 1 / by_channel[channels], np.nan_to_num(stated[channels]), sky, maps, slab)
         return maps, products
 
     parts = resources.map(survey, np.array_split(starts, _GROUPS))
-    squares, relative_weight, count = np.add.reduce([maps for maps, _ in parts])
+    totals = np.add.reduce([maps for maps, _ in parts])
+    squares, relative_weight, count = totals[:3]
     with np.errstate(divide="ignore", invalid="ignore"):
         measured = np.log(spread_from_capped(squares / count))
         depth = np.where(relative_weight > 0, np.sqrt(count / relative_weight), np.nan)
@@ -205,8 +242,9 @@ def _spaxel_scale(
     correlation = np.ma.median(ratios, axis=0).filled(0.0) if len(starts) else np.zeros((3, _LAGS))
     correlation[:, 0] = 1
     usable = sky & (count > 0) & (squares > 0)
-    # On objects the continuum's residuals would pass for noise, so they take the scale of the sky nearby.
-    return np.exp(smooth_map(measured, usable, _MAP_SMOOTHING)), depth, correlation
+    # On objects the continuum's residuals would pass for noise, so they start from the sky nearby.
+    smooth = smooth_map(measured, usable, _MAP_SMOOTHING)
+    return np.exp(with_patches(smooth, totals[3:], usable)), depth, correlation
 
 
 @kernel
@@ -256,14 +294,14 @@ def _correct(flux: Floats, weight: Floats, channel_terms: Floats, spaxel_terms: 
     by_spaxel, depth = spaxel_terms[0], spaxel_terms[1]
     for z in range(len(weight)):
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
-        factor, slope, bias, reach = channel_terms[z]
+        factor, slope, bias, reach, offset = channel_terms[z]
         for i in range(uint64(len(w))):
             w[i] *= factor * by_spaxel[i]
         if slope == 0:
             continue
         for i in range(uint64(len(w))):
             value, old, d = f[i], w[i], depth[i]
-            change = slope * min(max(value, -reach * d), reach * d)
+            change = slope * min(max(value - offset, -reach * d), reach * d)
             change = min(max(change, np.float32(_LEAST_CHANGE)), np.float32(_MOST_CHANGE))
             w[i] = old * (np.float32(1) + change)
             f[i] = value - bias * d * d if old > 0 else np.float32(0)

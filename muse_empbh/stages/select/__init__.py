@@ -1,4 +1,4 @@
-"""Decide which maxima are detections, by empBH and by ORIGIN's N1/N0 rule."""
+"""Decide which maxima are detections, by empBH and by ORIGIN's N1/N0 rule, and which are obvious."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,6 +13,7 @@ from muse_empbh.fdr._strongest import strongest_discoveries
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema, Peaks, Summary
+from muse_empbh.stages.select.obvious import obvious_score
 
 __all__ = ["SelectParameters", "Selection", "select"]
 
@@ -26,6 +27,14 @@ class SelectParameters(Parameters):
     )
     candidates: int = Field(
         50, ge=1, le=100_000, description="How many of the strongest maxima that were not kept are listed."
+    )
+    obvious: float | None = Field(
+        1.5,
+        gt=1,
+        description="Also keep a maximum this many times the highest null score, or more under heavy tails.",
+    )
+    min_score: float | None = Field(
+        None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
     )
 
 
@@ -42,7 +51,7 @@ class Selection:
     """By the N1/N0 rule: one minus its purity."""
     params: SelectParameters
     summary: Summary
-    """The sample sizes and volumes, and each rule's count and, if it keeps anything, threshold."""
+    """The sample sizes and volumes, and the count and any threshold of each rule and of the obvious maxima."""
     notes: tuple[str, ...] = ()
 
 
@@ -60,7 +69,8 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     Returns
     -------
     Selection
-        Its values are those of `muse_empbh.fdr.empbh` and `muse_empbh.fdr.origin_rule` on all the scores.
+        Its p-values, q-values and counts are those of `muse_empbh.fdr.empbh` and
+        `muse_empbh.fdr.origin_rule` on all the scores. Its list also obeys ``obvious`` and ``min_score``.
 
     Examples
     --------
@@ -75,8 +85,12 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     m, n = len(test), len(null)
     volumes = {"test_volume": extrema.test_volume, "null_volume": extrema.null_volume}
     rules = {"empbh": empbh_rule(m, n), "origin": volume_rule(m, n, **volumes)}
-    rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), params.candidates)
+    bar = obvious_score(null, m, params.obvious, params.min_score) if params.obvious else np.inf
+    obvious = int(np.count_nonzero(test > bar))
+    spare = obvious + params.candidates
+    rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), spare)
     found, peaks = dict(zip(rules, outcomes, strict=True)), extrema.maxima[rows]
+    order = np.lexsort((peaks.x, peaks.y, peaks.z, -peaks.score))
 
     summary: Summary = {"m": m, "n": n, **volumes}
     for name, outcome in found.items():
@@ -88,14 +102,27 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     floored = 0 if empbh.count or not n else int(np.count_nonzero(peaks.score > best_null))
     floor = resolution_floor(m, n, alpha)
     summary |= {"floor": floor, "floored": floored, "advised_n": rule_of_thumb(m, alpha, empbh.count)}
-    notes = []
+    summary["obvious_count"] = obvious
+    if np.isfinite(bar):
+        summary["obvious_threshold"] = bar
+
+    notes, count = [], found[params.method].count
+    if count and params.min_score and found[params.method].threshold < params.min_score:
+        count = int(np.count_nonzero(peaks.score >= params.min_score))
+        if params.method == "empbh":  # the shorter list must meet the rule too, or the proof would not hold
+            meets = empbh.pvalues[order[:count]] * m <= alpha * np.arange(1, count + 1)
+            count = int(np.flatnonzero(meets).max(initial=-1)) + 1
+        notes.append(
+            f"The rule would keep maxima that score as little as {found[params.method].threshold:.2g}, as "
+            f"noise does. Those under select.min_score = {params.min_score:g} are left out."
+        )
     if m and not n:
         notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
-    elif floored and params.method == "empbh":
+    elif floored and not obvious and params.method == "empbh":
         notes.append(_floor_message(floored, floor, alpha, peaks.score.max(), best_null))
 
-    count = found[params.method].count
-    listed = np.lexsort((peaks.x, peaks.y, peaks.z, -peaks.score))[: count + params.candidates]
+    count = max(count, obvious)
+    listed = order[: count + params.candidates]
     pvalues, qvalues = empbh.pvalues[listed], empbh.qvalues[listed]
     origin_qvalues = found["origin"].qvalues[listed]
     return Selection(peaks[listed], count, pvalues, qvalues, origin_qvalues, params, summary, tuple(notes))

@@ -1,0 +1,32 @@
+"""The score above which a line is kept although it is one of too few for empBH.
+
+Without signal, the highest of m scores exceeds r times the highest of n null scores with a chance of at most
+about (m/n) r^(-ν) if their tail falls as a power ν, and of order 1/√n at r = 1.5 if it falls exponentially.
+So r is raised until that chance is small for the power that the null sample shows.
+"""
+
+import numpy as np
+
+from muse_empbh.cube.model import Floats
+
+_TAIL = 20
+"""The highest null scores, whose spacing gives the power of the tail to about a quarter (Hill's estimate)."""
+_FEWEST = 10
+"""Null scores without which the tail is unknown, unless a least score says what their unit is."""
+_CHANCE = 0.01
+"""That chance, for each cube, under a tail that falls as a power. Lighter tails give less."""
+
+
+def obvious_score(null: Floats, tested: int, ratio: float, least: float | None) -> float:
+    """At least ``ratio`` times the highest null score, none of which counts as less than ``least``.
+
+    It is infinite where no multiple of the null scores has a meaning.
+    """
+    if len(null) < (1 if least else _FEWEST):
+        return np.inf
+    start = max(len(null) - _TAIL - 1, 0)
+    tail = np.maximum(np.sort(np.partition(null, start)[start:]).astype(float), least or -np.inf)
+    if tail[0] <= 0:
+        return np.inf
+    inverse_power = np.log(tail[1:] / tail[0]).sum() / max(len(tail) - 1, 1)
+    return float(tail[-1] * max(ratio, (max(tested / len(null), 1) / _CHANCE) ** inverse_power))
