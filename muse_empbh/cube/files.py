@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -58,7 +59,11 @@ class Hdu:
         return self.name or str(self.index)
 
     def stack(self) -> Stack:
-        """The image as planes. A tile-compressed one is unpacked here."""
+        """The image as planes. A tile-compressed one is unpacked here, once."""
+        return self._stack
+
+    @cached_property
+    def _stack(self) -> Stack:
         nz, ny, nx = (1, 1, *self.shape)[-3:]
         if _is_tiled(self.cards):
             stack = _unpack_tiles(self, (nz, ny, nx))
@@ -79,7 +84,8 @@ def naming(name: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
 
 
 def size_text(shape: tuple[int, ...]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from muse_empbh.cube.headers import Cards, text
 from muse_empbh.cube.images import cut_out, find_map
 from muse_empbh.cube.model import FSF
 from muse_empbh.cube.parameters import LoadParameters
-from muse_empbh.errors import InputError
+from muse_empbh.cube.refusals import RemediableError, Remedy, setting
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -26,15 +27,21 @@ _SLOPE = -0.3
 _DEFAULT_FWHM = 0.7
 _NARROW_FIELD_PIXEL = 0.05
 _NARROW_FIELD_FWHM_PIXELS = 3.5
+_NARROW_FIELD_RANGE = (1, 20)
+"""Pixels. A wider SKY_RES is the seeing, which the core left by adaptive optics does not follow."""
+_SEEING_RANGE = (0.2, 4)
+"""Arcseconds. ESO writes -1 or 0 for a measurement that failed."""
 # The nearest to the image quality in the cube come first, each with the wavelength it refers to.
+_MEASURED_IN_CUBE = ((("SKY_RES",), _REFERENCE),)
 _SEEING = (
-    (("SKY_RES",), _REFERENCE),
+    *_MEASURED_IN_CUBE,
     (("ESO OCS SGS AG FWHMX MED", "ESO OCS SGS AG FWHMY MED"), _REFERENCE),
     (("ESO TEL IA FWHMLINOBS",), 5000.0),
     (("ESO TEL IA FWHM",), 5000.0),
     (("ESO TEL AMBI FWHM START", "ESO TEL AMBI FWHM END"), 5000.0),
 )
 _IGNORE_HEADER = "pass --set load.header_fsf=false with --fwhm"
+_WITHOUT_HEADER = setting("header_fsf", False)
 
 
 def moffat_fsf(fwhm: float, beta: float, wavelength: NDArray[np.float64], origin: str) -> FSF:
@@ -54,18 +61,22 @@ def assumed_fsf(
     if params.fwhm is not None:
         return moffat_fsf(params.fwhm, params.beta, wavelength, "given")
     if pixel_scale < _NARROW_FIELD_PIXEL:  # adaptive optics, not the seeing, sets the width here
-        fwhm, origin = _NARROW_FIELD_FWHM_PIXELS * pixel_scale, "the narrow-field default"
+        low, high = (pixels * pixel_scale for pixels in _NARROW_FIELD_RANGE)
+        default = _NARROW_FIELD_FWHM_PIXELS * pixel_scale, "the narrow-field default"
+        fwhm, origin = _seeing(cards, _MEASURED_IN_CUBE, low, high) or default
     else:
-        fwhm, origin = _seeing(cards) or (max(_DEFAULT_FWHM, pixel_scale), "the default")
+        default = max(_DEFAULT_FWHM, pixel_scale), "the default"
+        fwhm, origin = _seeing(cards, _SEEING, *_SEEING_RANGE) or default
     fsf = moffat_fsf(fwhm, params.beta, wavelength, origin)
     notes.append(f"No FSF model was read from the header. Using {fsf.origin}. If you know it, pass --fwhm.")
     return fsf
 
 
-def _seeing(cards: Cards) -> tuple[float, str] | None:
-    for keys, wavelength in _SEEING:
-        # ESO writes -1 or 0 for a measurement that failed.
-        usable = [key for key in keys if isinstance(cards.get(key), int | float) and 0.2 < cards[key] < 4]
+def _seeing(
+    cards: Cards, sources: Sequence[tuple[Sequence[str], float]], low: float, high: float
+) -> tuple[float, str] | None:
+    for keys, wavelength in sources:
+        usable = [key for key in keys if isinstance(cards.get(key), int | float) and low < cards[key] < high]
         if usable:
             mean = sum(cards[key] for key in usable) / len(usable)
             return mean * (_REFERENCE / wavelength) ** _SLOPE, f"the seeing in {' and '.join(usable)}"
@@ -91,8 +102,9 @@ def header_fsf(
         models = [evaluate_model(cards, field, wavelength) for field in fields or [0]]
     except (KeyError, TypeError, ValueError) as error:
         cause = str(error).removesuffix(". Correct it.")
-        raise InputError(
-            f"the header's FSF model cannot be read ({cause}). Correct it, or {_IGNORE_HEADER}."
+        raise RemediableError(
+            f"the header's FSF model cannot be read ({cause}). Correct it, or {_IGNORE_HEADER}.",
+            _WITHOUT_HEADER,
         ) from None
     fwhm, beta = (np.array(values, np.float64) for values in zip(*models, strict=True))
     origin = f"the header (FSFMODE = {text(cards, 'FSFMODE')})"
@@ -124,13 +136,17 @@ def _field_bits(
         with naming(f"field map {params.field_map}"):
             bits = cut_out(find_map(params.field_map, ("FIELDMAP", "DATA")), shape, wcs)
             if bits is None:
-                raise InputError("it does not cover the cube on the same grid. Give this mosaic's own map.")
+                raise RemediableError(
+                    "it does not cover the cube on the same grid. Give this mosaic's own map.",
+                    Remedy("--set load.field_map=FILE", {"field_map": None}),
+                )
     if bits is None:
         return None
     bits = np.nan_to_num(bits).astype(np.int64)
     if len(np.unique(bits)) > 1000:
-        raise InputError(
-            f"the field map is not a bit mask of fields. Set load.field_map, or {_IGNORE_HEADER}."
+        raise RemediableError(
+            f"the field map is not a bit mask of fields. Set load.field_map, or {_IGNORE_HEADER}.",
+            _WITHOUT_HEADER,
         )
     return bits
 
@@ -139,8 +155,11 @@ def check_fsf(fsf: FSF, pixel_scale: float) -> None:
     """Refuse an FSF that no filter could use, which is usually a matter of units."""
     low, high = fsf.fwhm.min() / pixel_scale, fsf.fwhm.max() / pixel_scale
     if not (low >= 0.3 and high <= 40 and fsf.beta.min() > 1):
-        remedy = _IGNORE_HEADER if fsf.origin.startswith("the header") else "pass --fwhm"
-        raise InputError(
+        advice, remedy = "pass --fwhm", Remedy("--fwhm ARCSEC", {"fwhm": 3 * pixel_scale})
+        if fsf.origin.startswith("the header"):
+            advice, remedy = _IGNORE_HEADER, _WITHOUT_HEADER
+        raise RemediableError(
             f"the FSF ({fsf.origin}) is {low:.3g} to {high:.3g} pixels of {pixel_scale:g}″ wide, with β from "
-            f"{fsf.beta.min():.3g}. It must be 0.3 to 40 pixels, with β > 1: {remedy} in arcseconds."
+            f"{fsf.beta.min():.3g}. It must be 0.3 to 40 pixels, with β > 1: {advice} in arcseconds.",
+            remedy,
         )

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.files import Hdu, naming, read_hdus, size_text
+from muse_empbh.cube.headers import Cards
 from muse_empbh.cube.model import Cube
-from muse_empbh.cube.sky import read_wcs
+from muse_empbh.cube.sky import is_j2000, read_wcs
 from muse_empbh.cube.stacks import Stack
 from muse_empbh.errors import InputError
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = ["cut_out", "find_map", "read_image", "read_mask"]
 
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
 _REGRID = "Resample it onto the cube's grid, or draw it on the cube's white-light image."
 
 
@@ -40,14 +43,16 @@ def read_mask(path: str, shape: tuple[int, int, int], wcs: WCS | None) -> Stack:
 
 def find_map(path: str | os.PathLike[str], names: tuple[str, ...], axes: tuple[int, ...] = (2,)) -> Hdu:
     """The only image in a file, or else the first with one of the names."""
-    images = [hdu for hdu in read_hdus(path) if len(hdu.shape) in axes]
+    hdus = read_hdus(path)
+    images = [hdu for hdu in hdus if len(hdu.shape) in axes]
     if not images:
         raise InputError("it holds no two-dimensional image. Give a FITS image on the cube's grid.")
     named = [hdu for name in (*names, "PRIMARY") for hdu in images if hdu.name == name]
     if len(images) > 1 and not named:
         labels = ", ".join(hdu.label for hdu in images)
         raise InputError(f"it holds several images ({labels}). Save the right one in a file of its own.")
-    return (named or images)[0]
+    image = (named or images)[0]
+    return replace(image, cards=image.cards | (_frame(image.cards) or _frame(hdus[0].cards)))
 
 
 def cut_out(hdu: Hdu, shape: tuple[int, int], wcs: WCS | None) -> NDArray[Any] | None:
@@ -73,7 +78,25 @@ def _shift(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> NDArray[np.floa
     if wcs is None or other is None:
         return None
     corners = np.array([(x, y) for x in (0, shape[-1] - 1) for y in (0, shape[-2] - 1)], np.float64)
-    return np.transpose(other.world_to_pixel(wcs.pixel_to_world(*corners.T))) - corners
+    sky = wcs.pixel_to_world(*corners.T)
+    shifts = [np.transpose(each.world_to_pixel(sky)) - corners for each in _readings(hdu.cards, other, wcs)]
+    return min(shifts, key=lambda shift: np.abs(shift - np.rint(shift)).max())
+
+
+def _frame(cards: Cards) -> Cards:
+    return {key: cards[key] for key in _FRAME_KEYS if cards.get(key)}
+
+
+def _readings(cards: Cards, stated: WCS, cube: WCS) -> list[WCS]:
+    """What an image's coordinates may mean. Without a frame of their own, they are in the cube's."""
+    if not stated.wcs.lngtyp == cube.wcs.lngtyp == "RA":
+        return [stated]
+    adopted = stated.deepcopy()
+    adopted.wcs.radesys, adopted.wcs.equinox = cube.wcs.radesys, cube.wcs.equinox
+    if not _frame(cards):
+        return [adopted]
+    # astropy writes ICRS into a header that had no frame, and FK5 lies a narrow-field pixel from it.
+    return [adopted, stated] if is_j2000(stated) and is_j2000(cube) else [stated]
 
 
 def _check_grid(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +17,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.contents import Contents, array_contents, file_contents, mpdaf_contents
-from muse_empbh.cube.files import check_size, naming
+from muse_empbh.cube.files import check_size, naming, read_hdus
 from muse_empbh.cube.fsf import assumed_fsf, check_fsf, header_fsf, moffat_fsf
 from muse_empbh.cube.headers import text
 from muse_empbh.cube.images import read_mask
 from muse_empbh.cube.model import FSF, Cube, Floats
 from muse_empbh.cube.parameters import LoadParameters
+from muse_empbh.cube.refusals import RemediableError, Remedy, load_or_refuse
 from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, read_pixel_scale, read_wcs
 from muse_empbh.cube.spectral import check_wavelengths, read_wavelengths
 from muse_empbh.cube.stacks import Stack
@@ -58,7 +61,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     Raises
     ------
     InputError
-        When the source is not a usable cube, or could be read in more than one way.
+        When the source is not a usable cube, or could be read in more than one way. The message names
+        every option that is needed.
 
     Examples
     --------
@@ -68,17 +72,21 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     >>> cube.shape, flux.shape
     ((500, 30, 30), (100, 30, 30))
     """
+
+    def load(name: str, contents: Callable[[LoadParameters], Contents]) -> Cube:
+        return load_or_refuse(lambda p: _assemble(contents(p), name, p, need_variance), params)
+
     if isinstance(source, Cube):
         with naming(source.name):
             return _adjusted(source, params)
     if isinstance(source, str | os.PathLike):
+        read = cache(read_hdus)  # rehearsals must not unpack a file again
         with naming(source):
-            contents = file_contents(source, params, need_variance)
-            return _assemble(contents, Path(source).name, params, need_variance)
+            return load(Path(source).name, lambda p: file_contents(source, p, need_variance, read=read))
     if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
         name = Path(source.filename).name if source.filename else "mpdaf cube"
         with naming(name):
-            return _assemble(mpdaf_contents(source, params, need_variance), name, params, need_variance)
+            return load(name, lambda p: mpdaf_contents(source, p, need_variance))
     raise InputError(
         f"A {type(source).__name__} is not a cube. Give a path or an mpdaf Cube, or wrap arrays with "
         "muse_empbh.cube.from_arrays."
@@ -189,7 +197,10 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
     wcs = read_wcs(cards)
     pixel_scale = read_pixel_scale(wcs, cards, params.pixel_scale, notes)
 
-    left_out, voxel_masks = _mask(params, shape, wcs, notes)
+    try:
+        left_out, voxel_masks = _mask(params, shape, wcs, notes)
+    except InputError as error:
+        raise RemediableError(str(error), Remedy("--mask FILE", {"mask": None})) from None
     contents = replace(contents, flags=contents.flags + voxel_masks)
     if wavelength[1] < wavelength[0]:
         contents, wavelength = contents.flipped(), wavelength[::-1].copy()

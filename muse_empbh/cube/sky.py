@@ -91,6 +91,11 @@ def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: 
     return float(f"{np.sqrt(width * height):.9g}")
 
 
+def is_j2000(wcs: WCS) -> bool:
+    """Whether the coordinates are ICRS or of equinox 2000, which agree to about 0.03″."""
+    return wcs.wcs.lngtyp == "RA" and (wcs.wcs.radesys == "ICRS" or wcs.wcs.equinox == 2000)
+
+
 def sky_position(
     wcs: WCS | None, x: ArrayLike, y: ArrayLike
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -99,7 +104,7 @@ def sky_position(
     if wcs is None or x.size == 0:
         return np.full(x.shape, np.nan), np.full(x.shape, np.nan)
     wcs.wcs.set()
-    if wcs.wcs.lngtyp == "RA" and (wcs.wcs.radesys == "ICRS" or wcs.wcs.equinox == 2000):
+    if is_j2000(wcs):
         world = wcs.all_pix2world(x, y, 0)
         return world[wcs.wcs.lng], world[wcs.wcs.lat]
     position = wcs.pixel_to_world(x, y).icrs

@@ -9,8 +9,9 @@ from astropy import units as u
 __all__ = ["MUSE_UNIT", "choose_scale", "variance_factor"]
 
 MUSE_UNIT = "10**-20 Angstrom-1 cm-2 erg s-1"
+# FLAM is erg/s/cm²/Å, and KCWI's FLAM16 is 10⁻¹⁶ of it. Either may be raised to a power.
+_FLAM = re.compile(r"(?i)(\()?\bflam(\d*)\b(?(1)\))(?:\s*(?:\*\*|\^)\s*\(?(-?\d+)\)?)?")
 _SPELLINGS = (
-    (r"(?i)^flam$", "erg/s/cm2/Angstrom"),
     (r"(?i)/\s*(spaxel|pixel|pix|voxel)\b", ""),
     (r"(?i)(?<![a-z])(angstroe?ms?|ang|aa|a|Å)(?![a-z])", "Angstrom"),
     (r"(?i)(?<![a-z])ergs?(?![a-z])", "erg"),
@@ -52,7 +53,14 @@ def variance_factor(flux_unit: str, stated: str, power: int) -> float:
     return float(f"{unit.to(flux**power):.12g}")
 
 
+def _spell_flam(match: re.Match[str]) -> str:
+    power = int(match[3] or 1)
+    scale = f"1e{-int(match[2]) * power} " if match[2] else ""
+    return f"{scale}erg{power} s{-power} cm{-2 * power} Angstrom{-power}"
+
+
 def _parse(stated: str) -> u.UnitBase | None:
+    stated = _FLAM.sub(_spell_flam, stated)
     for pattern, spelling in _SPELLINGS:
         stated = re.sub(pattern, spelling, stated)
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from muse_empbh.cube.contents import Contents, Uncertainty
 from muse_empbh.cube.model import BlockFunction
 from muse_empbh.cube.parameters import LoadParameters, VarianceKind
+from muse_empbh.cube.refusals import RemediableError, setting
 from muse_empbh.cube.units import choose_scale, variance_factor
 from muse_empbh.cube.variance import with_estimated_variance
 from muse_empbh.cube.voxels import BLANK_IF_ZERO, KEPT, LEFT_OUT, VoxelReader
@@ -21,6 +23,14 @@ _PER_CHANNEL = 2000
 _POWERS: dict[VarianceKind, int] = {"variance": 2, "sigma": 1, "inverse": -2}
 _WORDS = {"variance": "a variance", "sigma": "a standard deviation", "inverse": "an inverse variance"}
 _COARSE_FLOAT32 = 1e-43  # below this, float32 has under a hundred steps left
+_MISFIT = 3
+"""The factor between the stated noise and the scatter beyond which the two disagree."""
+_LOOSEST_FIT = 10
+"""The factor within which another kind may be said to fit. Resampled cubes scatter well below their noise."""
+_BETTER_FIT = 2.7
+"""The power of its own misfit by which that kind must win: 1.5 beats 3, and 10 beats 500."""
+_OTHER_UNIT = 1e6
+"""The factor that only a wrong unit or kind explains."""
 
 
 @dataclass(frozen=True)
@@ -98,33 +108,43 @@ def _stated_noise(
 
     Names and units are often wrong, so both are checked against the scatter of the flux.
     """
-    power = _POWERS[stated.kind]
-    factor = variance_factor(flux_unit, stated.unit, power)
+
+    def noise(kind: VarianceKind, factor: float) -> float:
+        return (typical * factor) ** (1 / _POWERS[kind])
+
+    factors = {kind: variance_factor(flux_unit, stated.unit, power) for kind, power in _POWERS.items()}
     if scatter is None:
-        return factor, (typical * factor) ** (1 / power)
+        return factors[stated.kind], noise(stated.kind, factors[stated.kind])
 
-    def misfit(sigma: float) -> float:
-        return max(sigma / scatter, scatter / sigma)
+    def misfit(kind: VarianceKind, factor: float) -> float:
+        return max(noise(kind, factor) / scatter, scatter / noise(kind, factor))
 
-    factor = min(factor, 1.0, key=lambda option: misfit((typical * option) ** (1 / power)))
-    sigma = (typical * factor) ** (1 / power)
-    likely = min(_POWERS, key=lambda kind: misfit(typical ** (1 / _POWERS[kind])))
+    factors = {kind: min(factor, 1.0, key=partial(misfit, kind)) for kind, factor in factors.items()}
+    misfits = {kind: misfit(kind, factor) for kind, factor in factors.items()}
+    sigma = noise(stated.kind, factors[stated.kind])
+    if misfits[stated.kind] <= _MISFIT:
+        return factors[stated.kind], sigma
+
     finding = (
         f"{stated.label}, read as {_WORDS[stated.kind]}, gives a noise of {sigma:.3g}, "
         f"but the flux scatters by {scatter:.3g}"
     )
-    if params.variance_kind is None and misfit(sigma) > 3 and misfit(typical ** (1 / _POWERS[likely])) < 1.5:
-        raise InputError(
-            f"{finding}: it looks like {_WORDS[likely]}. Pass --set load.variance_kind={likely}, "
-            f"or ={stated.kind} to keep it as it is."
+    unusable = scatter > _OTHER_UNIT * sigma  # every voxel would be taken for a fill value
+    likely = min(misfits, key=misfits.__getitem__)
+    fits = misfits[likely] < _LOOSEST_FIT and misfits[likely] ** _BETTER_FIT < misfits[stated.kind]
+    if fits and (unusable or params.variance_kind is None):
+        remedy = setting("variance_kind", likely)
+        keep = "" if unusable else f", or ={stated.kind} to keep it as it is"
+        raise RemediableError(
+            f"{finding}. It fits only as {_WORDS[likely]}, which gives {noise(likely, factors[likely]):.3g}. "
+            f"Pass {remedy.options}{keep}.",
+            remedy,
         )
-    if scatter > 1e6 * sigma or (params.variance_kind is None and sigma > 1e6 * scatter):
-        raise InputError(
-            f"{finding}. Bring both to the same unit, or pass --set load.estimate_variance=true."
-        )
-    if misfit(sigma) > 3:
-        notes.append(f"Check load.variance_kind and the units: {finding}.")
-    return factor, sigma
+    if unusable or (params.variance_kind is None and sigma > _OTHER_UNIT * scatter):
+        remedy = setting("estimate_variance", True)
+        raise RemediableError(f"{finding}. Bring both to the same unit, or pass {remedy.options}.", remedy)
+    notes.append(f"Check load.variance_kind and the units: {finding}.")
+    return factors[stated.kind], sigma
 
 
 def _sample(contents: Contents, left_out: NDArray[np.bool_], params: LoadParameters) -> _Sample:
@@ -134,12 +154,16 @@ def _sample(contents: Contents, left_out: NDArray[np.bool_], params: LoadParamet
     for channels in (spread, range(nz)):
         if sample := _measure(contents, left_out, channels, params.zero_padding):
             return sample
-    remedy = "Check the file"
+    cause = "the cube has no valid voxel: each is NaN, zero, flagged or masked"
     if params.mask is not None:
-        remedy = "The mask must be zero where the cube is to be searched, and nonzero where it is left out"
-    elif contents.flags:
-        remedy += "; to ignore its flags, pass --set load.use_dq=false"
-    raise InputError(f"the cube has no valid voxel: each is NaN, zero, flagged or masked. {remedy}.")
+        raise InputError(
+            f"{cause}. The mask must be zero where the cube is to be searched, and nonzero where it is "
+            "left out."
+        )
+    if contents.flags:
+        remedy = setting("use_dq", False)
+        raise RemediableError(f"{cause}. Check the file; to ignore its flags, pass {remedy.options}.", remedy)
+    raise InputError(f"{cause}. Check the file.")
 
 
 def _measure(

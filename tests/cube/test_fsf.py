@@ -133,6 +133,13 @@ def test_narrow_field_pixels_do_not_take_the_seeing(field):
     assert "--fwhm in arcseconds" in field.refusal(fwhm=3)
 
 
+@pytest.mark.parametrize(("stated", "fwhm"), [(0.06, 0.06), (0.25, 0.25), (-1.0, 0.0875), (0.9, 0.0875)])
+def test_narrow_field_pixels_take_a_resolution_measured_in_the_cube(field, stated, fwhm):
+    field.primary_cards = {"SKY_RES": stated, "ESO TEL AMBI FWHM START": 0.4, "ESO OCS SGS AG FWHMX MED": 0.3}
+    field.cards |= {"CD1_1": -0.025 / 3600, "CD2_2": 0.025 / 3600}
+    assert at_7000(field.load()) == pytest.approx(fwhm)
+
+
 @pytest.mark.parametrize("cards", [{"FSFMODE": 7}, {"FSFMODE": 2}, {"FSF00FWA": "wide"}, {"FSF00FWA": 0.1}])
 def test_a_broken_model_is_refused_with_a_way_round_it(field, cards):
     field.primary_cards |= cards

@@ -76,6 +76,9 @@ def test_impossible_variances_invalidate_their_voxels(field, name, power):
         ("1e-20 ERG/S/CM2/ANGSTROM", 1),
         ("10^{-20} erg s^{-1} cm^{-2} AA^{-1}", 1),
         ("FLAM", 1e-20),
+        ("FLAM16", 1e-4),
+        ("flam17/pixel", 1e-3),
+        ("1e-16 FLAM", 1e-4),
         ("W m-2 nm-1", 1e-22),
         ("W/m3", 1e-13),
     ],
@@ -85,6 +88,26 @@ def test_known_units_become_muses(field, unit, scale):
     cube = field.load(field.data(flux, BUNIT=unit), field.stat(variance))
     field.check(cube)
     assert u.Unit(cube.flux_unit, format="fits") == MUSE_UNIT
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "power"),
+    [
+        ("VAR", "FLAM16**2", 2),
+        ("VAR", "FLAM16^2", 2),
+        ("VAR", "(FLAM16)**2", 2),
+        ("SIG", "FLAM16", 1),
+        ("IVAR", "FLAM16**(-2)", -2),
+    ],
+)
+def test_a_power_of_flam16_is_converted_to_the_unit_of_the_flux(field, name, unit, power):
+    stored = (np.sqrt(field.variance.astype("f8")) * 1e-4) ** power
+    field.check(field.load(field.data(), field.stat(stored, name, BUNIT=unit)))
+
+
+def test_a_surface_brightness_in_flam16_keeps_its_unit(field):
+    cube = field.load(field.data(BUNIT="FLAM16/arcsec2"), field.stat())
+    assert u.Unit(cube.flux_unit) == u.Unit("1e-16 erg / (s cm2 Angstrom arcsec2)")
 
 
 def test_a_subnormal_float32_variance_is_still_used(field):
