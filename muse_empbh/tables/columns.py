@@ -31,6 +31,13 @@ def find_column(table: Table, names: Sequence[str]) -> str | None:
 
 def numeric_column(table: Table, name: str, source: str) -> NDArray[Any]:
     """A column as a plain 1-D array. A cell that is empty, NaN or text is an error that names its row."""
+    values, missing = numbers_and_gaps(table, name, source)
+    refuse_gaps(missing, name, source)
+    return values
+
+
+def numbers_and_gaps(table: Table, name: str, source: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """A column as a plain 1-D array, and where it is empty or NaN. Text is an error that names its row."""
     column = table[name]
     values, missing = np.asarray(column), np.ma.getmaskarray(column)
     # IDL writes a whole list into the one row of a table.
@@ -45,13 +52,16 @@ def numeric_column(table: Table, name: str, source: str) -> NDArray[Any]:
         values, missing = np.asarray(parsed), missing | np.ma.getmaskarray(parsed)
     if values.dtype.kind not in "fiu":
         raise InputError(f"{source}: column {name} is of type {values.dtype}. Choose one of real numbers.")
-    missing = missing | np.isnan(values)
+    return values, missing | np.isnan(values)
+
+
+def refuse_gaps(missing: NDArray[np.bool_], name: str, source: str) -> None:
+    """Name the first row of a column that lacks its value."""
     if missing.any():
         raise InputError(
-            f"{source}: column {name} is empty or NaN in {np.count_nonzero(missing)} of {values.size} rows, "
+            f"{source}: column {name} is empty or NaN in {np.count_nonzero(missing)} of {missing.size} rows, "
             f"first in row {missing.argmax() + 1}. Fill or remove those rows."
         )
-    return values
 
 
 def _first_fault(cells: list[str]) -> str:

@@ -5,6 +5,7 @@ is not, its text is refused later, by name.
 """
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from astropy.units import Unit, UnrecognizedUnit
@@ -17,6 +18,10 @@ Row = tuple[str, ...]
 
 # A number with something stuck to it, as in "<0.5" or "4.2?", but not "snr_0.5" or "flux (0.5 arcsec)".
 _MISTYPED = re.compile(r"[^(\[]*?(?<![\w.])\d+[^\w\s]\d")
+# "3: RA_PEAK_SN [deg]". A description may follow the unit or a wide gap, but a sentence is no name.
+_NUMBERED = re.compile(
+    r"(?:col(?:umn)?\s*)?\(?(\d+)(?:[:.)]\s*|\s+)([^\W\d][^\s\[,;]*)(?:\s*\[.*|(?:\s\s|\t).*|[\s,;]*)", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ def find_header(rows: list[Row], comments: list[str], width: int, separator: str
     """Examine the first rows of a table whose rows of data have ``width`` cells."""
     blank = ("",) * width
     start = _first_data_row(rows, width)
+    if start == 0 and len((numbered := numbered_header(comments)).names) == width:
+        return numbered
     if start == 0:
         return Header(0, _commented_names(comments, width, separator) or blank, blank, _pandas_doubt(rows))
 
@@ -56,6 +63,18 @@ def find_header(rows: list[Row], comments: list[str], width: int, separator: str
     return Header(start, names, units, f"skipped {len(titles)} line(s) above the table, from '{title}'.")
 
 
+def numbered_header(comments: list[str]) -> Header:
+    """The columns that comments list one to a line, from 1, as LSDCat does. It may name none."""
+    columns: list[tuple[str, str]] = []
+    for match in filter(None, map(_NUMBERED.fullmatch, comments)):
+        if int(match[1]) == 1:
+            columns = []
+        if int(match[1]) == len(columns) + 1:
+            unit = re.search(r"\[(.*?)\]", match[0])
+            columns.append((match[2], _unit_text(unit[1].strip()) if unit else ""))
+    return Header(0, tuple(name for name, _ in columns), tuple(unit for _, unit in columns))
+
+
 def _is_value(cell: str) -> bool:
     return is_number(cell) or bool(re.fullmatch(r"[-+−]?[\d.,:]+|#\S+[!?]", cell))
 
@@ -72,13 +91,22 @@ def _first_data_row(rows: list[Row], width: int) -> int:
         above = (" ".join(rows[start - 1]),) if width == 1 else rows[start - 1]
         if len(above) == width and all(_MISTYPED.match(above[index]) for index in numeric):
             return start - 1
-    return start
+    # Under a row of names, a row with gaps for numbers is data too. Elsewhere it is a title.
+    first = start
+    while first > 1 and len(rows[first - 1]) == width and _numbers_or_gaps(rows[first - 1], numeric):
+        first -= 1
+    named = first > 0 and len(rows[first - 1]) == width and all(rows[first - 1][index] for index in numeric)
+    return first if named else start
+
+
+def _numbers_or_gaps(row: Row, columns: Iterable[int]) -> bool:
+    return all(_is_value(row[index]) or row[index].lower() in MISSING for index in columns)
 
 
 def _is_data(row: Row, width: int, numeric: list[int]) -> bool:
     if len(row) > 1 and row == ("", *map(str, range(len(row) - 1))):
         return False  # what pandas writes above an index and unnamed columns
-    if all(_is_value(cell) or cell.lower() in MISSING for cell in row):
+    if _numbers_or_gaps(row, range(len(row))):
         return True
     return len(row) == width and 2 * sum(_is_value(row[index]) for index in numeric) >= len(numeric)
 
@@ -104,7 +132,7 @@ def _commented_names(comments: list[str], width: int, separator: str) -> Row | N
 
 
 def _unit_text(cell: str) -> str:
-    return "" if cell.lower() in MISSING else cell.strip("[]()")
+    return "" if cell.lower() in MISSING else re.sub(r"^[\[(](.*)[\])]$", r"\1", cell)
 
 
 def _are_units(cells: Row) -> bool:

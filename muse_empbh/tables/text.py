@@ -11,9 +11,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from astropy.table import Column, Table
+from astropy.units import UnitsWarning
 
 from muse_empbh.errors import InputError, MuseEmpbhWarning
-from muse_empbh.tables.header import find_header
+from muse_empbh.tables.header import find_header, numbered_header
 from muse_empbh.tables.numbers import is_number, parse_column
 
 __all__ = ["parse_text"]
@@ -34,11 +35,14 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
     else:
         separator = _find_separator(lines, source, decimal)
     rows = [row for row in _split(lines, separator, source) if any(row) or len(row) == 1]
-    if not rows:
+    if rows:
+        width = Counter(map(len, reversed(rows[-_SAMPLE:]))).most_common(1)[0][0]
+        header = find_header(rows, comments, width, separator)
+    else:
+        header = numbered_header(comments)
+        width = len(header.names)
+    if not width:
         raise InputError(f"{source} is empty. Check that it is the right file, and complete.")
-
-    width = Counter(map(len, reversed(rows[-_SAMPLE:]))).most_common(1)[0][0]
-    header = find_header(rows, comments, width, separator)
     del rows[: header.rows]
     _check_rows(rows, width, separator, source)
     doubts = [header.doubt] if header.doubt else []
@@ -58,7 +62,9 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
             padded = any(cell[:1] == "0" and cell[1:].isdigit() for cell in cells)
             column = Column(cells, name) if padded else parse_column(cells, name, source, decimal)
             table.add_column(column, copy=False)
-            table[name].unit = unit or None
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UnitsWarning)  # on the style of erg/s/cm**2
+                table[name].unit = unit or None
     return table
 
 

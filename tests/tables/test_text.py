@@ -57,6 +57,9 @@ SAME = {
     "markdown": "```\n| name | score |\n|---|---:|\n| a | 1.5 |\n| b | -0.25 |\n| c | 1234.5 |\n```\n",
     "units row": "ra,score\ndeg,-\n9,1.5\n8,-0.25\n7,1234.5\n",
     "sextractor": "#   1 NUMBER  Running number\n#   2 SCORE   Peak\n7 1.5\n8 -0.25\n9 1234.5\n",
+    "lsdcat": "# Threshold: 8 \n#\t 1: I\n#\t 2: SCORE [adu] \n   7  1.5 \n   8 -0.25 \n   9 1234.5 \n",
+    "numbered after a title": "# Run 2\n# Column 1: ID\n# Column 2: score  Peak\n7 1.5\n8 -0.25\n9 1234.5\n",
+    "numbered sentences": "# 1. Remove sky\n# 2. Find peaks\n# x score\n9.5 1.5\n8.5 -0.25\n7.5 1234.5\n",
     "gzip": gzip.compress(CLEAN.encode()),
 } | {
     name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -131,3 +134,10 @@ def test_identifiers_units_and_large_integers_survive(read):
 
 def test_a_header_alone_is_an_empty_table(read):
     assert scores_of(read("name,score\n")) == []
+
+
+@pytest.mark.parametrize("rows", ["", "  53.16  500.25  12.5\n"])
+def test_numbered_comments_give_names_and_units_even_without_rows(read, rows):
+    table = read("# ---\n#  1: RA [deg]\n#  2: LAMBDA [nm] \n#  3: F [10**(-20)*erg/s/cm**2]\n" + rows)
+    assert (table.colnames, len(table)) == (["RA", "LAMBDA", "F"], rows.count("\n"))
+    assert [table["RA"].unit, table["LAMBDA"].unit, table["F"].unit] == ["deg", "nm", "1e-20 erg/(s cm2)"]
