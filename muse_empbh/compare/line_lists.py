@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,29 +14,20 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from muse_empbh.compare.columns import PLAUSIBLE, UNIT_ALIASES, choose_columns, stated_unit
 from muse_empbh.errors import InputError
-from muse_empbh.tables import find_column, numeric_column, read_table
+from muse_empbh.tables import find_column, read_table
+from muse_empbh.tables.columns import numbers_and_gaps, refuse_gaps
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-# By preference, in lower case and without separators or unit.
-_NAMES = {
-    "right ascension": "ra raj2000 ra2000 raicrs alphaj2000 rightascension ra1mom rapeaksn",
-    "declination": "dec de decl dej2000 decj2000 dec2000 deicrs deltaj2000 declination dec1mom decpeaksn",
-    "wavelength": "lbdaobs lbda lambdaobs lambda waveobs wavelengthobs obswavelength observedwavelength "
-    "wavelength wave wl λ lambda1mom lambdapeaksn",
-}
 _IN_FOLDER = ("catalogue.fits", "survey.fits", "Cat3_lines.fits", "Cat1.fits")
-_ALIASES = {
-    **dict.fromkeys(("a", "aa", "å", "ang", "angstrom", "angstroms", "ångström"), "Angstrom"),
-    **dict.fromkeys(("um", "µm", "μm", "micron", "microns"), "um"),
-    **dict.fromkeys(("deg", "degree", "degrees", "°"), "deg"),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), "hourangle"),
-    **{name: name for name in ("nm", "m", "rad")},
-}
 _SEXAGESIMAL = re.compile(r"[-+−]?\d+ *[:hd° ] *\d+")
-_PLAUSIBLE = (2000.0, 30_000.0)  # Å: outside this, numbers without a unit are probably in another
+_NOT_MERGED = -9999  # in the merged_in column of ORIGIN's Cat3_lines
+
+MERGED = "merged into another line (merged_in)"
+NO_WAVELENGTH = "without a wavelength"
 
 
 @dataclass(frozen=True)
@@ -55,7 +46,7 @@ class TableOptions:
 
 @dataclass(frozen=True, eq=False)
 class LineList:
-    """Degrees and Å, in the table's order."""
+    """Degrees and Å, for every row of the table. They may be NaN in a row that is left out."""
 
     name: str
     path: Path | None
@@ -64,6 +55,13 @@ class LineList:
     dec: NDArray[np.float64]
     wavelength: NDArray[np.float64]
     ids: NDArray | None
+    left_out: dict[str, NDArray[np.intp]] = field(default_factory=dict)
+    """The rows that are not compared, by the reason."""
+
+    @property
+    def compared(self) -> NDArray[np.intp]:
+        """The other rows."""
+        return np.delete(np.arange(len(self.ra)), np.concatenate([np.empty(0, int), *self.left_out.values()]))
 
     def sky(self, rows: Any = slice(None)) -> SkyCoord:
         """The positions of some rows. Every catalogue is taken to be in the same frame."""
@@ -83,8 +81,12 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
     if not isinstance(table, Table):
         raise InputError(f"{side.upper()} is a {type(source).__name__}. Give a path, a Table or a Result.")
     name = str(path or f"table {side.upper()}")
-    ra, dec, wave = columns = _choose_columns(table, options.columns, name, side)
-    declination = _degrees(table, dec, "deg", name)
+    ra, dec, wave = columns = choose_columns(table, options.columns, name, side)
+    wavelength = _angstroms(table, wave, options.unit, name, side)
+    merged = _merged(table, name) | np.zeros(len(wavelength), bool)
+    reasons = {MERGED: merged, NO_WAVELENGTH: np.isnan(wavelength) & ~merged}
+    needed = ~(merged | np.isnan(wavelength))
+    declination = _degrees(table, dec, "deg", needed, name)
     if np.any(np.abs(declination) > 90):
         raise InputError(f"{name}: {dec} goes beyond ±90°. Name the right columns with --columns-{side}.")
     identifier = find_column(table, ["ID"])
@@ -92,10 +94,11 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
         name=name,
         path=path,
         columns=columns,
-        ra=_degrees(table, ra, "hourangle", name) % 360,
+        ra=_degrees(table, ra, "hourangle", needed, name) % 360,
         dec=declination,
-        wavelength=_angstroms(table, wave, options.unit, name, side),
+        wavelength=wavelength,
         ids=None if identifier is None else table[identifier].value,
+        left_out={reason: np.flatnonzero(rows) for reason, rows in reasons.items() if rows.any()},
     )
 
 
@@ -109,43 +112,23 @@ def _table_file(path: Path) -> Path:
     raise InputError(f"{path} holds none of {', '.join(_IN_FOLDER)}. Give the path of a table.")
 
 
-def _split_unit(column: str) -> tuple[str, str | None]:
-    """The bare name and the unit of a column called RA (deg), wave [nm] or wave_nm."""
-    if bracketed := re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", column.strip()):
-        name, unit = bracketed.groups()
-        return name, None if unit.casefold() in ("j2000", "icrs", "air", "vac", "hms", "dms") else unit
-    suffixed = re.fullmatch(r"(.+?)[\s_/]+([^\s_/]+)", column.strip())
-    return (suffixed[1], suffixed[2]) if suffixed and suffixed[2].casefold() in _ALIASES else (column, None)
-
-
-def _choose_columns(table: Table, given: Sequence[str] | None, name: str, side: str) -> tuple[str, ...]:
-    remedy = f"Name them with --columns-{side} RA,DEC,WAVELENGTH, from: {', '.join(table.colnames[:40])}."
-    if given is not None:
-        found = tuple(filter(None, (find_column(table, [column.strip()]) for column in given)))
-        if len(given) != 3 or len(set(found)) != 3:
-            raise InputError(f"{name}: {','.join(given)} are not three of its columns. {remedy}")
-        return found
-    bare = {column: re.sub(r"[\W_]", "", _split_unit(column)[0].casefold()) for column in table.colnames}
-    chosen = []
-    for what, known in _NAMES.items():
-        wanted = next((word for word in known.split() if word in bare.values()), None)
-        matching = [column for column, word in bare.items() if word == wanted]
-        if len(matching) != 1:
-            raise InputError(f"{name} has {'more than one' if matching else 'no'} column of {what}. {remedy}")
-        chosen += matching
-    return tuple(chosen)
-
-
-def _stated_unit(table: Table, column: str) -> str | None:
-    return str(table[column].unit or "") or _split_unit(column)[1]
+def _merged(table: Table, name: str) -> NDArray[np.bool_] | bool:
+    """The rows that ORIGIN keeps in its table but does not count as lines."""
+    column = find_column(table, ["merged_in"])
+    if column is None or table[column].dtype.kind not in "fiu":
+        return False
+    into, missing = numbers_and_gaps(table, column, name)
+    return (into != _NOT_MERGED) & ~missing
 
 
 def _converted(table: Table, column: str, unit: str, target: units.UnitBase, name: str) -> NDArray:
-    values = numeric_column(table, column, name).astype(float)
-    if not np.isfinite(values).all():
+    """With NaN for an empty cell."""
+    values, missing = numbers_and_gaps(table, column, name)
+    values = np.where(missing, np.nan, values.astype(float))
+    if np.isinf(values).any():
         raise InputError(f"{name}: column {column} holds an infinite value. Mend or remove that row.")
     try:
-        return values * units.Unit(_ALIASES.get(unit.casefold(), unit)).to(target)
+        return values * units.Unit(UNIT_ALIASES.get(unit.casefold(), unit)).to(target)
     except ValueError:
         raise InputError(
             f"{name}: column {column} is in '{unit}', which is not a unit of {target.physical_type}. "
@@ -153,14 +136,20 @@ def _converted(table: Table, column: str, unit: str, target: units.UnitBase, nam
         ) from None
 
 
-def _degrees(table: Table, column: str, sexagesimal_unit: str, name: str) -> NDArray[np.float64]:
+def _degrees(
+    table: Table, column: str, sexagesimal_unit: str, needed: NDArray[np.bool_], name: str
+) -> NDArray[np.float64]:
+    """The angles of the needed rows, and NaN in the others."""
     from astropy.coordinates import Angle
 
-    cells = np.asarray(table[column])
-    if not (cells.dtype.kind in "SU" and len(cells) and _SEXAGESIMAL.match(cells[:1].astype(str)[0].strip())):
-        return _converted(table, column, _stated_unit(table, column) or "deg", units.deg, name)
-    degrees = np.empty(len(cells))
-    for row, cell in enumerate(np.char.strip(cells.astype(str))):
+    cells, rows = np.asarray(table[column]).ravel(), np.flatnonzero(needed)
+    cells = np.char.strip(cells.astype(str)) if cells.dtype.kind in "SU" else cells
+    if not (cells.dtype.kind == "U" and len(rows) and _SEXAGESIMAL.match(cells[rows[0]])):
+        degrees = _converted(table, column, stated_unit(table, column) or "deg", units.deg, name)
+        refuse_gaps(np.isnan(degrees) & needed, column, name)
+        return np.where(needed, degrees, np.nan)
+    degrees = np.full(len(cells), np.nan)
+    for row, cell in zip(rows, cells[rows], strict=True):
         try:
             if not _SEXAGESIMAL.match(cell):
                 raise ValueError(cell)
@@ -174,9 +163,15 @@ def _degrees(table: Table, column: str, sexagesimal_unit: str, name: str) -> NDA
 
 
 def _angstroms(table: Table, column: str, unit: str | None, name: str, side: str) -> NDArray[np.float64]:
-    unit = unit or _stated_unit(table, column)
+    """NaN where there is none, which catalogues also write as 0 or -99."""
+    unit = unit or stated_unit(table, column)
     values = _converted(table, column, unit or "Angstrom", units.AA, name)
-    if unit is None and len(values) and not _PLAUSIBLE[0] < (median := np.median(values)) < _PLAUSIBLE[1]:
+    values[values <= 0] = np.nan
+    if len(values) and np.isnan(values).all():
+        raise InputError(
+            f"{name}: column {column} holds no wavelength in any row. Name another with --columns-{side}."
+        )
+    if unit is None and len(values) and not PLAUSIBLE[0] < (median := np.nanmedian(values)) < PLAUSIBLE[1]:
         raise InputError(
             f"{name}: column {column} has no unit, and its median, {median:g}, is not an optical wavelength "
             f"in Å. Give the unit, as in --unit-{side} nm."

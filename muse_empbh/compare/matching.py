@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,13 @@ from numpy.typing import NDArray
 
 from muse_empbh.compare.line_lists import LineList, TableOptions, read_lines
 from muse_empbh.compare.result import Comparison
-from muse_empbh.errors import InputError
+from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.tables.columns import described_table
+
+_FIELD_DIAGONAL = 85.0
+"""Arcseconds. Rows further apart than this are not in one MUSE field."""
+_OUTLINE_ROWS = 8
+"""Fewer rows than this do not outline a field: by chance, they may all lie to one side of it."""
 
 
 def compare(
@@ -41,6 +47,13 @@ def compare(
     Returns
     -------
     Comparison
+        Rows without a wavelength, and those that ORIGIN merged into another line, are left out of it.
+        ``a.left_out`` and ``b.left_out`` list them.
+
+    Warns
+    -----
+    MuseEmpbhWarning
+        When the catalogues do not overlap on the sky.
 
     Examples
     --------
@@ -55,6 +68,13 @@ def compare(
     first = read_lines(a, "a", options_a or TableOptions())
     second = read_lines(b, "b", options_b or TableOptions())
     near_a, near_b, distance = _close_pairs(first, second, radius, tolerance)
+    if not len(near_a) and (gap := _gap(first, second, radius)):
+        warnings.warn(
+            f"{first.name} and {second.name} do not overlap on the sky: their closest rows are {gap} apart. "
+            "Check that they are of one field, and that the positions are in the columns and units read.",
+            MuseEmpbhWarning,
+            stacklevel=2,
+        )
     chosen = _closest_first(near_a, near_b, distance)
     rows_a, rows_b = near_a[chosen], near_b[chosen]
     matched = {**_identity(first, rows_a, "_A"), **_identity(second, rows_b, "_B")}
@@ -75,12 +95,29 @@ def _close_pairs(
     """Every pair within both limits, and its distance in units of them."""
     from astropy.coordinates import search_around_sky
 
-    if not (len(a.ra) and len(b.ra)):
+    in_a, in_b = a.compared, b.compared
+    if not (len(in_a) and len(in_b)):
         return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
-    rows_a, rows_b, separation, _ = search_around_sky(a.sky(), b.sky(), radius * units.arcsec)
+    near_a, near_b, separation, _ = search_around_sky(a.sky(in_a), b.sky(in_b), radius * units.arcsec)
+    rows_a, rows_b = in_a[near_a], in_b[near_b]
     shift = np.abs(b.wavelength[rows_b] - a.wavelength[rows_a])
     close = shift <= tolerance * (1 + 1e-9)  # a whole number of channels must not fall to rounding
     return rows_a[close], rows_b[close], np.hypot(separation.arcsec / radius, shift / tolerance)[close]
+
+
+def _gap(a: LineList, b: LineList, radius: float) -> str:
+    """In words, the distance between catalogues that cover different parts of the sky. Otherwise empty."""
+    sky_a, sky_b = a.sky(a.compared), b.sky(b.compared)
+    if not (len(sky_a) and len(sky_b)):
+        return ""
+    gap = sky_a.match_to_catalog_sky(sky_b)[1].arcsec.min()
+    points_a, points_b = sky_a.cartesian.xyz.value.T, sky_b.cartesian.xyz.value.T
+    toward_b = points_b.mean(axis=0) - points_a.mean(axis=0)
+    side_by_side = (points_a @ toward_b).max() < (points_b @ toward_b).min()
+    outlined = min(len(sky_a), len(sky_b)) >= _OUTLINE_ROWS
+    if gap <= radius or not (gap > _FIELD_DIAGONAL or (side_by_side and outlined)):
+        return ""
+    return f"{gap:.1f} arcsec" if gap < 360 else f"{gap / 3600:.2f} degrees"
 
 
 def _closest_first(rows_a: NDArray, rows_b: NDArray, distance: NDArray) -> NDArray[np.intp]:
@@ -106,6 +143,6 @@ def _identity(lines: LineList, rows: NDArray, suffix: str = "") -> dict[str, tup
 
 
 def _unmatched(lines: LineList, matched: NDArray, near: NDArray) -> Table:
-    rows = np.setdiff1d(np.arange(len(lines.ra)), matched)
+    rows = np.setdiff1d(lines.compared, matched)
     repeat = (np.isin(rows, near), "Has a counterpart, but a closer row of this table took it")
     return described_table({**_identity(lines, rows), "REPEAT": repeat})

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from muse_empbh.catalogue.table_files import CREATOR, write_tables
-from muse_empbh.compare.line_lists import LineList
+from muse_empbh.compare.line_lists import MERGED, NO_WAVELENGTH, LineList
 from muse_empbh.output import output_folder
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _OFFSETS = ("DELTA_RA", "DELTA_DEC", "DELTA_LBDA")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Every row of A and of B stands once: in ``matched``, or in ``only_a`` or ``only_b``."""
+    """Every row of A stands once: in ``matched``, ``only_a`` or ``a.left_out``. So does every row of B."""
 
     matched: Table
     """One row per pair. Offsets are B − A."""
@@ -50,19 +50,23 @@ class Comparison:
             write_comparison(self, new)
 
     def __repr__(self) -> str:
-        return (
-            f"<Comparison: {len(self.matched)} pairs, {len(self.only_a)} only in A, {len(self.only_b)} in B>"
-        )
+        counts = [f"{len(self.matched)} pairs, {len(self.only_a)} only in A, {len(self.only_b)} in B"]
+        for side, lines in (("A", self.a), ("B", self.b)):
+            counts += [f"left out of {side}: {len(rows)} {why}" for why, rows in lines.left_out.items()]
+        return f"<Comparison: {'; '.join(counts)}>"
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
     """The matched and unmatched rows, and the figure."""
-    cards = {
+    cards: dict[str, tuple[object, str]] = {
         "INPUT_A": (comparison.a.name, ""),
         "INPUT_B": (comparison.b.name, ""),
         "RADIUS": (comparison.radius, "[arcsec] largest separation of a pair"),
         "LBDATOL": (comparison.tolerance, "[Angstrom] largest wavelength offset"),
     }
+    for side, lines in (("A", comparison.a), ("B", comparison.b)):
+        for key, reason in (("NOLBDA", NO_WAVELENGTH), ("MERGED", MERGED)):
+            cards[f"{key}_{side}"] = (len(lines.left_out.get(reason, ())), f"rows {reason}")
     tables = {"MATCHED": comparison.matched, "ONLY_A": comparison.only_a, "ONLY_B": comparison.only_b}
     write_tables(folder / "comparison.fits", cards, tables)
     comparison_figure(comparison).savefig(folder / "comparison.png", metadata={"Software": CREATOR})
@@ -96,16 +100,17 @@ def comparison_figure(result: Comparison) -> Figure:
 def _plot_field(ax: Axes, result: Comparison) -> None:
     from astropy.coordinates import SkyCoord
 
-    ra, dec = np.r_[result.a.ra, result.b.ra], np.r_[result.a.dec, result.b.dec]
+    a, b = result.a, result.b
+    ra, dec = np.r_[a.ra[a.compared], b.ra[b.compared]], np.r_[a.dec[a.compared], b.dec[b.compared]]
     if not len(ra):
         return
     # Offsets from a real row, since a mean right ascension means nothing across zero.
     middle = np.argsort(dec)[len(dec) // 2]
     centre = SkyCoord(ra[middle], dec[middle], unit="deg")
     for label, sky, marker, color in (
-        ("in both", result.a.sky(result.matched["ROW_A"]), ".", "black"),
-        ("only in A", result.a.sky(result.only_a["ROW"]), "+", "#D55E00"),
-        ("only in B", result.b.sky(result.only_b["ROW"]), "x", "#0072B2"),
+        ("in both", a.sky(result.matched["ROW_A"]), ".", "black"),
+        ("only in A", a.sky(result.only_a["ROW"]), "+", "#D55E00"),
+        ("only in B", b.sky(result.only_b["ROW"]), "x", "#0072B2"),
     ):
         east, north = centre.spherical_offsets_to(sky)
         ax.plot(east.arcsec, north.arcsec, marker, color=color, label=f"{label}: {len(sky)}")

@@ -56,6 +56,8 @@ def command(
 
     for side, lines in (("A", result.a), ("B", result.b)):
         say(f"{side}: {lines.name}, {len(lines.ra):,} rows (columns {', '.join(lines.columns)})")
+        for reason, left_out in lines.left_out.items():
+            say(f"  left out: {len(left_out):,} {reason}")
     say(f"\nMatched within {radius:g} arcsec and {tolerance:g} Angstrom: {len(result.matched):,}")
     for column, (median, spread) in result.offsets.items():
         name, unit = _OFFSETS[column]
