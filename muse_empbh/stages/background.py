@@ -7,15 +7,17 @@ the emission lines everywhere else.
 import warnings
 
 import numpy as np
+from numpy.polynomial.legendre import legval2d, legvander2d
 from numpy.typing import NDArray
 from pydantic import Field
+from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube import read_image
-from muse_empbh.cube.model import Cube
+from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
-from muse_empbh.stages._numerics.robust import spread
+from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Summary
 
@@ -27,6 +29,14 @@ _NOISE_LIMIT = 6.0
 """Standard deviations of the white-light image that an object must also reach, so that noise makes none."""
 _MOST_RAISED = 3.0
 """Factor by which stripes in the sky may raise the threshold. More, and galaxies would be sky. Fitted."""
+_DEGREES = (2, 4, 6)
+"""Of the polynomials that are tried as scattered light. A star's halo needs the last, and galaxies fit none."""
+_LEAST_GAIN = 0.1
+"""Share of the field that a polynomial must turn into sky to be taken. Fitted."""
+_WIDTHS_PER_DEGREE = 2.5
+"""FWHM of the FSF across the field for each degree, so that it cannot follow a galaxy that fills a small one."""
+_FITTED_SPAXELS, _ROUNDS, _CLIP = 4000, 6, 3
+"""Spaxels that it is fitted to, how many times, and the standard deviations beyond which one is left out."""
 _LEAST_AREA = 3
 """Spaxels in an object. Fewer are a bad pixel."""
 
@@ -98,7 +108,7 @@ def find_background(
         if continuum is None:
             mask, how = valid, "the whole field"
         else:
-            brightness = np.abs(_smoothed(cube, continuum)[0])
+            brightness = np.abs(_smoothed(cube, continuum.white, continuum.white_weight)[0])
             mask = valid & (brightness <= np.quantile(brightness[valid], params.crowded_share))
             how = f"the fainter {params.crowded_share:.0%} of the field"
         notes = (
@@ -113,18 +123,32 @@ def find_background(
     return Background(mask, labels, summary, notes)
 
 
-def _smoothed(cube: Cube, continuum: Continuum) -> tuple[np.ndarray, np.ndarray]:
-    """The white-light image averaged over the FSF, and the inverse of its error."""
+def _smoothed(cube: Cube, image: Floats, weight: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """An image averaged over the FSF, and the inverse of its error."""
     profile = typical_profile(cube)
-    taps, weight = fold(profile), continuum.white_weight
+    taps = fold(profile)
     total = np.where(weight > 0, filter_plane(weight, taps), np.inf)
     variance = filter_plane(weight, fold(profile**2)) / total / total
     precision = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
-    return filter_plane(continuum.white * weight, taps) / total, precision
+    return filter_plane(image * weight, taps) / total, precision
+
+
+def _surface(image: Floats, valid: NDArray[np.bool_], degree: int) -> Floats:
+    """The polynomial that follows most of the image, and ignores its objects."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij")
+    sample = evenly(np.flatnonzero(valid), _FITTED_SPAXELS)
+    terms, values = legvander2d(y.flat[sample], x.flat[sample], (degree, degree)), image.flat[sample]
+    used = np.ones(len(sample), bool)
+    with threadpool_limits(1):  # a threaded product adds up in another order
+        for _ in range(_ROUNDS):
+            fit = np.linalg.lstsq(terms[used], values[used])[0]
+            rest = values - terms @ fit
+            used = np.abs(rest) <= _CLIP * spread(rest)
+    return legval2d(y, x, fit.reshape(degree + 1, -1)).astype(np.float32)
 
 
 def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:
-    image, precision = _smoothed(cube, continuum)
+    image, precision = _smoothed(cube, continuum.white, continuum.white_weight)
     valid = continuum.white_weight > 0
     threshold = max(params.threshold * np.sqrt(cube.shape[0] / _LINE_CHANNELS), _NOISE_LIMIT)
     # Holes count as objects too: they are no more like noise than stars are.
@@ -132,6 +156,14 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     levelled = np.abs(image - np.median(image[valid])) * precision
     if np.mean(levelled[valid] < threshold) > max(0.5, float(np.mean(contrast[valid] < threshold))):
         contrast = levelled  # a flat sky that was not subtracted to zero
+    side = min(valid.shape) * cube.pixel_scale / np.median(cube.fsf.fwhm)
+    for degree in _DEGREES:
+        empty = float(np.mean(contrast[valid] < threshold))
+        if empty + _LEAST_GAIN < 1 and side > _WIDTHS_PER_DEGREE * degree:
+            rest = continuum.white - _surface(continuum.white, valid, degree)
+            above = np.abs(_smoothed(cube, rest, continuum.white_weight)[0]) * precision
+            if np.mean(above[valid] < threshold) > max(0.5, empty + _LEAST_GAIN):
+                contrast = levelled = above
     # Where the sky's own stripes reach the threshold, they must stay in the null sample.
     threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))
     if not (contrast > threshold).any():

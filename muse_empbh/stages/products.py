@@ -57,10 +57,10 @@ class Continuum(Correction):
     """The smooth part of each spectrum. ``apply`` subtracts it."""
 
     knots: Floats
-    """(knots, ny, nx): the continuum at the channels ``centres``. It is linear between them."""
+    """(knots, ny, nx): the continuum above the even sky at the channels ``centres``, and linear between."""
     centres: NDArray[np.float64]
     white: Floats
-    """(ny, nx): the mean continuum."""
+    """(ny, nx): its mean."""
     white_weight: Floats
     """(ny, nx): its inverse variance by STAT, zero at spaxels without data."""
 

@@ -17,7 +17,7 @@ from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import scratch_array
-from muse_empbh.stages._numerics.robust import evenly, row_median
+from muse_empbh.stages._numerics.robust import evenly, row_median, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Summary, Variance
 
@@ -32,7 +32,9 @@ _TESTED_SPAXELS = 4000
 _GROUPS = 4
 """Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
 _SCATTERED = 0.1
-"""Standard deviation of ln(STAT) about the model, under which it costs too little to doubt: 0.5 % of S/N."""
+"""Standard deviation of ln(STAT) about the model, from which a spaxel is used to measure the trust."""
+_HARMLESS = 0.002
+"""Variance of STAT over the model that may be false and still be left alone, which spares a pass over the cube."""
 _SIGNIFICANCE = 3
 """Standard errors by which the trust must fall short of 1."""
 _TAIL = 6.3
@@ -75,6 +77,7 @@ def model_variance(
 
     The variance becomes the model plus a share of STAT's departure from it. That share, the trust, is the
     slope of the squared noise against STAT: 1 for an exact STAT, and 0 for the scatter of exposures.
+    It is at most the share of STAT's scatter that does not follow each voxel's own noise.
 
     Parameters
     ----------
@@ -105,11 +108,10 @@ def model_variance(
     if trust < 1:
         bin_of = np.arange(nz) * max(1, round(nz / _BIN_CHANNELS)) // nz
         levels = _mean_levels(cube, survey, bin_of, ceiling, resources)
-    by_spaxel = np.array([np.where(scattered, trust, 1), ceiling], np.float32)
 
     def correct(start: int, flux: Floats, weight: Floats) -> None:
         typical = _typical(weight, survey.spaxels, survey.level)
-        _reweigh(weight, typical, levels, bin_of[start:], by_spaxel, np.float32(params.lowest))
+        _reweigh(weight, typical, levels, bin_of[start:], ceiling, *np.float32([trust, params.lowest]))
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
     return Variance(correct, summary)
@@ -152,13 +154,21 @@ def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
         flux, weight = (block[::2] for block in cube.read(z, z + 3))
         typical = _typical(weight, survey.spaxels, survey.level)
         flux, weight = (block.reshape(2, -1)[:, spaxels] for block in (flux, weight))
-        step, variance = flux[1] - flux[0], (1 / np.where(weight > 0, weight, np.nan)).sum(axis=0)
-        if np.isfinite(variance).any():
-            step -= np.median(step[np.isfinite(variance)])  # the sky, if it was left in
-            pairs.append(np.array([variance, step**2]) / (typical.sum() * survey.level[spaxels]))
+        model = typical[:, None] * survey.level[spaxels]
+        first, second = 1 / np.where(weight > 0, weight * model, np.nan)
+        if (known := np.isfinite(first + second)).any():
+            step = flux[1] - flux[0]
+            step = (step - np.median(step[known])) / np.sqrt(
+                model.sum(axis=0)
+            )  # less the sky, if it is there
+            stated = (first * model[0] + second * model[1]) / model.sum(axis=0)
+            pairs.append(np.where(known, [stated, second - first, step], np.nan))
     if not pairs:
         return 1.0
-    stated, seen = np.ma.masked_invalid(np.swapaxes(pairs, 0, 1))
+    stated, change, step = np.ma.masked_invalid(np.swapaxes(pairs, 0, 1))
+    # A STAT from the counts follows each voxel's own noise. So it predicts its square, and is no truer for that.
+    correlation = np.sin(np.pi / 2 * np.sign(change * step).mean())
+    followed, seen = (correlation * spread(change.filled(np.nan)) / 2) ** 2 * stated.count(), step**2
     stated = np.ma.minimum(stated, (1 + _TAIL * survey.scatter[spaxels]) * np.exp(survey.scatter[spaxels]))
     # Each spaxel's own mean, or a region whose STAT is off would weigh more than the others.
     stated, seen = stated / stated.mean(axis=0) - 1, np.ma.minimum(seen / seen.mean(axis=0), _CLIP**2) - 1
@@ -167,8 +177,9 @@ def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
         return 1.0
     slope = (stated * seen).sum() / power
     error = np.sqrt((stated**2 * (seen - slope * stated) ** 2).sum()) / power
+    slope = min(slope, 1 - followed / power)
     harm = (1 - slope) * power / stated.count()
-    return max(float(slope), 0.0) if 1 - slope > _SIGNIFICANCE * error and harm > _SCATTERED**2 else 1.0
+    return max(float(slope), 0.0) if 1 - slope > _SIGNIFICANCE * error and harm > _HARMLESS else 1.0
 
 
 def _mean_levels(
@@ -205,15 +216,21 @@ def _accumulate(weight: Floats, typical: Floats, cap: Floats, total: Floats, cou
 
 @kernel
 def _reweigh(
-    weight: Floats, typical: Floats, levels: Floats, bins: np.ndarray, by_spaxel: Floats, lowest: np.float32
+    weight: Floats,
+    typical: Floats,
+    levels: Floats,
+    bins: np.ndarray,
+    ceiling: Floats,
+    trust: float,
+    lowest: float,
 ) -> None:
     """A STAT beyond its ceiling is kept: it marks a bright line, or a cosmic ray in one exposure."""
-    trust, ceiling, one = by_spaxel[0], by_spaxel[1], np.float32(1)
+    one = np.float32(1)
     for z in range(len(weight)):
         w, level, scale = weight[z].reshape(-1), levels[bins[z]], typical[z]
         for i in range(uint64(len(w))):
             old, model = w[i], scale * level[i]
             ratio = old * model  # the model over STAT. Where it is NaN, every comparison fails
-            drawn = old / (trust[i] + (one - trust[i]) * ratio)
-            new = drawn if (trust[i] < one) & (ratio * ceiling[i] > one) else old
+            drawn = old / (trust + (one - trust) * ratio)
+            new = drawn if (trust < one) & (ratio * ceiling[i] > one) else old
             w[i] = one / model if new * model * lowest > one else new

@@ -19,9 +19,10 @@ from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages, scratch_array
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
-from muse_empbh.stages._numerics.robust import evenly, spread
+from muse_empbh.stages._numerics.robust import evenly, running_quantile, spread
 from muse_empbh.stages.continuum.running import HALF, OUTLIER, clipped_mean, running_mean, running_median
 from muse_empbh.stages.continuum.short import MOST_BINS, fit_short
+from muse_empbh.stages.continuum.sky import Sky
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Continuum, Summary
 
@@ -82,7 +83,8 @@ def estimate_continuum(
     edges = np.linspace(0, nz, round(nz / width) + 1).astype(int)
     centres = (edges[:-1] + edges[1:] - 1) / 2
 
-    mean, weight = _bin_channels(cube, edges, resources)
+    sky = Sky(cube)
+    mean, weight = _bin_channels(cube, edges, sky, resources)
     filled = np.flatnonzero(resources.map(np.any, weight))
     if not len(filled):
         raise InputError(
@@ -99,14 +101,18 @@ def estimate_continuum(
 
     white, white_weight = _total(weighted, np.arange(len(knots)), resources)
     np.divide(white, white_weight, out=white, where=white_weight > 0)
-    position = np.interp(np.arange(nz), centres, np.arange(len(centres)))
+    # Beyond the outermost knots the continuum goes on at their slope.
+    beyond = np.r_[2 * centres[0] - centres[1:2], centres, 2 * centres[-1] - centres[-2:-1]]
+    position = np.interp(np.arange(nz), beyond, np.arange(len(beyond)) - (len(centres) > 1))
+    sky_spectrum = sky.spectrum(params.window)
 
     def subtract(start: int, flux: Floats, weight: Floats) -> None:
-        _subtract(flux, weight, knots, position[start : start + len(flux)])
+        _subtract(flux, weight, knots, position[start:], sky_spectrum[start:])
 
     summary: Summary = {
         "knots": len(knots),
         "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3),
+        "sky_left_in": sky.is_left_in,
     }
     return Continuum(subtract, summary, knots, centres, white, white_weight)
 
@@ -149,13 +155,13 @@ def _total(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources
     return np.add.reduce(resources.map(subtotal, np.array_split(bins, min(len(bins), _GROUPS))))
 
 
-def _bin_channels(cube: Cube, edges: np.ndarray, resources: Resources) -> tuple[Floats, Floats]:
-    """The weighted mean and the total weight of each bin of channels."""
+def _bin_channels(cube: Cube, edges: np.ndarray, sky: Sky, resources: Resources) -> tuple[Floats, Floats]:
+    """The weighted mean above the sky, and the total weight, of each bin of channels."""
     mean, total = (scratch_array((len(edges) - 1, *cube.shape[1:]), resources.max_memory) for _ in range(2))
     bin_of = np.repeat(np.arange(len(mean)), np.diff(edges))
 
     def add(z: int, flux: Floats, weight: Floats) -> None:
-        _accumulate(flux, weight, bin_of[z : z + len(flux)], mean, total)
+        _accumulate(flux, weight, sky.measure(z, flux, weight), bin_of[z:], mean, total)
 
     def fill(bins: np.ndarray) -> None:
         blocks = channel_ranges(cube, resources, edges[bins[0]], edges[bins[-1] + 1])
@@ -240,21 +246,24 @@ def _wiener_gain(
 
 
 @kernel
-def _accumulate(flux: Floats, weight: Floats, bins: np.ndarray, sums: Floats, totals: Floats) -> None:
+def _accumulate(
+    flux: Floats, weight: Floats, sky: Floats, bins: np.ndarray, sums: Floats, totals: Floats
+) -> None:
     for z in range(len(flux)):
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
-        s, t = sums[bins[z]].reshape(-1), totals[bins[z]].reshape(-1)
+        s, t, level = sums[bins[z]].reshape(-1), totals[bins[z]].reshape(-1), sky[z]
         for i in range(uint64(len(f))):
-            s[i] += f[i] * w[i]
+            s[i] += (f[i] - level) * w[i]
             t[i] += w[i]
 
 
 @kernel
-def _subtract(flux: Floats, weight: Floats, knots: Floats, position: np.ndarray) -> None:
+def _subtract(flux: Floats, weight: Floats, knots: Floats, position: np.ndarray, sky: Floats) -> None:
     for z in range(len(flux)):
-        b = int(position[z])
-        share = np.float32(position[z] - b)
+        b = max(min(int(position[z]), len(knots) - 2), 0)
+        share, level = np.float32(position[z] - b), sky[z]
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
         left, right = knots[b].reshape(-1), knots[min(b + 1, len(knots) - 1)].reshape(-1)
         for i in range(uint64(len(f))):
-            f[i] = f[i] - (left[i] + share * (right[i] - left[i])) if w[i] > 0 else np.float32(0)
+            fit = level + left[i] + share * (right[i] - left[i])
+            f[i] = f[i] - fit if w[i] > 0 else np.float32(0)

@@ -9,6 +9,7 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.levels import channel_levels, neighbour_noise, with_neighbours
 from muse_empbh.stages._numerics.robust import (
     CAP,
     SIGMA_PER_MAD,
@@ -47,11 +48,6 @@ _LEVEL_CHANNELS = 151
 """Channels in the running median of the noise over STAT: many times the width of a line. Fitted."""
 _CHANNEL_SIGNIFICANCE = 3
 """Standard deviations by which one channel must leave that level to get its own scale."""
-_OFFSET_SIGNIFICANCE = 5
-"""Standard errors of a mean, or four of a median, from which a channel's level is sky that was left in."""
-_EVEN_SCATTER, _UNEVEN = 1.2, 4
-"""The scatter of a channel over its noise up to which it is even, and the most by which a nebula's median
-flux exceeds the rest of that scatter. Fitted."""
 _NO_NOISE = 1e-6
 """Noise over STAT below which the cube is a model, with no noise to measure."""
 _MAP_SMOOTHING = 3.0
@@ -108,12 +104,15 @@ def measure_noise(
     spaxels = evenly(np.flatnonzero(background.mask), _SAMPLED_SPAXELS)
     flux, weight = _sample_pairs(cube, spaxels, resources)
     stated = 1 / np.sqrt(row_median(weight[0].copy()))
-    offset = _offsets(flux[0], weight[0], stated)
+    # A channel's level would pass for noise, and for correlated noise.
+    own, neighbour = np.where(np.isfinite(weight), flux, np.float32(np.nan))
+    rough = stated * running_quantile(neighbour_noise(own, neighbour) / stated, _LEVEL_CHANNELS)
+    offset, emission = channel_levels(own, rough)
+    del own, neighbour
     flux -= offset[:, None]
     slope = _variance_per_flux(flux, weight, stated)
     gain = slope * params.decouple
     level, deviation = _channel_scale(flux, weight)
-    emission = _uneven_emission(flux[0], weight[0], offset, stated * level)
     by_channel = level * np.where(emission == 0, deviation, 1)
     by_channel = np.where(by_channel > _NO_NOISE, by_channel, 1.0)
     by_spaxel, depth, correlation = _spaxel_scale(
@@ -153,8 +152,7 @@ def measure_noise(
 
 def _sample_pairs(cube: Cube, spaxels: NDArray[np.intp], resources: Resources) -> tuple[Floats, Floats]:
     """Flux and weight (2, nz, pairs) of sky spaxels and their diagonal neighbours, NaN without data."""
-    nz, ny, nx = cube.shape
-    pairs = np.array([spaxels, (spaxels + nx + 1) % (ny * nx)])
+    nz, pairs = cube.shape[0], with_neighbours(spaxels, cube.shape)
     flux_sample, weight_sample = np.empty((2, 2, nz, len(spaxels)), np.float32)
 
     def gather(z: int, flux: Floats, weight: Floats) -> None:
@@ -164,21 +162,6 @@ def _sample_pairs(cube: Cube, spaxels: NDArray[np.intp], resources: Resources) -
     map_blocks(cube, gather, resources)
     weight_sample[weight_sample == 0] = np.nan
     return flux_sample, weight_sample
-
-
-def _offsets(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> Floats:
-    """Each channel's median, where it is clearly not zero. It would pass for noise, and for correlated noise."""
-    valid = np.isfinite(weight)
-    error = stated / np.sqrt(np.maximum(valid.sum(axis=1), 1))
-    median = row_median(np.where(valid, flux, np.float32(np.nan)))
-    return significant(median, _OFFSET_SIGNIFICANCE * error).astype(np.float32)
-
-
-def _uneven_emission(flux: Floats, weight: Floats, offset: Floats, noise: NDArray[np.float64]) -> Floats:
-    """As much of each channel's ``offset`` as varies over the field. The sky's would be the same everywhere."""
-    scatter = SIGMA_PER_MAD * row_median(np.where(np.isfinite(weight), np.abs(flux), np.float32(np.nan)))
-    most = _UNEVEN * np.sqrt(np.maximum(scatter**2 - (_EVEN_SCATTER * noise) ** 2, 0))
-    return np.nan_to_num(np.clip(offset, -most, most)).astype(np.float32)
 
 
 def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -16,8 +16,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import UNRESOLVED, Background, Continuum, Extrema, Noise, Peaks, Summary
-from muse_empbh.stages.veto.hosts import Hosts
+from muse_empbh.stages.products import UNRESOLVED, Continuum, Extrema, Noise, Peaks, Summary
 from muse_empbh.stages.veto.neighbours import Wings, repeats
 from muse_empbh.stages.veto.probes import gather
 from muse_empbh.stages.veto.roughness import Roughness
@@ -62,7 +61,6 @@ def veto_peaks(
     noise: Noise | None = None,
     params: VetoParameters = VetoParameters(),
     resources: Resources = Resources(),
-    background: Background | None = None,
 ) -> Extrema:
     """Drop or lower the strong peaks of either sign that are not lines of their own.
 
@@ -83,8 +81,6 @@ def veto_peaks(
         The stage's parameters.
     resources : Resources, optional
         The threads and memory to use. They never change the result.
-    background : Background, optional
-        The continuum there needs no allowance, since the null sample has its features too.
 
     Returns
     -------
@@ -101,7 +97,7 @@ def veto_peaks(
     >>> len(made["extrema"].maxima) - len(left.maxima) == dropped
     True
     """
-    examiner = _Examiner(cube, extrema, continuum, noise, background, params, resources)
+    examiner = _Examiner(cube, extrema, continuum, noise, params, resources)
     sides, scale = (extrema.maxima, extrema.minima), examiner.scale()
     floor = min(scale.score(params.floor), _score_of_rank(sides, _FEWEST, scale.score(_ORDINARY)))
     rows = [np.flatnonzero(side.score >= floor) for side in sides]
@@ -148,7 +144,6 @@ class _Examiner:
     extrema: Extrema
     continuum: Continuum | None
     noise: Noise | None
-    background: Background | None
     params: VetoParameters
     resources: Resources
 
@@ -198,8 +193,9 @@ class _Examiner:
         wings = Wings(peaks, ~repeats(peaks, np.ones(len(peaks), bool), *merging) & params.wings)
         probes, roughness = [own, sharpness.stamps, wings.paths], None
         if self.continuum:
-            hosts = Hosts(self.cube, self.continuum, self.background)
-            roughness = Roughness(peaks, hosts, self.noise, params.roughness, divisor, on_sky)
+            roughness = Roughness(
+                peaks, self.cube, self.continuum, self.noise, params.roughness, divisor, on_sky
+            )
             probes += roughness.probes
         gather(self.cube, probes, self.resources)
 

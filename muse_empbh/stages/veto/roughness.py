@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.cube.model import Floats
+from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.scratch import release_pages
-from muse_empbh.stages.products import Noise
-from muse_empbh.stages.veto.hosts import Hosts
+from muse_empbh.stages.products import Continuum, Noise
+from muse_empbh.stages.veto.diffuse import compact_share
 from muse_empbh.stages.veto.probes import Probes, Sums
 from muse_empbh.stages.veto.suspects import Suspects
 
@@ -56,23 +56,26 @@ class Roughness:
     def __init__(
         self,
         peaks: Suspects,
-        hosts: Hosts,
+        cube: Cube,
+        continuum: Continuum,
         noise: Noise | None,
         share: float,
         divisor: Floats,
         sky_divisor: Floats,
     ) -> None:
-        position = np.interp(peaks.z, hosts.centres, np.arange(len(hosts.centres)))
+        position = np.interp(peaks.z, continuum.centres, np.arange(len(continuum.centres)))
         rough = np.flatnonzero(divisor > _ROUGH * sky_divisor)
         # Under the template, under a flat box as wide, and under their product, which their difference needs.
         template = peaks.profile[rough]
         boxes = [replace(peaks[rough], profile=profile) for profile in (np.sign(template), np.sqrt(template))]
-        own, box, product = _probe_knots([peaks, *boxes], [position, position[rough], position[rough]], hosts)
+        own, box, product = _probe_knots(
+            [peaks, *boxes], [position, position[rough], position[rough]], continuum
+        )
         level, rises = _continuum_shape(own, position, peaks.sign)
         self.hosted = np.flatnonzero(share * np.abs(level) * _expected_response(peaks, noise) > _NEGLIGIBLE)
         self._peaks, self._divisor, self._share = peaks[self.hosted], divisor[self.hosted], share
         self._level, self._rises = np.abs(level[self.hosted]), rises[self.hosted]
-        self._floor = _LEAST * self._level * hosts.compact_share[self._peaks.y, self._peaks.x]
+        self._floor = _LEAST * self._level * compact_share(cube, continuum)[self._peaks.y, self._peaks.x]
 
         # A compact line on a larger host stands out under a template made orthogonal to the host's image.
         own, in_box = own[rough], box.signal[:, 0, _KNOTS]
@@ -155,13 +158,15 @@ def _quantiles(values: NDArray[np.float64], levels: list[float]) -> NDArray[np.f
     return np.nan_to_num(ordered[np.arange(len(values)), np.outer(levels, count).astype(np.intp)])
 
 
-def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], hosts: Hosts) -> list[Sums]:
+def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], continuum: Continuum) -> list[Sums]:
     """The continuum's knots around each position, under each group's spatial templates."""
     probes = [
         Probes(peaks.x[:, None], peaks.y[:, None], np.rint(position), peaks.profile, _KNOTS)
         for peaks, position in zip(groups, positions, strict=True)
     ]
-    for b, (plane, valid) in enumerate(hosts.planes()):
+    for b in range(len(continuum.knots)):
+        plane = continuum.knots[b : b + 1]
+        valid = (plane != 0).astype(np.float32)
         for group in probes:
             group.fill(b, plane, valid)
         release_pages()
@@ -169,14 +174,17 @@ def _probe_knots(groups: list[Suspects], positions: list[np.ndarray], hosts: Hos
 
 
 def _continuum_shape(knots: Sums, position: np.ndarray, sign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The continuum at each position, and each nearby knot's excess over it, signed as the peak."""
+    """The continuum at each position, and each nearby knot's excess over its slope, signed as the peak."""
     nearby = knots.signal[:, 0] / np.where(knots.weight[:, 0] > 0, knots.weight[:, 0], np.nan)
     nearest = np.nan_to_num(nearby[:, _KNOTS])
     nearby = np.where(np.isnan(nearby), nearest[:, None], nearby)
     offset = position - np.rint(position)
     beside = np.where(offset > 0, nearby[:, _KNOTS + 1], nearby[:, _KNOTS - 1])
     level = nearest + np.abs(offset) * (beside - nearest)
-    return level, sign[:, None] * (nearby - level[:, None])
+    # The fit follows a slope, and rounds off only a break.
+    slope = np.median(np.diff(nearby, axis=1), axis=1, keepdims=True)
+    straight = level[:, None] + slope * (np.arange(-_KNOTS, _KNOTS + 1) - offset[:, None])
+    return level, sign[:, None] * np.where(knots.weight[:, 0] > 0, nearby - straight, 0)
 
 
 def _expected_response(peaks: Suspects, noise: Noise | None) -> NDArray[np.float64]:
