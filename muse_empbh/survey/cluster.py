@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
+import os
+import pickle
+import time
 import uuid
+import warnings
+from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
-from muse_empbh.errors import InputError
-from muse_empbh.survey.fields import Outcome, Task, run_task
+from muse_empbh.errors import InputError, MuseEmpbhWarning
+from muse_empbh.survey._attempts import attempt
+from muse_empbh.survey.fields import Outcome, Task
 
 __all__ = ["connect", "local_cluster", "run_on"]
+
+_LOCAL = "muse-empbh-local"  # the name of the clusters that we start, to which no job queue will add workers
+_POLL_SECONDS = 0.2
+_RESTART_SECONDS = 60.0  # a local worker is back in a few seconds, if it can start at all
+_FRUITLESS_TRIES = 5  # times that Dask gives up on a field while none starts or ends: too many to be chance
+_RESUME = "Finished fields are saved, and the same command resumes the survey."
 
 
 def _distributed() -> ModuleType:
@@ -29,8 +42,13 @@ def _distributed() -> ModuleType:
 def local_cluster(workers: int) -> Iterator[Any]:
     """A client of ``workers`` processes, which listen on loopback only and each take one field at a time."""
     distributed = _distributed()
+    import dask
+
     with (
-        distributed.LocalCluster(
+        # Or 15 s after a worker's death Dask drops it for good, if just then it is restarting once more.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "365 days"}),
+        _start(
+            name=_LOCAL,
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -47,6 +65,16 @@ def local_cluster(workers: int) -> Iterator[Any]:
         yield client
 
 
+def _start(**options: Any) -> Any:
+    try:
+        return _distributed().LocalCluster(**options)
+    except RuntimeError as error:
+        raise InputError(
+            f"The local workers did not start ({error.__cause__ or error}). Pass fewer --workers. "
+            'In a script, call run_survey under `if __name__ == "__main__":`.'
+        ) from error
+
+
 def connect(address: str) -> Any:
     """A client of a scheduler that is running. Use it as a context manager."""
     try:
@@ -60,20 +88,84 @@ def connect(address: str) -> Any:
 
 
 def run_on(client: Any, tasks: Sequence[Task]) -> Generator[Outcome]:
-    """The outcomes, as they finish. Dask gives the field of a dead worker to another."""
-    distributed = _distributed()
-    run = uuid.uuid4().hex  # or the scheduler would answer with what it remembers of an earlier survey
-    pending = {client.submit(run_task, task, key=(f"field-{run}", task.name)): task for task in tasks}
+    """The outcomes, as they finish. A dead worker's fields are repeated; one that kills each worker fails.
+
+    Raises `InputError` if the scheduler goes away, or if workers cannot stay alive.
+    """
     try:
-        for future in distributed.as_completed(list(pending), loop=client.loop):
-            task = pending.pop(future)
-            try:
-                yield future.result()
-            except distributed.KilledWorker:
-                advice = "Every worker that took this field died, probably out of memory. Pass --max-memory."
-                yield Outcome.failure(task.name, task.cube, InputError(advice))
-            except Exception as error:
-                yield Outcome.failure(task.name, task.cube, error)
+        yield from _outcomes(client, tasks)
+    except Exception as error:
+        if isinstance(error, InputError) or (client.status == "running" and not isinstance(error, OSError)):
+            raise
+        raise InputError(f"The Dask scheduler has gone away. Start it again. {_RESUME}") from error
+
+
+def _outcomes(client: Any, tasks: Sequence[Task]) -> Iterator[Outcome]:
+    distributed = _distributed()
+    # Newer versions give up on a task in this way when a cluster has long been without workers.
+    no_worker = getattr(distributed.scheduler, "NoWorkerError", ())
+    ledger = f"muse-empbh-{uuid.uuid4().hex}"
+    unsaved = {task.name for task in tasks if not os.path.exists(task.folder / "catalogue.fits")}
+    fruitless: Counter[str] = Counter()
+
+    def submit(task: Task) -> Any:
+        # A new key each time, or the scheduler would answer with what it remembers of the last.
+        return client.submit(attempt, task, ledger, key=(ledger, task.name, uuid.uuid4().hex))
+
+    pending = {task.name: (task, submit(task)) for task in tasks}
+    entries: dict[str, int | bytes] = {}
+    watch = _watch_workers(client)
+    try:
+        while pending:
+            next(watch)
+            earlier, entries = entries, dict(client.get_metadata([ledger], {}))
+            if entries != earlier:
+                fruitless.clear()
+            for name, (task, future) in list(pending.items()):
+                if isinstance(entry := entries.get(name), bytes):
+                    del pending[name]
+                    client.set_metadata([ledger, name], b"")
+                    outcome = pickle.loads(entry)
+                    if outcome.status == "skipped" and name in unsaved:  # its worker saved it, and then died
+                        outcome = dataclasses.replace(outcome, status="done")
+                    yield outcome
+                elif future.cancelled():
+                    raise ConnectionError("The scheduler has dropped the survey's tasks.")
+                elif future.status == "error":
+                    error = future.exception()
+                    if isinstance(error, distributed.KilledWorker):
+                        fruitless[name] += 1
+                    elif not isinstance(error, no_worker):
+                        del pending[name]
+                        yield Outcome.failure(name, task.cube, error)
+                        continue
+                    pending[name] = task, submit(task)
+            if max(fruitless.values(), default=0) >= _FRUITLESS_TRIES:
+                raise InputError(
+                    "Dask's workers keep dying before they start a field. Check that they have enough memory "
+                    f"and can import muse_empbh. {_RESUME}"
+                )
     finally:
-        if pending:
-            client.cancel(list(pending))
+        if pending and client.status == "running":
+            client.cancel([future for _, future in pending.values()])
+
+
+def _watch_workers(client: Any) -> Iterator[None]:
+    """Pause at each step. While there are no workers, say so, or stop if none can be expected."""
+    local = getattr(client.cluster, "name", None) == _LOCAL
+    empty_since = None
+    while True:
+        time.sleep(_POLL_SECONDS)
+        if client.nthreads():
+            empty_since = None
+        elif empty_since is None:
+            empty_since = time.monotonic()
+            if not local:
+                message = "The Dask cluster has no workers. Waiting for one: start some, or check the queue."
+                warnings.warn(message, MuseEmpbhWarning, stacklevel=2)
+        elif local and time.monotonic() - empty_since > _RESTART_SECONDS:
+            raise InputError(
+                "The local workers have died and do not restart, probably out of memory. "
+                f"Pass fewer --workers, or --max-memory. {_RESUME}"
+            )
+        yield

@@ -1,3 +1,5 @@
+import multiprocessing.forkserver
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -27,3 +29,16 @@ def write_field(tmp_path):
 def cubes(write_field):
     """Four fields, far apart."""
     return [write_field(f"{name}.fits", seed, shift=100 * seed) for seed, name in enumerate("abcd")]
+
+
+@pytest.fixture
+def distributed():
+    """Dask, with workers forked from a process that has made the slow imports, so they restart quickly."""
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        context = distributed.utils.get_mp_context()
+        context.set_forkserver_preload(["distributed", "muse_empbh.survey", "astropy.wcs", "scipy.linalg"])
+        multiprocessing.forkserver.ensure_running()
+        yield distributed
