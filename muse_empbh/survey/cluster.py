@@ -23,6 +23,8 @@ __all__ = ["connect", "local_cluster", "run_on"]
 
 _LOCAL = "muse-empbh-local"  # the name of the clusters that we start, to which no job queue will add workers
 _POLL_SECONDS = 0.2
+_START_SECONDS = 120.0  # for all the local workers at once, from a cold network disk
+_CLOSE_SECONDS = 15.0  # Dask kills a worker that has not closed in 5
 _RESTART_SECONDS = 60.0  # a local worker is back in a few seconds, if it can start at all
 _FRUITLESS_TRIES = 5  # times that Dask gives up on a field while none starts or ends: too many to be chance
 _RESUME = "Finished fields are saved, and the same command resumes the survey."
@@ -47,7 +49,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
     with (
         # Or 15 s after a worker's death Dask drops it for good, if just then it is restarting once more.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "365 days"}),
-        _start(
+        _bounded_cluster(
             name=_LOCAL,
             n_workers=workers,
             threads_per_worker=1,
@@ -55,6 +57,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
             dashboard_address=None,
             # Even without a dashboard, the scheduler would take port 8787 for its status pages.
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            # In older versions, the workers would serve theirs on every interface.
+            worker_dashboard_address="127.0.0.1:0",
             # Dask cannot spill a running field, so its limit could only kill it: --max-memory is the cap.
             memory_limit=0,
             # Workers log a traceback as the cluster closes; real failures come back as outcomes.
@@ -65,14 +69,28 @@ def local_cluster(workers: int) -> Iterator[Any]:
         yield client
 
 
-def _start(**options: Any) -> Any:
+@contextlib.contextmanager
+def _bounded_cluster(**options: Any) -> Iterator[Any]:
+    """A LocalCluster that starts and closes in a bounded time."""
+    base: Any = _distributed().LocalCluster
+
+    class Bounded(base):
+        # Older versions of Dask would wait for ever for a worker that died as it started.
+        def sync(self, *arguments: Any, callback_timeout: Any = None, **keywords: Any) -> Any:
+            return super().sync(*arguments, callback_timeout=callback_timeout or _START_SECONDS, **keywords)
+
     try:
-        return _distributed().LocalCluster(**options)
-    except RuntimeError as error:
+        cluster = Bounded(death_timeout=_START_SECONDS, **options)
+    except (RuntimeError, TimeoutError, AssertionError) as error:
         raise InputError(
-            f"The local workers did not start ({error.__cause__ or error}). Pass fewer --workers. "
-            'In a script, call run_survey under `if __name__ == "__main__":`.'
+            "The local workers did not start. Pass fewer --workers, or, in a script, "
+            'call run_survey under `if __name__ == "__main__":`.'
         ) from error
+    try:
+        yield cluster
+    finally:
+        with contextlib.suppress(TimeoutError):
+            cluster.close(_CLOSE_SECONDS)
 
 
 def connect(address: str) -> Any:

@@ -17,6 +17,7 @@ OPTIONS = {"recipe": "processed", "report": False}
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
 
@@ -132,14 +133,15 @@ def test_local_workers_that_cannot_restart_stop_the_survey(sabotage, cubes, tmp_
                 count("death")
                 die()
     """
-    monkeypatch.setattr(cluster, "_RESTART_SECONDS", 0, raising=False)
+    monkeypatch.setattr(cluster, "_RESTART_SECONDS", 0)
     with sabotage(script), pytest.raises(InputError, match="do not restart"):
         run_survey(cubes, tmp_path / "out", workers=1, **OPTIONS)
     resumed = run_survey(cubes, tmp_path / "out", **OPTIONS)
     assert sorted(resumed.fields["STATUS"]) == ["done", "done", "done", "skipped"]
 
 
-def test_local_workers_that_die_as_they_start_stop_the_survey(sabotage, cubes, tmp_path):
+def test_local_workers_that_die_as_they_start_stop_the_survey(sabotage, cubes, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_START_SECONDS", 1)
     with sabotage("die()"), pytest.raises(InputError, match="did not start"):
         run_survey(cubes, tmp_path / "out", workers=1, **OPTIONS)
 
@@ -149,7 +151,7 @@ def test_workers_that_die_before_any_field_are_blamed_on_none(sabotage, cubes, t
         from distributed import Worker
         Worker.execute = lambda *arguments, **options: die()
     """
-    monkeypatch.setattr(cluster, "_FRUITLESS_TRIES", 2, raising=False)
+    monkeypatch.setattr(cluster, "_FRUITLESS_TRIES", 2)
     with sabotage(script, {"scheduler.allowed-failures": 0}), pytest.raises(InputError, match="keep dying"):
         run_survey(cubes, tmp_path / "out", workers=1, **OPTIONS)
 
@@ -193,7 +195,7 @@ def when_waiting(act):
 
 
 def test_a_cluster_without_workers_is_waited_for(distributed, cubes, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "_RESTART_SECONDS", 0, raising=False)
+    monkeypatch.setattr(cluster, "_RESTART_SECONDS", 0)
     with own_cluster(distributed, n_workers=0) as client, when_waiting(lambda: client.cluster.scale(1)):
         survey = run_survey(cubes, tmp_path / "dask", client=client, **OPTIONS)
     assert_serial(survey, cubes, tmp_path)
