@@ -1,22 +1,49 @@
-"""The null sample: the negated minima of the background."""
+"""The null sample: the negated minima of the background.
+
+The maxima on stars and galaxies are tested too, so the minima there must not be deeper than those of the sky,
+but for absorption lines. Those peak where the continuum does, and so the others can be checked.
+"""
 
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy import ndimage
+from scipy.special import bdtrc
+
+from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Extrema, Summary
+from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary
 
 __all__ = ["NullParameters", "take_null_sample"]
 
+_SCALES, _PEAKED = (0.5, 1.5), 0.4
+"""FWHM of the FSF: two smoothings of the white-light image. Where the first exceeds the second by this share,
+the continuum peaks. Fitted."""
+_RANKS = (3, 10, 30)
+"""How many minima of the sky lie above each score at which the objects' are counted: about a run's threshold."""
+_CHANCE = 1e-3
+"""The p-value that an excess must have at one of those scores."""
+
 
 class NullParameters(Parameters):
-    """This stage has nothing to set: the background stage chooses the region."""
+    """Parameters of the null sample. The background stage chooses its region."""
+
+    widen: bool = Field(
+        True, description="Take in the objects' outskirts if their minima are deeper than those of the sky."
+    )
 
 
 @in_phase(Phase.NULL)
 def take_null_sample(
-    extrema: Extrema, background: Background, params: NullParameters = NullParameters()
+    extrema: Extrema,
+    background: Background,
+    params: NullParameters = NullParameters(),
+    cube: Cube | None = None,
+    continuum: Continuum | None = None,
 ) -> Extrema:
     """Keep the minima inside the background, and count the valid voxels in which they were sought.
 
@@ -28,6 +55,10 @@ def take_null_sample(
         The empty sky.
     params : NullParameters, optional
         The stage's parameters.
+    cube : Cube, optional
+        Only its FSF is read.
+    continuum : Continuum, optional
+        With it and ``cube``, the minima on the objects are checked against those of the sky.
 
     Returns
     -------
@@ -43,12 +74,42 @@ def take_null_sample(
     >>> extrema.null_volume < extrema.test_volume
     True
     """
-    volume = int(extrema.valid_channels[background.mask].sum(dtype="int64"))
-    if volume == 0:
+    region, minima = background.mask, extrema.minima
+    if not extrema.valid_channels[region].any():
         raise InputError(
             "The background holds no valid voxel, so there is no null sample. "
             "Give a --segmap that is zero on some of the data."
         )
-    minima = extrema.minima[background.mask[extrema.minima.y, extrema.minima.x]]
+    notes = []
+    if cube and continuum and params.widen:
+        outskirts = ~region & ~_peaks_of(continuum, float(np.median(cube.fsf.fwhm)) / cube.pixel_scale)
+        if excess := _excess(minima, region, outskirts):
+            region = region | outskirts
+            notes.append(
+                f"The continuum objects hold noise that the sky lacks: away from their centres, {excess}. "
+                "Those minima have joined the null sample. Lines at the centres may still be false too often."
+            )
+    minima, volume = (
+        minima[region[minima.y, minima.x]],
+        int(extrema.valid_channels[region].sum(dtype="int64")),
+    )
     summary: Summary = {"null_scores": len(minima), "null_volume": volume}
-    return replace(extrema, minima=minima, null_volume=volume, summary=summary, notes=())
+    return replace(extrema, minima=minima, null_volume=volume, summary=summary, notes=tuple(notes))
+
+
+def _peaks_of(continuum: Continuum, fwhm: float) -> NDArray[np.bool_]:
+    sharp, smooth = (np.abs(ndimage.gaussian_filter(continuum.white, scale * fwhm)) for scale in _SCALES)
+    return np.greater(sharp, (1 + _PEAKED) * smooth)
+
+
+def _excess(minima: Peaks, sky: NDArray[np.bool_], outskirts: NDArray[np.bool_]) -> str:
+    """In words, by how much the deep minima of the outskirts outnumber those of the sky. Empty if they do not."""
+    on_sky, outside = (minima.score[where[minima.y, minima.x]] for where in (sky, outskirts))
+    if len(on_sky) <= _RANKS[-1] or not len(outside):
+        return ""
+    for rank, score in zip(_RANKS, -np.partition(-on_sky, _RANKS)[list(_RANKS)], strict=True):
+        seen = int(np.count_nonzero(outside > score))
+        if seen and bdtrc(seen - 1, seen + rank, len(outside) / (len(outside) + len(on_sky))) < _CHANCE:
+            expected = (rank + 1) * len(outside) / len(on_sky)
+            return f"{seen} minima score above {score:.1f}, where the sky predicts {expected:.1f}"
+    return ""

@@ -91,6 +91,8 @@ class Noise(Correction):
     """(nz,): ``spectrum`` over its value between the sky lines, 1 where there is no data."""
     skew: NDArray[np.float64] | None = None
     """(nz,): the skewness of a typical voxel's noise. That of a spaxel is ``depth`` times as much."""
+    uneven: NDArray[np.bool_] | None = None
+    """(nz,): whether uneven flux of one sign fills the background, as a nebula's or a sky residual's does."""
 
 
 @dataclass(frozen=True, eq=False)

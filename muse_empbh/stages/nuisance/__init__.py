@@ -25,6 +25,8 @@ __all__ = ["NuisanceParameters", "model_nuisance"]
 
 _SKY_MARGIN = 2
 """Channels beside a sky line that count as sky: a shift or a broadening leaves its residual on the flanks."""
+_STRONG_SKY = 2.5
+"""Noise over that between sky lines, from which a sky line's residual may be what fills a channel. Fitted."""
 _GROUPS = 4
 """Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
 _SAMPLED_CELLS = 1000
@@ -98,6 +100,9 @@ def model_nuisance(
     despike = spike_remover(cube, params.spike_threshold or np.inf)
     despiked = cube.then(despike)
     is_sky = ndimage.binary_dilation(noise.sky_level > params.sky_level, iterations=_SKY_MARGIN)
+    if noise.uneven is not None:  # a nebula has many lines, which would be learnt as a pattern of the sky
+        weak = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1) < _STRONG_SKY
+        is_sky &= ~(ndimage.binary_dilation(noise.uneven, iterations=_SKY_MARGIN) & weak)
     channels = np.flatnonzero(is_sky & np.isfinite(noise.spectrum) & (params.components > 0))
     row_of = np.full(nz, -1)
     row_of[channels] = np.arange(len(channels))
