@@ -34,6 +34,7 @@ BUILT_IN = {
     "blackbox": "pipeline.nulls:draw_null_cubes",
     "select": "stages.select:select",
     "measure": "stages.measure:measure_lines",
+    "fsf": "stages.fsf:check_fsf",
     "sources": "stages.sources:group_sources",
 }
 
@@ -50,6 +51,7 @@ _MAKES = {
     "Symmetry": ("symmetry",),
     "Selection": ("selection", "lines", "candidates"),
     "Table": ("lines",),
+    "Check": ("check",),
     "Grouping": ("grouping", "lines"),
 }
 # The phases in which a product can be made, if it is not a correction. The first is the default.
@@ -59,6 +61,7 @@ _PHASES = {
     "symmetry": (Phase.NULL,),
     "selection": (Phase.TEST,),
     "lines": (Phase.ANNOTATE,),
+    "check": (Phase.ANNOTATE,),
     "grouping": (Phase.ANNOTATE,),
 }
 

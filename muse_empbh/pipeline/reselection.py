@@ -72,7 +72,8 @@ def reselect(
     # The provenance says which steps to run again, so that plug-ins before the test need not be installed.
     records = records_of(result.provenance)
     start = next(index for index, record in enumerate(records) if "selection" in record.makes)
-    records, names = records[:start], [record.stage for record in records[start:]]
+    records, earlier = records[:start], {record.stage: record for record in records[start:]}
+    names = list(earlier)
     document = tomllib.loads(result.recipe)
     choice = {
         "alpha": result.header["ALPHA"] if alpha is None else alpha,
@@ -91,10 +92,12 @@ def reselect(
         missing = str(error)
     records += run_steps([test], products, resources, progress)
     for step in later:
-        if missing and _reads_voxels(step):
+        if not (missing and _reads_voxels(step)):
+            records += run_steps([step], products, resources, progress)
+        elif "lines" in step.stage.makes:
             records.append(_carry_over(step, result.lines, products["lines"], missing))
         else:
-            records += run_steps([step], products, resources, progress)
+            records.append(earlier[step.name])
 
     recipe = recipe_text(document) if result.recipe else ""
     path = Path(cube).expanduser().absolute() if isinstance(cube, str | Path) else result.input_path

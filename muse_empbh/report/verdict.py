@@ -34,7 +34,8 @@ def threshold_of(result: ResultData) -> float | None:
     if not len(result.lines):
         return None
     if "PER" in result.header:  # the rows are then not what was tested
-        return float(result.header["THREMPBH" if result.header["METHOD"] == "empbh" else "THRORIG"])
+        rule = result.header["THREMPBH" if result.header["METHOD"] == "empbh" else "THRORIG"]
+        return float(result.header["THROBV"] if rule is None else rule)
     return float(np.min(result.lines["SCORE"]))
 
 
@@ -54,6 +55,9 @@ def judge(result: ResultData) -> Verdict:
     if threshold is None:
         return _empty(result, alpha, lines)
 
+    if header.get("NOBVIOUS", 0) > header["NEMPBH" if guaranteed else "NORIGIN"]:
+        return _obvious(result, alpha, per)
+
     against = int(np.count_nonzero(result.extrema.minima.score >= threshold))
     if guaranteed:
         false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
@@ -68,7 +72,7 @@ def judge(result: ResultData) -> Verdict:
             f"ORIGIN's N1/N0 rule aims at a false share of {alpha} but does not guarantee it, least of all "
             f"for a short list. empBH, which does, keeps {header['NEMPBH']:,} at the same level."
         )
-    about_sources = f"{int(np.isfinite(result.sources['Z']).sum()):,} with a redshift"
+    about_sources = _with_redshift(result)
     if per == "source":
         about_sources = f"{stated}; {about_sources}"
     elif header.get("SRCFALSE") is not None:
@@ -87,6 +91,30 @@ def judge(result: ResultData) -> Verdict:
         _symmetry(result),
     ]
     return Verdict(headline, explanation, figures)
+
+
+def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
+    header, count = result.header, result.header["NOBVIOUS"]
+    trough, faintest = (
+        result.extrema.minima.score.max(),
+        np.partition(result.extrema.maxima.score, -count)[-count],
+    )
+    explanation = (
+        f"At a false discovery rate of {alpha}, empBH can return no {per} or at least {header['FLOOR']:,}, and "
+        f"so keeps none here. What towers over every noise trough is listed all the same, and marked OBVIOUS. "
+        "Noise that is alike for both signs does that in about one cube in a hundred at the most."
+    )
+    figures = [
+        Figure(f"{count:,}", _noun(count, f"obvious {per}"), f"above a score of {header['THROBV']:.1f}"),
+        Figure(f"{faintest:.1f}", "lowest score kept", f"the deepest noise trough scores {trough:.1f}"),
+        Figure(f"{len(result.sources):,}", _noun(len(result.sources), "source"), _with_redshift(result)),
+        _symmetry(result),
+    ]
+    return Verdict(f"{count:,} {_noun(count, f'obvious {per}')}, far above the noise.", explanation, figures)
+
+
+def _with_redshift(result: ResultData) -> str:
+    return f"{int(np.isfinite(result.sources['Z']).sum()):,} with a redshift"
 
 
 def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:

@@ -18,6 +18,7 @@ from muse_empbh.cube.model import BlockFunction, Cube, Floats
 __all__ = [
     "Background",
     "Calibration",
+    "Check",
     "Continuum",
     "Correction",
     "Extrema",
@@ -236,3 +237,11 @@ class Extrema:
     calibration: Calibration | None = None
     members: Members | None = None
     """Set by a stage that has made one extremum of each source. The test is then one of sources."""
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What a stage that changes nothing has found."""
+
+    summary: Summary
+    notes: tuple[str, ...] = ()

@@ -30,8 +30,11 @@ _DESCRIPTIONS = {
 def merge_lines(fields: Sequence[Outcome]) -> tuple[Table, list[str]]:
     """Every line of the finished ``fields``, most significant first, and notes on the merging."""
     tables = [Table(field.lines, meta={}) for field in fields]
-    qvalues = pooled_qvalues(
-        [table["PVALUE"] for table in tables],
+    # A row that is only obvious was not kept by its field's rule, and so is not kept by the survey's.
+    by_rule = [np.asarray(t[f.header["METHOD"].upper()]) for t, f in zip(tables, fields, strict=True)]
+    qvalues = np.ones(sum(map(len, tables)))
+    qvalues[np.concatenate(by_rule)] = pooled_qvalues(
+        [table["PVALUE"][rows] for table, rows in zip(tables, by_rule, strict=True)],
         [field.header["NTEST"] for field in fields],
         [field.header["NNULL"] for field in fields],
     )

@@ -21,7 +21,7 @@ class Survey:
     """The lines of many fields, at one false discovery rate."""
 
     lines: Table
-    """The rows of the fields' catalogues that also pass the test over the whole survey."""
+    """The rows of the fields' catalogues that also pass the test over the whole survey, or are obvious."""
     candidates: Table
     """The other rows of the fields' catalogues. No purity is stated for them together."""
     fields: Table
@@ -50,14 +50,16 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
     """Merge the fields that have a result."""
     finished = [outcome for outcome in outcomes if outcome.status != "failed"]
     rows, notes = merge_lines(finished)
-    kept = rows["SURVEY_QVALUE"] <= alpha
-    if len(rows) and not kept.any():
+    passed = rows["SURVEY_QVALUE"] <= alpha
+    kept = passed | rows["OBVIOUS"]
+    if not passed.any() and not kept.all():
         tests, nulls = sum(f.header["NTEST"] for f in finished), max(f.header["NNULL"] for f in finished)
         floor = resolution_floor(tests, nulls, alpha)
         notes.append(
-            f"The merged table is empty, though the fields' own catalogues hold {len(rows)} lines, which are "
-            f"listed in CANDIDATES. Over the survey the test keeps at least {floor} lines or none, "
-            "however bright they are. A larger null sample (--recipe blackbox) lowers this floor."
+            f"The merged table {'holds only the obvious lines' if kept.any() else 'is empty'}, though the fields' "
+            f"own catalogues hold {len(rows)} lines. The others are listed in CANDIDATES. "
+            f"Over the survey the test keeps at least {floor} lines or none, "
+            "whatever their scores. A larger null sample (--recipe blackbox) lowers this floor."
         )
     if asymmetric := [field.name for field in finished if field.header.get("SYMMETRY") is False]:
         notes.append(

@@ -147,7 +147,9 @@ def measure_noise(
     between = running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES)
     of_sky = np.sqrt(np.maximum(spectrum**2 - np.maximum(slope * emission, 0) * by_channel**2, 0))
     sky_level = np.nan_to_num(np.maximum(of_sky, np.minimum(spectrum, between)) / between, nan=1.0)
-    return Noise(correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level, skew, emission != 0)
+    return Noise(
+        correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level, skew, emission != 0
+    )
 
 
 def _sample_pairs(cube: Cube, spaxels: NDArray[np.intp], resources: Resources) -> tuple[Floats, Floats]:

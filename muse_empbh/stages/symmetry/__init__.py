@@ -26,6 +26,8 @@ __all__ = ["Symmetry", "SymmetryParameters", "check_symmetry"]
 
 _BAND = (0.1, 0.005)
 """The shares of the null sample above the band's two ends: scores of about 3 and 4 for the default filter."""
+_BAND_CENTRE = 1.7
+"""Standard deviations: the mean of a normal law within those shares. A skew's shift is in proportion to it."""
 _ABOVE_THRESHOLD = 20
 """About as many null scores lie above the threshold of a run that finds a hundred lines."""
 _SHIFTS = np.linspace(-4, 4, 401)
@@ -160,11 +162,15 @@ def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mism
     error = np.sqrt(x_band + (ratio + rest) ** 2 * own + rest**2 * np.maximum(null[1] - own, 0) + 1)
 
     # Y is mapped onto a normal law, which is then shifted. Both shares are of the peaks below the band's top.
-    under = ndtr(ndtri(np.cumsum(null[:3]) / null.sum())[:, None] - _SHIFTS)
+    edges = ndtri(np.cumsum(null[:3]) / null.sum())
+    under = ndtr(edges[:, None] - _SHIFTS)
     band_share, top_share = 1 - under[0] / under[1], (1 - under[2]) / under[1]
+    # An excess over most of the cube is no offset, which would have been taken out, but a skew. That grows.
+    skewed_share = ndtr(_SHIFTS * max(edges[2] / _BAND_CENTRE, 1) - edges[2]) / under[1]
 
     def above_threshold(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
-        return tested * np.interp(in_band / tested, band_share, top_share)
+        shifted, skewed = (np.interp(in_band / tested, band_share, top) for top in (top_share, skewed_share))
+        return tested * np.where(tested < m / 2, shifted, skewed)
 
     def inflation(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
         # There cannot be more false maxima above the threshold than there are maxima.
