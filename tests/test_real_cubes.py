@@ -29,8 +29,24 @@ def test_the_demo_finds_the_lines_of_abell_478(cli, tmp_path):
     assert result.sources["Z"][0] == pytest.approx(0.086, abs=0.001)
 
 
-def test_the_one_line_of_the_ultra_deep_field_is_hidden_by_the_floor(cli, tmp_path):
-    run = cli("detect", example_path("udf"), "-o", tmp_path / "empbh", "--no-report")
+def test_the_one_line_of_the_ultra_deep_field_is_obvious(cli, tmp_path):
+    run = cli("detect", example_path("udf"), "-o", tmp_path, "--no-report")
+    result = read_result(tmp_path)
+    [line] = result.lines
+    assert abs(line["LBDA_OBS"] - 4859) < 3
+    assert (line["OBVIOUS"], line["EMPBH"], result.header["NEMPBH"], result.header["NOBVIOUS"]) == (
+        1,
+        0,
+        0,
+        1,
+    )
+    assert "obvious, and so kept all the same: 1" in run.out
+    assert result.notes == ()
+
+
+def test_without_that_rule_it_is_hidden_by_the_floor(cli, tmp_path):
+    pure = "--no-report", "--set", "select.obvious=none"
+    run = cli("detect", example_path("udf"), "-o", tmp_path / "empbh", *pure)
     result = read_result(tmp_path / "empbh")
     best = result.candidates[0]
     assert (run.status, len(result.lines)) == (0, 0)
@@ -39,7 +55,7 @@ def test_the_one_line_of_the_ultra_deep_field_is_hidden_by_the_floor(cli, tmp_pa
     assert "because of the resolution floor" in run.out
     assert f"{best['LBDA_OBS']:.1f}" in run.out
 
-    cli("detect", example_path("udf"), "-o", tmp_path / "origin", "--no-report", "--method", "origin")
+    cli("detect", example_path("udf"), "-o", tmp_path / "origin", *pure, "--method", "origin")
     assert read_result(tmp_path / "origin").lines["LBDA_OBS"][0] == best["LBDA_OBS"]
 
 

@@ -44,9 +44,8 @@ def print_summary(result: Result, folder: Path) -> None:
         cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
         say(f"  {name} keeps {header[count]:,} ({cut}){'  -> LINES' if method == header['METHOD'] else ''}")
     if header.get("NOBVIOUS", 0) > header[_RULES[header["METHOD"]][1]]:
-        say(
-            f"  obvious, and so kept all the same: {header['NOBVIOUS']:,} (above {header['THROBV']:.2f})  -> LINES"
-        )
+        obvious = f"{header['NOBVIOUS']:,} (above {header['THROBV']:.2f})"
+        say(f"  obvious, and so kept all the same: {obvious}  -> LINES")
     if "PER" in header:
         say("  these are counts of sources: the FDR is that of SOURCES, and LINES lists their lines")
     floor = _counted(header["FLOOR"], header.get("PER", "line"))

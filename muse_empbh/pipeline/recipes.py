@@ -69,9 +69,10 @@ class Recipe:
     def to_toml(self) -> str:
         """Every parameter, defaults included, so that the run can be repeated."""
         tables = {
-            step.name: ({"use": step.use} if step.use else {}) | _values(step.params) for step in self.steps
+            step.name: ({"use": step.use} if step.use else {}) | toml_values(step.params)
+            for step in self.steps
         }
-        return recipe_text({"stages": self.names, "load": _values(self.load), **tables})
+        return recipe_text({"stages": self.names, "load": toml_values(self.load), **tables})
 
 
 def recipe_text(document: dict[str, Any]) -> str:
@@ -212,7 +213,7 @@ def _misplaced(name: str, value: Any, names: list[str]) -> str:
     return f"a recipe has no key {name!r}. {nearest(name, ['stages', 'format'])}"
 
 
-def _values(params: Parameters) -> dict[str, Any]:
+def toml_values(params: Parameters) -> dict[str, Any]:
     """TOML has no null: an unset parameter is left out, or is "none" where that is not the default."""
     fields = type(params).model_fields
     return {

@@ -16,7 +16,7 @@ from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
-from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text
+from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, toml_values
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
@@ -81,7 +81,7 @@ def reselect(
     }
     table = document[names[0]] = document.get(names[0], {}) | choice
     test, *later = (make_step(name, document.get(name)) for name in names)
-    table |= test.params.model_dump(mode="json")
+    table |= toml_values(test.params)
 
     products, missing = _saved_products(result), ""
     try:

@@ -57,7 +57,7 @@ def run_stages(
     >>> from muse_empbh.cube import example_path
     >>> from muse_empbh.pipeline import load_recipe
     >>> sorted(run_stages(example_path("udf"), load_recipe(), until="noise"))
-    ['background', 'continuum', 'cube', 'noise', 'recipe', 'source']
+    ['background', 'continuum', 'cube', 'noise', 'recipe', 'source', 'variance']
     """
     steps = recipe.steps if until is None else recipe.steps[: recipe.steps.index(recipe[until]) + 1]
     cube = source if isinstance(source, Cube) else load_source(source, recipe)

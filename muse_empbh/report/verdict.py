@@ -100,9 +100,9 @@ def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
         np.partition(result.extrema.maxima.score, -count)[-count],
     )
     explanation = (
-        f"At a false discovery rate of {alpha}, empBH can return no {per} or at least {header['FLOOR']:,}, and "
-        f"so keeps none here. What towers over every noise trough is listed all the same, and marked OBVIOUS. "
-        "Noise that is alike for both signs does that in about one cube in a hundred at the most."
+        f"At a false discovery rate of {alpha}, empBH can return no {per} or at least {header['FLOOR']:,}, "
+        "and so keeps none here. What towers over every noise trough is listed anyway, and marked OBVIOUS. "
+        "Noise that is alike for both signs seldom does that, even if its tails are heavy."
     )
     figures = [
         Figure(f"{count:,}", _noun(count, f"obvious {per}"), f"above a score of {header['THROBV']:.1f}"),

@@ -30,11 +30,11 @@ _NOISE_LIMIT = 6.0
 _MOST_RAISED = 3.0
 """Factor by which stripes in the sky may raise the threshold. More, and galaxies would be sky. Fitted."""
 _DEGREES = (2, 4, 6)
-"""Of the polynomials that are tried as scattered light. A star's halo needs the last, and galaxies fit none."""
+"""Of the polynomials that are tried as scattered light. A star's halo needs the last; galaxies fit none."""
 _LEAST_GAIN = 0.1
 """Share of the field that a polynomial must turn into sky to be taken. Fitted."""
 _WIDTHS_PER_DEGREE = 2.5
-"""FWHM of the FSF across the field for each degree, so that it cannot follow a galaxy that fills a small one."""
+"""FWHM of the FSF across the field for each degree, or it could follow a galaxy that fills a small one."""
 _FITTED_SPAXELS, _ROUNDS, _CLIP = 4000, 6, 3
 """Spaxels that it is fitted to, how many times, and the standard deviations beyond which one is left out."""
 _LEAST_AREA = 3

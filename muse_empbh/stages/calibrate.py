@@ -49,7 +49,7 @@ _MOST_SLACK = 0.2
 _LOPSIDED, _ALWAYS_CREDIBLE = 0.5, 0.3
 """In ln(spread): the most by which noise alone leaves one sign behind, and the spread that needs no proof.
 
-A spread beyond both comes from emission, which may fill most of a short cube, and counts only that far. Fitted.
+A spread beyond both comes from emission, which may fill a short cube, and counts only that far. Fitted.
 """
 _SKEW_REACH = 7
 """Score beyond which the correction for skew stops growing. It is a series, and no noise gets that far."""
@@ -119,12 +119,14 @@ def calibrate_scores(
     skew = np.zeros_like(by_channel)
     for t, template in enumerate(scores.templates or [UNRESOLVED] * len(by_channel)):
         width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
-        by_channel[t] = _channel_scale(scores.spread.by_channel[:, t], sky_level, width, params.significance)
-        if noise is not None and noise.skew is not None:
-            skew[t] = noise.skew * _skew_share(cube, width, fwhm, noise.correlation)
-        by_spaxel[t] = _spaxel_scale(
+        by_spaxel[t], level = _spaxel_scale(
             scores.spread.by_spaxel[:, t], background.mask, fwhm, params.significance
         )
+        by_channel[t] = _channel_scale(
+            scores.spread.by_channel[:, t], level, sky_level, width, params.significance
+        )
+        if noise is not None and noise.skew is not None:
+            skew[t] = noise.skew * _skew_share(cube, width, fwhm, noise.correlation)
 
     calibration = Calibration(by_channel, by_spaxel)
 
@@ -169,17 +171,22 @@ def _skewness(taps: NDArray[np.float64]) -> float:
 
 def _channel_scale(
     measured: NDArray[np.float64],
+    proven: float,
     sky_level: NDArray[np.float64],
     width: float,
     significance: float,
 ) -> NDArray[np.float64]:
-    """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these."""
+    """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these.
+
+    ``proven`` is the ln(spread) that the spaxels show for both signs. In a small field one channel cannot.
+    """
     log, lesser_side = np.log(measured)
+    credible = _credible(log, lesser_side, proven)
     known = np.isfinite(log)
     if not known.any():
         return np.ones(len(log))
-    quiet = np.where(sky_level < _QUIET_SKY, _credible(log, lesser_side), np.nan)
-    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else _credible(log, lesser_side)
+    quiet = np.where(sky_level < _QUIET_SKY, credible, np.nan)
+    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else credible
     trend = running_quantile(quiet, _TREND_CHANNELS)
     scatter = spread(quiet - trend)
 
@@ -193,7 +200,7 @@ def _channel_scale(
     nearby_sky = ndimage.maximum_filter1d(sky_level, int(2 * width) | 1)
     by_sky = model + np.log(1 + _SKY_RESIDUAL * np.maximum(nearby_sky - _QUIET_SKY, 0))
     classes = np.digitize(ndimage.uniform_filter1d(sky_level, int(width) | 1), _SKY_CLASSES)
-    credible = np.minimum(log, np.maximum(_credible(log, lesser_side), by_sky))
+    credible = np.minimum(log, np.maximum(credible, by_sky))
     for sky_class in range(1, len(_SKY_CLASSES) + 1):
         members = known & (classes == sky_class)
         if members.any():
@@ -204,17 +211,19 @@ def _channel_scale(
     return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
 
 
-def _credible(log: np.ndarray, lesser_side: np.ndarray) -> np.ndarray:
+def _credible(log: np.ndarray, lesser_side: np.ndarray, proven: float = 0) -> np.ndarray:
     """As much of ln(spread) as can be noise."""
-    return np.minimum(log, np.maximum(lesser_side + _LOPSIDED, _ALWAYS_CREDIBLE))
+    return np.minimum(log, np.maximum(lesser_side + _LOPSIDED, max(proven, 0) + _ALWAYS_CREDIBLE))
 
 
-def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float) -> Floats:
-    """A smooth map from the background, and the spaxels that exceed it."""
+def _spaxel_scale(
+    measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float
+) -> tuple[Floats, float]:
+    """A smooth map with the spaxels that exceed it, and the background's ln(spread) that both are over."""
     log, lesser_side = np.log(measured)
     log, sky = _credible(log, lesser_side), sky & np.isfinite(log)
     if not sky.any():
-        return np.ones_like(log)
+        return np.ones_like(log), 0.0
     level = np.median(log[sky])
     log, lesser_side = log - level, lesser_side - level
     limit = _CLIP * spread(log[sky])
@@ -224,4 +233,5 @@ def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], fwhm: float, signifi
     scatter = spread((log - smooth)[sky])
     model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
     excess = np.minimum(log, lesser_side + min(_ONE_SIDED_SLACK * scatter, _MOST_SLACK)) - model
-    return np.exp(model + significant(np.maximum(excess, 0), significance * scatter)).astype(np.float32)
+    scale = np.exp(model + significant(np.maximum(excess, 0), significance * scatter))
+    return scale.astype(np.float32), float(level)

@@ -32,13 +32,13 @@ _LEAST_AREA = 3
 _STAR_ERROR = 0.07
 """Relative error of a width from counting spaxels: a spaxel or two in the ten that a star covers."""
 _LINE_SCORE, _FEWEST_LINES = 6.0, 6
-"""Score from which a line's size is worth taking, and how many are taken anyway: a wrong FSF lowers them all."""
+"""Score from which a line's size is taken, and how many are taken anyway: a wrong FSF lowers every score."""
 _CAUTION = 2
 """Standard errors by which a width must differ."""
 _COMPACT_SHARE = 0.2
 """Share of the objects that must be too narrow, or the most that may fail to be too wide."""
 _FEWEST_NARROW, _FEWEST_WIDE = 2, 5
-"""Objects that must be too narrow, unless they are all that there is, or too wide. Galaxies alone are wide."""
+"""Objects that must be too narrow, unless they are all there is, or too wide. Galaxies alone are wide."""
 
 
 class FsfParameters(Parameters):
@@ -75,7 +75,8 @@ def check_fsf(
     --------
     >>> from muse_empbh.pipeline import load_recipe, run_stages
     >>> from muse_empbh.simulate import simulate
-    >>> made = run_stages(simulate((400, 48, 48), emitters=12, min_snr=9).cube, load_recipe(), until="measure")
+    >>> cube = simulate((400, 48, 48), emitters=12, min_snr=9).cube
+    >>> made = run_stages(cube, load_recipe(), until="measure")
     >>> check_fsf(made["source"], made["lines"], made["continuum"]).notes
     ()
     """
@@ -97,7 +98,8 @@ def check_fsf(
     note = (
         f"The FSF looks too {'wide' if too_wide else 'narrow'}, which loses lines: it is {stated:.2f}″ "
         f"({source.fsf.origin}), but the most compact stars and lines are "
-        f"{'at most' if too_wide else 'about'} {compact * stated:.2f}″ wide. Pass --fwhm in arcseconds, not pixels"
+        f"{'at most' if too_wide else 'about'} {compact * stated:.2f}″ wide. "
+        "Pass --fwhm in arcseconds, not pixels"
     )
     ignore_header = (
         ", with --set load.header_fsf=false." if source.fsf.origin.startswith("the header") else "."
@@ -117,7 +119,7 @@ def _of_lines(cube: Cube, lines: Table) -> Array:
     for row in np.flatnonzero(np.isfinite(sizes[0]) & (unsure == 0)):
         most = _MOST_STARS if lines["SCORE"][row] >= _LINE_SCORE else _FEWEST_LINES
         if len(rows) < most and np.all(np.hypot(x[rows] - x[row], y[rows] - y[row]) > fsf[row]):
-            rows.append(row)
+            rows.append(int(row))
     return sizes[:, rows]
 
 

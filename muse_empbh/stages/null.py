@@ -24,7 +24,7 @@ _SCALES, _PEAKED = (0.5, 1.5), 0.4
 """FWHM of the FSF: two smoothings of the white-light image. Where the first exceeds the second by this share,
 the continuum peaks. Fitted."""
 _RANKS = (3, 10, 30)
-"""How many minima of the sky lie above each score at which the objects' are counted: about a run's threshold."""
+"""How many minima of the sky lie above each score at which the objects' are counted: near the threshold."""
 _CHANCE = 1e-3
 """The p-value that an excess must have at one of those scores."""
 
@@ -103,7 +103,7 @@ def _peaks_of(continuum: Continuum, fwhm: float) -> NDArray[np.bool_]:
 
 
 def _excess(minima: Peaks, sky: NDArray[np.bool_], outskirts: NDArray[np.bool_]) -> str:
-    """In words, by how much the deep minima of the outskirts outnumber those of the sky. Empty if they do not."""
+    """In words, by how much the outskirts' deep minima outnumber the sky's. Empty if they do not."""
     on_sky, outside = (minima.score[where[minima.y, minima.x]] for where in (sky, outskirts))
     if len(on_sky) <= _RANKS[-1] or not len(outside):
         return ""

@@ -34,9 +34,9 @@ _GROUPS = 4
 _SCATTERED = 0.1
 """Standard deviation of ln(STAT) about the model, from which a spaxel is used to measure the trust."""
 _HARMLESS = 0.002
-"""Variance of STAT over the model that may be false and still be left alone, which spares a pass over the cube."""
-_SIGNIFICANCE = 3
-"""Standard errors by which the trust must fall short of 1."""
+"""Variance of STAT over the model that may be false and be left alone, which spares a pass over the cube."""
+_SIGNIFICANCE, _DOUBT = 3, 0.2
+"""Standard errors, and the amount, by which the trust must fall short of 1. Its estimate runs low."""
 _TAIL = 6.3
 """One plus this times that standard deviation is what a χ² over its mean exceeds once in 10,000 voxels."""
 _CLIP = 4
@@ -111,7 +111,9 @@ def model_variance(
 
     def correct(start: int, flux: Floats, weight: Floats) -> None:
         typical = _typical(weight, survey.spaxels, survey.level)
-        _reweigh(weight, typical, levels, bin_of[start:], ceiling, *np.float32([trust, params.lowest]))
+        _reweigh(
+            weight, typical, levels, bin_of[start:], ceiling, np.float32(trust), np.float32(params.lowest)
+        )
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
     return Variance(correct, summary)
@@ -166,7 +168,7 @@ def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
     if not pairs:
         return 1.0
     stated, change, step = np.ma.masked_invalid(np.swapaxes(pairs, 0, 1))
-    # A STAT from the counts follows each voxel's own noise. So it predicts its square, and is no truer for that.
+    # A STAT from the counts follows each voxel's own noise. It predicts its square, and is no truer for that.
     correlation = np.sin(np.pi / 2 * np.sign(change * step).mean())
     followed, seen = (correlation * spread(change.filled(np.nan)) / 2) ** 2 * stated.count(), step**2
     stated = np.ma.minimum(stated, (1 + _TAIL * survey.scatter[spaxels]) * np.exp(survey.scatter[spaxels]))
@@ -179,7 +181,9 @@ def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
     error = np.sqrt((stated**2 * (seen - slope * stated) ** 2).sum()) / power
     slope = min(slope, 1 - followed / power)
     harm = (1 - slope) * power / stated.count()
-    return max(float(slope), 0.0) if 1 - slope > _SIGNIFICANCE * error and harm > _HARMLESS else 1.0
+    return (
+        max(float(slope), 0.0) if 1 - slope > max(_SIGNIFICANCE * error, _DOUBT) and harm > _HARMLESS else 1.0
+    )
 
 
 def _mean_levels(

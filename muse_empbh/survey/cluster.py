@@ -89,7 +89,8 @@ def _bounded_cluster(**options: Any) -> Iterator[Any]:
     try:
         yield cluster
     finally:
-        with contextlib.suppress(TimeoutError):
+        # Dask fails an assertion if it closes a worker that is just being restarted.
+        with contextlib.suppress(TimeoutError, AssertionError):
             cluster.close(_CLOSE_SECONDS)
 
 

@@ -56,8 +56,8 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
         tests, nulls = sum(f.header["NTEST"] for f in finished), max(f.header["NNULL"] for f in finished)
         floor = resolution_floor(tests, nulls, alpha)
         notes.append(
-            f"The merged table {'holds only the obvious lines' if kept.any() else 'is empty'}, though the fields' "
-            f"own catalogues hold {len(rows)} lines. The others are listed in CANDIDATES. "
+            f"The merged table {'holds only the obvious lines' if kept.any() else 'is empty'}, though the "
+            f"fields' own catalogues hold {len(rows)} lines. The others are listed in CANDIDATES. "
             f"Over the survey the test keeps at least {floor} lines or none, "
             "whatever their scores. A larger null sample (--recipe blackbox) lowers this floor."
         )

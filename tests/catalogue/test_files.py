@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from muse_empbh import InputError, detect
 from muse_empbh.catalogue import extrema_file, read_result
-from muse_empbh.pipeline import reselect
+from muse_empbh.pipeline import load_recipe, reselect, run_recipe
 
 VERSION_1 = Path(__file__).parent / "format-1"
 PROMISED = "ID SOURCE_ID RA DEC LBDA_OBS X_PIX Y_PIX Z_PIX SCORE PVALUE QVALUE PURITY EMPBH ORIGIN FLAGS"
@@ -21,10 +21,11 @@ def folder(small_run, tmp_path):
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.001])
-def test_astropy_verifies_the_files_without_a_warning(small_run, tmp_path, alpha):
+def test_astropy_verifies_the_files_without_a_warning(small_cube, tmp_path, alpha):
+    result = run_recipe(small_cube, load_recipe(set=["select.obvious=none"]))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        reselect(read_result(small_run), alpha).write(tmp_path)
+        reselect(result, alpha).write(tmp_path)
         with fits.open(tmp_path / "extrema.fits") as hdus:
             hdus.verify("exception")
         with fits.open(tmp_path / "catalogue.fits", checksum=True) as hdus:

@@ -35,10 +35,11 @@ def blanks(tmp_path_factory):
 @pytest.mark.parametrize("lines", [1, 4])
 def test_both_samples_recover_bright_lines_that_the_minima_cannot(lines, blanks):
     mock = field(lines, lines)
-    alone = run_recipe(mock.cube, load_recipe(alpha=0.15))
+    pure = {"set": ["select.obvious=none"], "alpha": 0.15}
+    alone = run_recipe(mock.cube, load_recipe(**pure))
     assert len(alone.lines) == 0
     assert any("--null-cube" in note and "blackbox" in note for note in alone.notes)
-    for recipe in (load_recipe(alpha=0.15, null_cube=blanks), load_recipe("blackbox", alpha=0.15)):
+    for recipe in (load_recipe(null_cube=blanks, **pure), load_recipe("blackbox", **pure)):
         assert match(run_recipe(mock.cube, recipe).lines, mock.truth).n_true == lines
 
 

@@ -26,7 +26,7 @@ def test_selecting_again_equals_a_fresh_run_without_filtering(
     assert_same_tables(again, fresh)
     assert dict(again.header) == dict(fresh.header)
     assert (again.recipe, again.notes) == (fresh.recipe, fresh.notes)
-    assert stages == ["select", "measure", "sources"]
+    assert stages == ["select", "measure", "fsf", "sources"]
 
 
 @pytest.mark.parametrize("fate", ["is not there", "differs"])

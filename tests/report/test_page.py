@@ -131,7 +131,9 @@ def test_a_failed_symmetry_check_is_in_the_verdict(result, tmp_path):
 
 def test_an_empty_result_explains_the_floor_and_shows_the_candidates(tmp_path):
     line = Table({"X_PIX": [12], "Y_PIX": [15], "LBDA_OBS": [5000.0], "SNR": [40]})
-    result = detect(inject(simulate((400, 30, 30), 0, emitters=0).cube, line), alpha=0.05)
+    result = detect(
+        inject(simulate((400, 30, 30), 0, emitters=0).cube, line), 0.05, set=["select.obvious=none"]
+    )
     page = rendered(result, tmp_path)
     assert "No line is detected" in page.text
     assert f"no line or at least {result.header['FLOOR']}" in page.text
@@ -218,6 +220,15 @@ def test_a_result_displays_itself_with_its_text_kept_as_text(result, tmp_path):
 
 
 def test_an_empty_result_displays_its_candidates(result):
-    html = result_from_extrema(result.extrema, result.grid, 0.001)._repr_html_()
+    faint = replace(result.extrema, maxima=result.extrema.maxima[result.extrema.maxima.score < 4])
+    html = result_from_extrema(faint, result.grid)._repr_html_()
     assert "No line is detected" in html
     assert html.count('<tr id="row-') == 5
+
+
+def test_a_lone_bright_line_is_reported_as_obvious_and_not_as_empbhs(tmp_path):
+    line = Table({"X_PIX": [12], "Y_PIX": [15], "LBDA_OBS": [5000.0], "SNR": [40]})
+    page = rendered(detect(inject(simulate((400, 30, 30), 0, emitters=0).cube, line), 0.05), tmp_path)
+    assert "1 obvious line, far above the noise" in page.text
+    assert "keeps none here" in page.text
+    assert "expected to be false" not in page.text

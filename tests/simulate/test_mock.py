@@ -184,3 +184,36 @@ def test_reading_a_block_does_not_make_the_cube():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         simulate(**arguments)
+
+
+def pulls_and_stat(**switches):
+    """The noise over its true error, and STAT over the true variance."""
+    flat = {"emitters": 0, "edges": False, "sky_lines": False}
+    mock = simulate((300, 40, 40), 1, **flat | switches)
+    (flux, stated), true = mock.cube.read(), mock.noise.read()[1]
+    np.testing.assert_array_equal(mock.cube.read(100, 107), [flux[100:107], stated[100:107]])
+    return flux * np.sqrt(true), true / stated
+
+
+def test_photon_noise_is_poisson_and_stat_can_be_its_counts():
+    pulls, stat = pulls_and_stat(counts=25, correlated=False, noisy_stat=True)
+    counts = 25 + 5 * pulls
+    np.testing.assert_allclose(counts, np.rint(counts), atol=1e-3)
+    np.testing.assert_allclose(stat, counts / 25, atol=0.05)
+    assert (pulls.std(), np.mean(pulls**3)) == pytest.approx((1, 0.2), abs=0.02)  # 3.5 standard errors
+
+
+def test_stat_from_the_scatter_of_exposures_is_a_chi_squared():
+    stat = pulls_and_stat(exposures=5)[1]
+    assert (stat.mean(), stat.var()) == pytest.approx((1, 2 / 4), abs=0.006)
+
+
+def test_the_defects_are_as_large_as_asked():
+    assert np.sum(pulls_and_stat(low_variances=1e-3)[1] < 0.011) == pytest.approx(480, abs=3 * np.sqrt(480))
+    pulls, stat = pulls_and_stat(noisy_patch=3)
+    assert np.unique(stat.round(3)) == pytest.approx([1 / 9, 1], abs=1e-3)
+    assert pulls[stat < 0.5].std() == pytest.approx(1, abs=0.02)
+    plain = simulate((300, 41, 41), 1, edges=False).cube.read()[0]
+    halo = simulate((300, 41, 41), 1, edges=False, scattered_light=80).cube.read()[0] - plain
+    assert halo[0, 20, 20] == pytest.approx(80 * (7000 / 4750) ** 2, rel=0.04)
+    assert halo[0].max() > 3 * halo[0].min()

@@ -39,3 +39,12 @@ def test_a_given_segmentation_map_is_obeyed(scene, tmp_path):
     found = background(scene((100, 20, 24)), segmap=str(tmp_path / "segmap.fits"))
     np.testing.assert_array_equal(found.segmentation, labels)
     np.testing.assert_array_equal(found.mask, labels == 0)
+
+
+def test_scattered_light_is_sky_and_a_galaxy_on_it_is_not(scene):
+    field = scene((600, 64, 64))
+    field.flux += 30 * (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5 + 3 * field.image(40, 30, 6)
+    cube = field.cube()
+    background = find_background(cube, estimate_continuum(cube))
+    assert (background.mask[40, 30], background.notes) == (False, ())
+    assert background.mask.mean() > 0.8

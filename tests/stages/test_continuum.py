@@ -4,6 +4,7 @@ import pytest
 from muse_empbh.resources import Resources
 from muse_empbh.stages import continuum as module
 from muse_empbh.stages.continuum import estimate_continuum, running
+from muse_empbh.stages.continuum.sky import Sky
 
 
 def fitted(field):
@@ -41,7 +42,9 @@ def test_window_kernels_equal_numpy(bins, b):
 def test_bins_are_weighted_means(scene):
     field = scene((20, 4, 5))
     field.variance = field.rng.uniform(0.5, 2, field.flux.shape)
-    mean, total = module._bin_channels(field.cube(), np.array([0, 9, 20]), Resources(block=4))
+    mean, total = module._bin_channels(
+        field.cube(), np.array([0, 9, 20]), Sky(field.cube()), Resources(block=4)
+    )
     np.testing.assert_allclose(mean[1], np.average(field.flux[9:], 0, 1 / field.variance[9:]), atol=1e-6)
     np.testing.assert_allclose(total[0], (1 / field.variance[:9]).sum(axis=0), rtol=1e-6)
 
@@ -75,3 +78,27 @@ def test_a_cube_shorter_than_the_window_is_fitted(scene):
     field = scene((10, 12, 12))
     field.flux += 50
     assert np.abs(fitted(field) - 50).max() < 2.5
+
+
+@pytest.mark.parametrize("channels", [21, 60, 140])
+def test_a_short_cube_keeps_a_line_that_fills_half_of_it_on_a_sloped_star(scene, channels):
+    field = scene((channels, 24, 24))
+    star = 200 * field.image(12, 12) * (1 + 0.001 * field.z)
+    field.flux += star
+    field.add_line(channels // 2, 12, 12, 50 * np.sqrt(channels), sigma=channels / 12)
+    fit = fitted(field)
+    assert np.abs(fit - star)[:, 12, 12].max() < 2  # the line's peak is about 50
+
+
+def test_sky_that_was_left_in_is_subtracted_and_draws_no_object(scene):
+    field = scene((600, 30, 30))
+    sky = 300 + 200 * field.add_sky_lines(range(20, 600, 23))
+    field.variance[:, :, :10] += 3  # so that these spaxels weigh the sky's lines differently
+    line = field.add_line(308, 15, 15, 100, fwhm=40)
+    field.flux += sky
+    continuum = estimate_continuum(field.cube())
+    assert continuum.summary["sky_left_in"]
+    assert abs(continuum.white[:, :10].mean() - continuum.white[:, 10:].mean()) < 0.1
+    residual = continuum.apply(field.cube()).read()[0].mean(axis=(1, 2))
+    assert residual[308] == pytest.approx(line[308].mean(), rel=0.1)
+    assert np.abs(residual[20::23]).max() < 0.5

@@ -14,17 +14,21 @@ from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.phases import Phase
 
+REDUCED = {"kind": "galaxies", "counts": 20, "exposures": 4, "sky_left": 1, "scattered_light": 20}
 
-@pytest.fixture(scope="module")
-def cube():
-    """A field that gives every stage something to do."""
-    mock = simulate((700, 45, 50), seed=3, kind="hostile", first_wavelength=7700, emitters=25, max_snr=60)
+
+@pytest.fixture(scope="module", params=["hostile", "reduced", "short"])
+def cube(request):
+    """Fields that give every stage something to do."""
+    shape = (100, 80, 80) if request.param == "short" else (700, 45, 50)
+    switches = REDUCED | {"noisy_patch": 2} if request.param == "reduced" else {"kind": "hostile"}
+    mock = simulate(shape, seed=3, first_wavelength=7700, emitters=25, max_snr=60, **switches)
     flux, weight = mock.cube.read()
 
     def read_into(start, flux_out, weight_out):
         flux_out[:], weight_out[:] = (a[start : start + len(flux_out)] for a in (flux, weight))
 
-    return replace(mock.cube, read_into=read_into)
+    return replace(mock.cube, read_into=read_into, name=request.param)
 
 
 def stages_of(phase):
@@ -44,6 +48,12 @@ def assert_same_peaks(one, other):
 def test_the_field_exercises_the_stages(cube):
     products = run_stages(cube, load_recipe(), until="veto")
     assert 0.2 < products["background"].mask.mean() < 1
+    if cube.name == "reduced":
+        assert products["variance"].summary["trust"] < 1
+        assert products["continuum"].summary["sky_left_in"]
+        assert products["noise"].summary["skew"] > 0
+    if cube.name != "hostile":
+        return
     assert products["noise"].summary["stat_follows_noise"]
     assert products["correction"].summary["components"] > 0
     assert products["scores"].summary["fsf_groups"] > 1

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.interpolate import make_interp_spline
 
 from muse_empbh.stages import continuum, extrema, noise
 from muse_empbh.stages.nuisance import cells, spikes
@@ -26,10 +27,11 @@ def block(rng):
 
 def test_the_continuum_is_subtracted_linearly_between_its_knots(block, rng):
     flux, weight = block
-    knots, position = rng.standard_normal((3, *SHAPE[1:]), np.float32), np.array([0, 0.25, 1.6, 2])
-    fit = np.apply_along_axis(lambda spectrum: np.interp(position, range(3), spectrum), 0, knots)
+    knots, position = rng.standard_normal((3, *SHAPE[1:]), np.float32), np.array([-0.4, 0.25, 1.6, 2.3])
+    sky = np.float32([0, 1, 2, 3])
+    fit = make_interp_spline(range(3), knots, k=1)(position) + sky[:, None, None]
     expected = (flux - fit) * (weight > 0)
-    continuum._subtract(flux, weight, knots, position)
+    continuum._subtract(flux, weight, knots, position, sky)
     np.testing.assert_allclose(flux, expected, atol=1e-5)
 
 
@@ -56,13 +58,15 @@ def test_the_noise_survey_sums_capped_squares_and_lagged_products(block, rng):
 
 def test_the_weights_are_rescaled_and_decoupled(block, rng):
     flux, weight = block
-    by_channel = np.float32([[1.5, 0, 0, 4], [0.7, 0.1, 0.05, 2], [1, 0.6, 0.2, 8], [2, -0.2, -0.1, 3]])
+    by_channel = np.float32(
+        [[1.5, 0, 0, 4, 0], [0.7, 0.1, 0.05, 2, 1], [1, 0.6, 0.2, 8, 0], [2, -0.2, -0.1, 3, -2]]
+    )
     by_spaxel = rng.uniform(0.5, 2, (2, SHAPE[1] * SHAPE[2])).astype(np.float32)
-    (factor, slope, bias, reach), (scale, depth) = (
+    (factor, slope, bias, reach, offset), (scale, depth) = (
         by_channel.T[:, :, None, None],
         by_spaxel.reshape(2, 37, 41),
     )
-    change = np.clip(slope * np.clip(flux, -reach * depth, reach * depth), -0.5, 1)
+    change = np.clip(slope * np.clip(flux - offset, -reach * depth, reach * depth), -0.5, 1)
     expected = (flux - bias * depth**2) * (weight > 0), weight * factor * scale * (1 + change)
     noise._correct(flux, weight, by_channel, by_spaxel)
     np.testing.assert_allclose([flux, weight], expected, atol=1e-5)
@@ -96,12 +100,12 @@ def test_spikes_are_those_that_exceed_the_median_of_their_neighbours(block, rng)
     flux, weight = block
     flux /= 4
     flux[2] += 2 * (weight[2] > 0)  # a pedestal, which shelters spikes of its own sign
-    # Far enough apart that silencing one changes no other's neighbours.
-    flux[:, ::4, ::4] = rng.uniform(-12, 12, (4, 10, 11)) * (weight[:, ::4, ::4] > 0)
+    flux[:, ::2, ::4] = rng.uniform(-20, 20, (4, 19, 11)) * (weight[:, ::2, ::4] > 0)
     contrast, ring = np.array([1.5, 2, 2.5, 3]), np.pad([[False]], 1, constant_values=True)[None]
     valid = np.where(weight > 0, flux, np.nan)
     median = ndimage.generic_filter(valid, np.nanmedian, footprint=ring, mode="constant", cval=np.nan)
-    allowed = contrast[:, None, None] * np.maximum(np.sign(flux) * median, 0)
+    median = np.maximum(np.sign(flux) * median, 0)
+    allowed = median * np.where(median * np.sqrt(weight) > 2.5, 8, contrast[:, None, None])
     is_spike = (np.abs(flux) - allowed) * np.sqrt(weight) > 4.5
     assert 100 < is_spike.sum() < (np.abs(flux) * np.sqrt(weight) > 4.5).sum() - 10
 

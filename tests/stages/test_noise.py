@@ -39,8 +39,8 @@ def test_stat_that_follows_the_noise_no_longer_skews_the_weighted_flux(scene):
         _, flux, weight = corrected(field, decouple=decouple)
         skews.append(stats.skew((flux * weight).ravel()))
         assert np.mean(flux * weight) == pytest.approx(0, abs=0.005)
-    # To first order the skewness of n / (1 + s n) is -6 s, and a fifth of it is meant to stay.
-    assert skews == pytest.approx([-0.48, -0.096], abs=0.04)
+    # To first order the skewness of n / (1 + s n) is -6 s.
+    assert skews == pytest.approx([-0.48, 0], abs=0.04)
 
 
 def test_the_spectrum_and_depth_give_each_voxels_noise(scene):
@@ -51,3 +51,30 @@ def test_the_spectrum_and_depth_give_each_voxels_noise(scene):
     noise, _, _ = corrected(field)
     np.testing.assert_allclose(noise.spectrum[:, None, None] * noise.depth, np.sqrt(field.variance), rtol=0.1)
     assert noise.sky_level[[100, 200]] == pytest.approx([3, 1], rel=0.05)
+
+
+@pytest.mark.parametrize("counts", [10, 40, None])
+def test_the_skew_is_that_of_the_counts_and_follows_the_noise(scene, counts):
+    field = scene((1200, 40, 40))
+    if counts:
+        field.variance = np.broadcast_to(counts * np.where(field.z % 10, 1.0, 4.0), field.flux.shape)
+        field.flux = field.rng.poisson(field.variance) - field.variance
+    for z in range(50, 1200, 100):
+        field.add_line(z, 20, 20, 10)
+    skew = corrected(field)[0].skew
+    # 600,000 voxels give it to 0.005, and the series that it rests on is good to a tenth.
+    expected = np.array([1, 0.5]) / np.sqrt(counts or np.inf)
+    assert [skew[601], skew[600]] == pytest.approx(expected, rel=0.1, abs=0.015)
+
+
+def test_a_patch_whose_noise_stat_misses_is_found_to_its_edge_even_on_an_object(scene):
+    field = scene((900, 48, 48))
+    patch = np.s_[:, 10:25, 20:40]
+    field.flux[patch] *= 2
+    field.flux[:, 40, 5] *= 4
+    sky = field.whole_field()
+    sky.mask[patch[1:]] = False
+    flux, weight = measure_noise(field.cube(), sky).apply(field.cube()).read()
+    pulls = (flux * np.sqrt(weight)).std(axis=0)
+    assert np.median(pulls[patch[1:]]) == pytest.approx(1, abs=0.05)
+    assert pulls.max() < 1.6

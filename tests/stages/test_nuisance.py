@@ -93,3 +93,16 @@ def test_spikes_are_silenced_and_a_bright_point_source_is_not(scene, sign):
     assert weight[50, 10, 10] < 1e-5
     assert np.abs(flux[150]).max() < 5
     assert share(flux * weight, line) == pytest.approx(1, abs=0.01)
+
+
+def test_a_spike_on_a_bright_line_does_not_eat_through_it(scene):
+    field = scene((300, 40, 40))
+    line = field.add_line(150, 20, 20, 3000, fwhm=12)
+    field.flux[150, 20, 20] *= 50
+    cube = field.cube()
+    weight = (
+        model_nuisance(cube, field.whole_field(), measure_noise(cube, field.whole_field()))
+        .apply(cube)
+        .read()[1]
+    )
+    assert np.sum(weight[150][line[150] > 5] < 1e-3) == 9

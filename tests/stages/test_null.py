@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from muse_empbh.errors import InputError
+from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.stages.null import take_null_sample
 from muse_empbh.stages.products import Background, Extrema, Peaks
 
@@ -22,3 +23,18 @@ def test_only_the_minima_and_their_volume_are_restricted_to_the_background():
 def test_a_background_without_data_is_refused():
     with pytest.raises(InputError, match="--segmap"):
         sample([[0, 1, 0], [0, 0, 0]])
+
+
+@pytest.mark.parametrize("features", ["blobs", "absorption"])
+def test_minima_on_an_object_join_the_null_sample_only_if_they_are_not_its_absorption_lines(scene, features):
+    field = scene((900, 64, 64))
+    if features == "blobs":
+        field.flux[:, 8:40, 8:40] += 0.7
+        for z in range(20, 900, 20):
+            field.add_line(z, *field.rng.integers(12, 36, 2), field.rng.choice([-7, 7]))
+    else:
+        field.flux += 30 * field.image(24, 24, 6) * (1 - 0.5 * sum(map(field.profile, range(20, 900, 20))))
+    made = run_stages(field.cube(), load_recipe(), until="null")
+    extrema, sky = made["extrema"], made["background"].mask
+    widened = extrema.null_volume > 900 * sky.sum()
+    assert (widened, bool(extrema.notes), np.sum(extrema.minima.score > 6) > 10) == (features == "blobs",) * 3

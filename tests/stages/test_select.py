@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import false_discovery_control
+from scipy.stats import binom, expon, false_discovery_control, norm, t
 
 from muse_empbh.fdr import _strongest, empbh, origin_rule
 from muse_empbh.stages.products import Extrema, Peaks
@@ -34,7 +34,9 @@ def test_the_tail_gives_what_the_procedures_give_on_all_scores(test, null, alpha
     with pytest.MonkeyPatch.context() as patch:
         # So that ties straddle blocks, and most scores are outside the tail.
         patch.setattr(_strongest, "_BLOCK", 3)
-        found = select(extrema_of(test, null), SelectParameters(alpha=alpha, method=method, candidates=4))
+        found = select(
+            extrema_of(test, null), SelectParameters(alpha=alpha, method=method, candidates=4, obvious=None)
+        )
     full = {"empbh": empbh(test, null, alpha), "origin": origin_rule(test, null, alpha, 300, 200)}
     rows = rows_of(found)
 
@@ -63,7 +65,7 @@ def test_qvalues_of_a_large_sample_are_scipys(signals):
 @pytest.mark.parametrize(("bright", "kept"), [(4, 0), (5, 5)])
 def test_the_floor_is_explained_when_it_empties_the_list(bright, kept):
     # m = n + 1, so at alpha = 1/5 five lines are exactly enough.
-    found = select(extrema_of([50] * bright + [0] * (100 - bright), [1] * 99))
+    found = select(extrema_of([50] * bright + [0] * (100 - bright), [1] * 99), SelectParameters(obvious=None))
     assert found.count == kept
     assert found.summary["floor"] == 5
     assert ["resolution floor" in note and "4 maxima" in note for note in found.notes] == [True] * (not kept)
@@ -72,3 +74,29 @@ def test_the_floor_is_explained_when_it_empties_the_list(bright, kept):
 def test_the_floor_is_not_blamed_when_nothing_beats_the_null_sample():
     found = select(extrema_of([1, 2, 3], [1, 2, 4]))
     assert (found.count, found.notes) == (0, ())
+
+
+@pytest.mark.parametrize(("ratio", "kept"), [(1.5, 2), (2, 1), (None, 0)])
+def test_maxima_that_tower_over_the_null_sample_are_kept_under_the_floor(ratio, kept):
+    null = np.linspace(0, 5, 1000)
+    found = select(extrema_of([*null[:-10], 7.4, 7.6, 40], null), SelectParameters(obvious=ratio))
+    assert (found.count, found.summary["obvious_count"], found.summary["empbh_count"]) == (kept, kept, 0)
+    assert found.qvalues.min() > 0.2
+    assert bool(found.notes) == (not kept)
+
+
+@pytest.mark.parametrize("law", [norm, expon, t(3)], ids=["gaussian", "exponential", "student"])
+def test_noise_alone_seldom_gives_an_obvious_maximum_however_heavy_its_tail(law):
+    rng, runs = np.random.default_rng(0), 1000
+    samples = law.rvs(size=(runs, 2, 500), random_state=rng)
+    false = sum(select(extrema_of(*pair)).summary["obvious_count"] > 0 for pair in samples)
+    # A plain factor of 1.5 would pass 230 of Student's.
+    assert false <= binom.ppf(0.999, runs, 0.015)
+
+
+def test_no_maximum_under_the_least_score_is_kept():
+    test, null = [50] * 10 + [1.5] * 30 + [0] * 60, np.linspace(0, 1, 99)
+    found = select(extrema_of(test, null), SelectParameters(min_score=3))
+    assert (found.count, found.summary["empbh_count"]) == (10, 40)
+    assert "select.min_score = 3" in found.notes[0]
+    assert select(extrema_of([4] * 4 + test[10:], null), SelectParameters(min_score=3)).count == 0

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.cube import from_arrays
+from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.stages.products import Background, Extrema, Noise, Peaks
 from muse_empbh.stages.symmetry import SymmetryParameters, check_symmetry
 from muse_empbh.stages.symmetry.regions import PeakCounts, sliding_boxes
@@ -168,3 +169,10 @@ def test_a_run_warns_of_a_residual_and_keeps_the_verdict():
         result = detect(from_arrays(scores, 1), recipe="processed")
     assert not result.header["SYMMETRY"]
     assert not result.symmetry["PASSED"].all()
+
+
+def test_a_weak_skew_of_the_whole_cube_that_was_not_corrected_is_reported():
+    scores = np.random.default_rng(0).standard_normal((1000, 120, 120), np.float32)
+    scores += 0.02 / 6 * (scores**2 - 1)  # 5σ maxima are then twice as common as 5σ minima
+    made = run_stages(from_arrays(scores, 1.0), load_recipe("processed"), until="symmetry")
+    assert not made["symmetry"].table["PASSED"][0]

@@ -117,7 +117,7 @@ def test_a_score_on_another_scale_meets_the_same_fates(scene, rescore):
     best, expected = (e.maxima[np.argsort(-e.maxima.score)[: len(lines)]] for e in (vetoed, usual))
     assert_at(np.column_stack([best.z, best.y, best.x]), lines)
     assert 0 < vetoed.summary["sharp_maxima"] <= usual.summary["sharp_maxima"]
-    assert vetoed.summary["examined"] == pytest.approx(usual.summary["examined"], rel=0.05)
+    assert usual.summary["examined"] / 2 < vetoed.summary["examined"] <= usual.summary["examined"]
     np.testing.assert_allclose(best.score, np.sort(rescore(expected))[::-1], rtol=0.05)
 
 

@@ -63,7 +63,7 @@ def test_overlaps_and_repeated_lines_are_flagged(write_field, tmp_path):
 def test_a_few_lines_among_empty_fields_are_candidates_and_the_floor_is_explained(write_field, tmp_path):
     cubes = [write_field("full.fits", 0), *(write_field(f"{s}.fits", s, [], 100 * s) for s in range(1, 6))]
     with pytest.warns(MuseEmpbhWarning, match="at least .* lines or none"):
-        survey = run_survey(cubes, tmp_path / "out", **OPTIONS)
+        survey = run_survey(cubes, tmp_path / "out", set=["select.obvious=none"], **OPTIONS)
     assert (len(survey.lines), np.sum(survey.candidates["SCORE"] >= 10)) == (0, 14)
 
 
@@ -148,3 +148,12 @@ def test_a_worker_is_sent_paths_and_returns_no_voxels_or_extrema(cubes, tmp_path
     extrema = Path(task.folder, "extrema.fits").stat().st_size
     assert outcome.status == "done"
     assert len(pickle.dumps(task)) + len(pickle.dumps(outcome)) < min(extrema, cubes[0].stat().st_size) / 3
+
+
+@pytest.mark.filterwarnings("ignore:The merged table holds only the obvious")
+def test_obvious_lines_are_merged_whatever_the_floor(write_field, tmp_path):
+    cubes = [write_field("full.fits", 0), *(write_field(f"{s}.fits", s, [], 100 * s) for s in range(1, 6))]
+    for alpha in (0.2, 0.01):  # the field's own test keeps them at the first level only
+        lines = run_survey(cubes, tmp_path / str(alpha), alpha, **OPTIONS).lines
+        assert (len(lines), lines["OBVIOUS"].all(), lines["EMPBH"].all()) == (14, True, alpha == 0.2)
+        assert lines["SURVEY_QVALUE"].min() > alpha

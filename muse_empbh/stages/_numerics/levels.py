@@ -14,7 +14,7 @@ nebula or a large galaxy exceeds the rest of that scatter. Fitted."""
 
 
 def with_neighbours(spaxels: NDArray[np.intp], shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """(2, spaxels): flat indices, and those of a diagonal neighbour of each, whose noise is nearly its own."""
+    """(2, spaxels): flat indices, and those of a diagonal neighbour of each, with nearly its own noise."""
     return np.array([spaxels, (spaxels + shape[-1] + 1) % (shape[-2] * shape[-1])])
 
 

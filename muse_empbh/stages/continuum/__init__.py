@@ -19,7 +19,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages, scratch_array
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
-from muse_empbh.stages._numerics.robust import evenly, running_quantile, spread
+from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.continuum.running import HALF, OUTLIER, clipped_mean, running_mean, running_median
 from muse_empbh.stages.continuum.short import MOST_BINS, fit_short
 from muse_empbh.stages.continuum.sky import Sky

@@ -1,7 +1,7 @@
 """The continuum of a cube that is shorter than the flexible fit's window, as one cut around a line is.
 
 Lines may fill most of it, so a median would lie on them. The continuum is a straight line through the bins
-that agree with the commonest level, which is neither the lowest nor the highest: both signs are treated alike.
+that agree with the commonest level, and not with the lowest: both signs are treated alike.
 """
 
 import numpy as np
@@ -18,7 +18,9 @@ MOST_BINS = 32
 _QUIET_SHARE = 0.25
 """The share of the bins that is taken to be free of lines, at the least."""
 _ROUNDS = 3
-"""Fits, each through the bins that agreed with the last. The first is only a level, and noisy."""
+"""Fits, each through the bins that agreed with the last. The first guess is noisy."""
+_SLOPE_GAIN = 2
+"""Factor by which a slope must bring the quiet bins closer to be the first guess. Fitted."""
 _SLOPE_SIGNIFICANCE = 4
 """Standard errors that a slope must reach, so that on empty sky only the level costs signal."""
 
@@ -30,7 +32,7 @@ def fit_short(mean: Floats, weight: Floats, taps: Floats) -> Floats:
     smooth_weight = np.array([filter_plane(plane, taps) for plane in weight]) * valid
     smooth = _ratio(np.array([filter_plane(plane, taps) for plane in mean * weight]), smooth_weight)
 
-    level = _commonest(np.where(valid, smooth, np.nan), quiet_bins)
+    level = _first_guess(np.where(valid, smooth, np.nan), position, quiet_bins)
     for _ in range(_ROUNDS):
         contrast = np.abs(smooth - level) * np.sqrt(smooth_weight)
         spreads = [spread(plane[where]) for plane, where in zip(contrast, valid, strict=True) if where.any()]
@@ -48,15 +50,26 @@ def _ratio(above: Floats, below: Floats) -> Floats:
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 
-def _commonest(values: Floats, count: int) -> Floats:
-    """The middle of the shortest interval that holds ``count`` of each spectrum's values."""
+def _first_guess(values: Floats, position: Floats, count: int) -> Floats:
+    """A level, or a line with the median slope if ``count`` bins lie much closer to that."""
+    half = (len(values) + 1) // 2
+    steps = (values[half:] - values[: len(values) - half]) / (
+        position[half:] - position[: len(values) - half]
+    )
+    ramp = position * np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0).astype(np.float32)
+    (flat, flat_width), (sloped, sloped_width) = (_commonest(v, count) for v in (values, values - ramp))
+    return np.where(sloped_width * _SLOPE_GAIN < flat_width, sloped + ramp, flat)
+
+
+def _commonest(values: Floats, count: int) -> tuple[Floats, Floats]:
+    """The middle and the width of the shortest interval that holds ``count`` of each spectrum's values."""
     ordered, count = np.sort(values, axis=0), min(count, len(values))
     low, high = ordered[: len(ordered) - count + 1], ordered[count - 1 :]
-    length = np.nan_to_num(high - low, nan=np.inf)
+    length = np.nan_to_num(high - low, nan=np.inf, posinf=np.inf)
     shortest = (length == length.min(axis=0)) & np.isfinite(length)
     # Of equal intervals the mean, since the first would favour one sign.
     middles = np.where(shortest, (low + high) / 2, np.float32(0)).sum(axis=0, dtype=np.float64)
-    return (middles / np.maximum(shortest.sum(axis=0), 1)).astype(np.float32)
+    return (middles / np.maximum(shortest.sum(axis=0), 1)).astype(np.float32), length.min(axis=0)
 
 
 def _straight_line(values: Floats, weight: Floats, position: NDArray[np.float32], noise: float) -> Floats:

@@ -18,11 +18,11 @@ _SAMPLED_CHANNELS = 16
 _EVEN_SHARE = 0.75
 """Share of a channel's level that must be the same everywhere, and of the channels in which it must be so."""
 _SKY_LINE, _BETWEEN_SKY_LINES = 1.15, 0.2
-"""The variance of a channel with a sky line over that between them, and the quantile that lies between them."""
+"""The variance of a channel with a sky line over that between them, and the quantile that gives that."""
 
 
 class Sky:
-    """Call `measure` on every block, then ask for the `spectrum`. Both give zero if the sky was subtracted."""
+    """Call `measure` on every block, then ask for the `spectrum`. Both are zero if there is no sky."""
 
     def __init__(self, cube: Cube) -> None:
         self._spaxels = evenly(np.arange(math.prod(cube.shape[1:])), _SAMPLED_SPAXELS)

@@ -143,7 +143,7 @@ def measure_noise(
     for axis, row in zip("zyx", correlation, strict=True):
         summary[f"correlation_{axis}"] = round(float(row[1]), 3)
     summary["skew"] = round(float(np.median(skew)), 3)
-    # A nebula that fills the field raises STAT as a sky line does, but its flux is still there to explain that.
+    # A nebula that fills the field raises STAT as a sky line does, but its flux is there to explain that.
     between = running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES)
     of_sky = np.sqrt(np.maximum(spectrum**2 - np.maximum(slope * emission, 0) * by_channel**2, 0))
     sky_level = np.nan_to_num(np.maximum(of_sky, np.minimum(spectrum, between)) / between, nan=1.0)

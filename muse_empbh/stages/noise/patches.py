@@ -7,7 +7,7 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.robust import CAP, significant, smooth_map, spread, spread_from_capped
 
 _SMOOTHING = 1.5
-"""Spaxels: the standard deviation of the Gaussian that finds a patch. Its edge is then found spaxel by spaxel."""
+"""Spaxels: the standard deviation of the Gaussian that finds a patch. Single spaxels then mark its edge."""
 _SIGNIFICANCE = 4
 """Standard deviations by which a place must differ from the smooth map. Chance gives 1 spaxel in 15,000."""
 

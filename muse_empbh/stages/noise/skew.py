@@ -8,7 +8,7 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.robust import significant, spread
 
 _WINDOW = 3.5
-"""Standard deviations within which the skew is measured. Beyond lie lines and cosmic rays, which are not noise."""
+"""Standard deviations within which the skew is measured. Beyond lie lines and cosmic rays."""
 _CHANNELS = 601
 """Channels over which the flux of one photon is averaged. It follows the throughput, which is smooth."""
 _SIGNIFICANCE = 2.5
@@ -23,7 +23,7 @@ _RESPONSE = _VARIANCE / 6
 
 
 def measure_skew(values: Floats, depth: Floats, spectrum: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The skewness of a voxel of depth 1 in each channel, from sky voxels (channels, spaxels) in units of noise.
+    """The skewness of a voxel of depth 1 in each channel, from the sky (channels, spaxels) over its noise.
 
     For counts it is the flux of one photon over the noise, so it rises with ``depth``, the spaxels' relative
     noise, and falls with ``spectrum``, the channels'. Negating the values negates it.

@@ -10,8 +10,8 @@ _FSF_MARGIN = 0.6
 _NEIGHBOUR_DISTANCE2 = 1.5
 """Square spaxels: the median squared distance of the eight neighbours."""
 _LIT, _LIT_CONTRAST = 2.5, 8.0
-"""Standard deviations of the neighbours' median from which they hold a source, whose peak may then be this many
-times as high whatever the FSF: a resampled cosmic ray leaves them about a fifteenth."""
+"""Standard deviations of the neighbours' median from which they hold a source, whose peak may then be this
+many times as high whatever the FSF. A resampled cosmic ray leaves them less. Fitted."""
 _SILENCED = 1e-6
 """Factor on a spike's weight. It is not zero: the voxel stays valid, so a line can still peak on it."""
 _RUN = 64

@@ -51,7 +51,7 @@ class Selection:
     """By the N1/N0 rule: one minus its purity."""
     params: SelectParameters
     summary: Summary
-    """The sample sizes and volumes, and the count and any threshold of each rule and of the obvious maxima."""
+    """The sample sizes and volumes, and the count and any threshold of each rule, the obvious one too."""
     notes: tuple[str, ...] = ()
 
 
@@ -85,7 +85,7 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     m, n = len(test), len(null)
     volumes = {"test_volume": extrema.test_volume, "null_volume": extrema.null_volume}
     rules = {"empbh": empbh_rule(m, n), "origin": volume_rule(m, n, **volumes)}
-    bar = obvious_score(null, m, params.obvious, params.min_score) if params.obvious else np.inf
+    bar = obvious_score(null, m, params.obvious, params.min_score, alpha) if params.obvious else np.inf
     obvious = int(np.count_nonzero(test > bar))
     spare = obvious + params.candidates
     rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), spare)

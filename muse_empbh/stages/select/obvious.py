@@ -13,11 +13,11 @@ _TAIL = 20
 """The highest null scores, whose spacing gives the power of the tail to about a quarter (Hill's estimate)."""
 _FEWEST = 10
 """Null scores without which the tail is unknown, unless a least score says what their unit is."""
-_CHANCE = 0.01
-"""That chance, for each cube, under a tail that falls as a power. Lighter tails give less."""
+_SHARE_OF_ALPHA = 0.05
+"""That chance over α which is aimed at. Under a tail that falls as a power, it comes out below a tenth."""
 
 
-def obvious_score(null: Floats, tested: int, ratio: float, least: float | None) -> float:
+def obvious_score(null: Floats, tested: int, ratio: float, least: float | None, alpha: float) -> float:
     """At least ``ratio`` times the highest null score, none of which counts as less than ``least``.
 
     It is infinite where no multiple of the null scores has a meaning.
@@ -28,5 +28,8 @@ def obvious_score(null: Floats, tested: int, ratio: float, least: float | None) 
     tail = np.maximum(np.sort(np.partition(null, start)[start:]).astype(float), least or -np.inf)
     if tail[0] <= 0:
         return np.inf
-    inverse_power = np.log(tail[1:] / tail[0]).sum() / max(len(tail) - 1, 1)
-    return float(tail[-1] * max(ratio, (max(tested / len(null), 1) / _CHANCE) ** inverse_power))
+    count, chance = max(len(tail) - 1, 1), _SHARE_OF_ALPHA * alpha / max(tested / len(null), 1)
+    # This sum times ν is a gamma variate, which allows for the error of the estimate of ν.
+    with np.errstate(over="ignore"):
+        needed = np.exp(np.log(tail[1:] / tail[0]).sum() * (chance ** (-1 / count) - 1))
+    return float(tail[-1] * max(ratio, needed))

@@ -27,7 +27,7 @@ __all__ = ["Symmetry", "SymmetryParameters", "check_symmetry"]
 _BAND = (0.1, 0.005)
 """The shares of the null sample above the band's two ends: scores of about 3 and 4 for the default filter."""
 _BAND_CENTRE = 1.7
-"""Standard deviations: the mean of a normal law within those shares. A skew's shift is in proportion to it."""
+"""Standard deviations: the mean of a normal law within those shares. A skew's shift grows from there."""
 _ABOVE_THRESHOLD = 20
 """About as many null scores lie above the threshold of a run that finds a hundred lines."""
 _SHIFTS = np.linspace(-4, 4, 401)
