@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval2d, legvander2d
 from numpy.typing import NDArray
 from pydantic import Field
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube import read_image
@@ -37,6 +38,8 @@ _WIDTHS_PER_DEGREE = 2.5
 """FWHM of the FSF across the field for each degree, or it could follow a galaxy that fills a small one."""
 _FITTED_SPAXELS, _ROUNDS, _CLIP = 4000, 6, 3
 """Spaxels that it is fitted to, how many times, and the standard deviations beyond which one is left out."""
+_EDGE = 3
+"""Spaxels from the field's border that count as its edge, where a polynomial may turn over."""
 _LEAST_AREA = 3
 """Spaxels in an object. Fewer are a bad pixel."""
 
@@ -147,6 +150,12 @@ def _surface(image: Floats, valid: NDArray[np.bool_], degree: int) -> Floats:
     return legval2d(y, x, fit.reshape(degree + 1, -1)).astype(np.float32)
 
 
+def _peaks_inside(surface: Floats, valid: NDArray[np.bool_]) -> bool:
+    """Whether a surface is brightest away from the edge of the field."""
+    inside = ndimage.binary_erosion(ndimage.binary_fill_holes(valid), iterations=_EDGE)
+    return bool(inside.flat[np.argmax(np.where(valid, surface, -np.inf))])
+
+
 def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:
     image, precision = _smoothed(cube, continuum.white, continuum.white_weight)
     valid = continuum.white_weight > 0
@@ -160,8 +169,10 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     for degree in _DEGREES:
         empty = float(np.mean(contrast[valid] < threshold))
         if empty + _LEAST_GAIN < 1 and side > _WIDTHS_PER_DEGREE * degree:
-            rest = continuum.white - _surface(continuum.white, valid, degree)
-            above = np.abs(_smoothed(cube, rest, continuum.white_weight)[0]) * precision
+            surface = _surface(continuum.white, valid, degree)
+            if _peaks_inside(surface, valid):  # a galaxy: scattered light comes from outside the field
+                continue
+            above = np.abs(_smoothed(cube, continuum.white - surface, continuum.white_weight)[0]) * precision
             if np.mean(above[valid] < threshold) > max(0.5, empty + _LEAST_GAIN):
                 contrast = levelled = above
     # Where the sky's own stripes reach the threshold, they must stay in the null sample.

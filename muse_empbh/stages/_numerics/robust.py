@@ -37,7 +37,7 @@ def spread_from_capped(mean_square: NDArray[np.floating]) -> NDArray[np.float64]
 
 def significant(deviation: NDArray[np.floating], limit: ArrayLike) -> NDArray[np.float64]:
     """Zero where ``deviation`` is within ``limit`` or NaN, and nearly all of it where it is far beyond."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         return np.where(np.abs(deviation) > limit, deviation - np.square(limit) / deviation, 0.0)
 
 

@@ -51,14 +51,17 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 
 
 def _first_guess(values: Floats, position: Floats, count: int) -> Floats:
-    """A level, or a line with the median slope if ``count`` bins lie much closer to that."""
-    half = (len(values) + 1) // 2
-    steps = (values[half:] - values[: len(values) - half]) / (
-        position[half:] - position[: len(values) - half]
-    )
-    ramp = position * np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0).astype(np.float32)
-    (flat, flat_width), (sloped, sloped_width) = (_commonest(v, count) for v in (values, values - ramp))
-    return np.where(sloped_width * _SLOPE_GAIN < flat_width, sloped + ramp, flat)
+    """A level, or a sloped line if ``count`` bins lie much closer to that."""
+    guess, best = _commonest(values, count)
+    best = best / _SLOPE_GAIN
+    # The median slope between bins half the cube apart, which a line near an end does not move, and
+    # between bins at its two ends, which a line in the middle does not.
+    for apart in sorted({(len(values) + 1) // 2, len(values) - count // 2} - {0, len(values)}):
+        steps = (values[apart:] - values[:-apart]) / (position[apart:] - position[:-apart])
+        ramp = position * np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0).astype(np.float32)
+        level, width = _commonest(values - ramp, count)
+        guess, best = np.where(width < best, level + ramp, guess), np.minimum(width, best)
+    return guess
 
 
 def _commonest(values: Floats, count: int) -> tuple[Floats, Floats]:
