@@ -32,8 +32,9 @@ def ours(path, truth):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
         result = detect(path, alpha=max(ALPHAS))
-    levels = [counts(result.lines[result.lines["QVALUE"] <= alpha], truth) for alpha in ALPHAS]
-    return {"ours": levels, "warned": not result.symmetry["PASSED"].all()}
+    lines = result.lines
+    levels = [counts(lines[(lines["QVALUE"] <= alpha) | lines["OBVIOUS"]], truth) for alpha in ALPHAS]
+    return {"ours": levels, "warned": bool(result.notes)}
 
 
 def origin(python, path, truth):
@@ -94,7 +95,7 @@ def report(results):
             rows.append([kind, alpha, mean(runs["fdp"], 3), mean(runs["true"], 1), mean(share, 3), repeated])
     print_table(["field", "α", "FDP", "true lines", "share of the ceiling", "repeated rows"], rows)
     warned = [field["warned"] for fields in results.values() for field in fields]
-    print(f"The symmetry check failed on {sum(warned)} of {len(warned)} fields.\n")
+    print(f"The run warned on {sum(warned)} of {len(warned)} fields.\n")
 
     rows = []
     for kind, fields in results.items():

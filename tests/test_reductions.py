@@ -51,6 +51,11 @@ def test_the_fdr_holds_and_the_lines_are_found(in_truth, defect):
     assert true >= 0.9 * ideal > 130
 
 
+def test_sky_that_was_left_in_is_not_taken_for_a_wrong_variance():
+    mock = simulate((300, 24, 24), emitters=0, first_wavelength=8600, sky_left=1)
+    assert held(mock.cube, *mock.cube.read()).notes == ()
+
+
 @pytest.mark.parametrize("stat", [{}, {"noisy_stat": True}], ids=["smooth", "counts"])
 def test_photon_noise_gives_as_many_high_maxima_as_minima(stat):
     mock = simulate((1500, 80, 80), 1, emitters=0, counts=6, sky_lines=False, edges=False, **stat)

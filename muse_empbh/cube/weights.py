@@ -20,6 +20,8 @@ __all__ = ["weigh"]
 
 _CHANNELS = 24
 _PER_CHANNEL = 2000
+_SKY_SPAXELS = 50
+"""Spaxels from which their median is taken for the sky, which is no noise if it was left in."""
 _POWERS: dict[VarianceKind, int] = {"variance": 2, "sigma": 1, "inverse": -2}
 _WORDS = {"variance": "a variance", "sigma": "a standard deviation", "inverse": "an inverse variance"}
 _COARSE_FLOAT32 = 1e-43  # below this, float32 has under a hundred steps left
@@ -190,7 +192,9 @@ def _measure(
         # Two channels apart, the continuum is the same and the noise no longer correlated.
         other = z - 2 if z >= 2 else min(z + 2, contents.flux.shape[0] - 1)
         with np.errstate(invalid="ignore"):
-            differences.append(np.abs(flux - contents.flux.values(other).ravel()[where]))
+            step = flux - contents.flux.values(other).ravel()[where]
+        known = step[np.isfinite(step)]
+        differences.append(np.abs(step - (np.median(known) if len(known) >= _SKY_SPAXELS else 0)))
         if contents.uncertainty is not None:
             stated.append(contents.uncertainty.stack.values(z).ravel()[where].astype(np.float64))
         if len(differences) == _CHANNELS:
