@@ -30,7 +30,7 @@ def print_summary(result: Result, folder: Path) -> None:
     verdict: list[str] = []
     for stage, notes in result.provenance.iterrows("STAGE", "NOTES"):
         for note in json.loads(notes):
-            if stage == "select":
+            if stage == "select" and not len(result.lines):
                 verdict.append(note)
             else:
                 complain("warning", note)

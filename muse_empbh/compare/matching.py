@@ -20,6 +20,8 @@ _FIELD_DIAGONAL = 85.0
 """Arcseconds. Rows further apart than this are not in one MUSE field."""
 _OUTLINE_ROWS = 8
 """Fewer rows than this do not outline a field: by chance, they may all lie to one side of it."""
+_SPACINGS = 3
+"""Typical distances between a catalogue's rows, by which a lone row must miss them to lie off its field."""
 
 
 def compare(
@@ -114,7 +116,9 @@ def _gap(a: LineList, b: LineList, radius: float) -> str:
     points_a, points_b = sky_a.cartesian.xyz.value.T, sky_b.cartesian.xyz.value.T
     toward_b = points_b.mean(axis=0) - points_a.mean(axis=0)
     side_by_side = (points_a @ toward_b).max() < (points_b @ toward_b).min()
-    outlined = min(len(sky_a), len(sky_b)) >= _OUTLINE_ROWS
+    fewer, more = sorted((sky_a, sky_b), key=len)
+    spacing = more[0].separation(more).arcsec.max() / math.sqrt(len(more))
+    outlined = len(fewer) >= _OUTLINE_ROWS or (len(more) >= _OUTLINE_ROWS and gap > _SPACINGS * spacing)
     if gap <= radius or not (gap > _FIELD_DIAGONAL or (side_by_side and outlined)):
         return ""
     return f"{gap:.1f} arcsec" if gap < 360 else f"{gap / 3600:.2f} degrees"

@@ -153,3 +153,9 @@ def test_help_imports_no_scientific_library():
     assert "detect" in run.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "astropy", "numba", "pydantic"}
+
+
+def test_a_list_cut_at_the_least_score_says_so(cli, small_cube, tmp_path):
+    outcome = cli("detect", small_cube, "-o", tmp_path / "run", "--set", "select.min_score=10", "--no-report")
+    assert "The strongest" in outcome.out
+    assert "select.min_score = 10" in outcome.err

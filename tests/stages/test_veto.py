@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.stages.veto import veto_peaks
 
@@ -36,6 +37,17 @@ def test_features_narrower_than_the_instrument_are_dropped(scene, artefact):
         field.flux[200] += 6 * field.image(20, 20)[0]
     assert len(strong(field, "calibrate", nuisance__spike_threshold=0)) >= 2
     assert_at(strong(field, nuisance__spike_threshold=0), [(500, 12, 30)])
+
+
+@pytest.mark.parametrize("fwhm", [1, 1.5, 2, 2.5])
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_a_point_source_survives_pixels_as_wide_as_the_fsf(scene, fwhm, offset):
+    field = scene(SHAPE)
+    field.add_line(300, 20 + offset, 20 + offset, 25, fwhm=fwhm)
+    cube = from_arrays(field.flux, field.variance, fsf=0.2 * fwhm)
+    peaks = run_stages(cube, load_recipe(), until="veto")["extrema"].maxima
+    best = peaks[peaks.score > 15]
+    assert_at(np.column_stack([best.z, best.y, best.x]), [(300, 20, 20)])
 
 
 @pytest.mark.parametrize("snr", [12, 100, 5000])

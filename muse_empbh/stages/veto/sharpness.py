@@ -17,6 +17,8 @@ _ONE_SPAXEL, _FOUR_SPAXELS, _ONE_CHANNEL = 0.8, 1.05, 1.15
 """The most S/N that a real source has under each shape, as a share of that under its template. Fitted."""
 _OF_ONE_SPAXEL, _OF_FOUR_SPAXELS = 0.3, 0.65
 """With a wide FSF, the same as shares of the artefact's own ratio: a source half as wide passes. Fitted."""
+_SAMPLED = 2
+"""Spaxels in a template's FWHM, under which a real source is as sharp as one spaxel or four."""
 _MARGIN = 0.7
 """S/N by which noise may lift a real source over those limits. Fitted."""
 _EVIDENT = 4.8
@@ -54,6 +56,7 @@ class Sharpness:
         voxels = np.stack([sign * self.stamps.sums.signal, self.stamps.sums.weight]).reshape(
             2, len(peaks), _SIDE, _SIDE, -1
         )
+        one, four = (np.where(peaks.fwhm < _SAMPLED, np.inf, share) for share in (one, four))
         runs = voxels
         for length in range(1, voxels.shape[-1] + 1):
             if length > 1:
