@@ -34,7 +34,9 @@ def ours(path, truth):
         result = detect(path, alpha=max(ALPHAS))
     lines = result.lines
     levels = [counts(lines[(lines["QVALUE"] <= alpha) | lines["OBVIOUS"]], truth) for alpha in ALPHAS]
-    return {"ours": levels, "warned": bool(result.notes)}
+    # The test's own note only says why a catalogue is empty.
+    doubts = [json.loads(row["NOTES"]) for row in result.provenance if row["STAGE"] != "select"]
+    return {"ours": levels, "warned": any(doubts)}
 
 
 def origin(python, path, truth):
