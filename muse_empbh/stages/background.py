@@ -93,6 +93,7 @@ def find_background(
     True
     """
     valid = np.ones(cube.shape[1:], bool) if continuum is None else continuum.white_weight > 0
+    scattered: Floats | float = 0.0
     if params.segmap is not None:
         given = np.nan_to_num(read_image(params.segmap, cube), nan=1.0)
         labels = np.ceil(np.abs(given)).astype(np.int32)
@@ -100,10 +101,8 @@ def find_background(
     elif continuum is None:
         labels, how = np.zeros(valid.shape, np.int32), "the whole field"
     else:
-        labels, how = (
-            _segment(cube, continuum, params),
-            "the sky between the objects of the white-light image",
-        )
+        labels, scattered = _segment(cube, continuum, params)
+        how = "the sky between the objects of the white-light image"
 
     mask = valid & (labels == 0)
     notes: tuple[str, ...] = ()
@@ -123,7 +122,7 @@ def find_background(
         "objects": int(np.count_nonzero(np.unique(labels))),
         "background_share": round(float(mask.sum() / valid.sum()), 3),
     }
-    return Background(mask, labels, summary, notes)
+    return Background(mask, labels, summary, notes, scattered)
 
 
 def _smoothed(cube: Cube, image: Floats, weight: Floats) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +155,10 @@ def _peaks_inside(surface: Floats, valid: NDArray[np.bool_]) -> bool:
     return bool(inside.flat[np.argmax(np.where(valid, surface, -np.inf))])
 
 
-def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> NDArray[np.int32]:
+def _segment(
+    cube: Cube, continuum: Continuum, params: BackgroundParameters
+) -> tuple[NDArray[np.int32], Floats | float]:
+    """The objects' labels, and the scattered light that they stand on."""
     image, precision = _smoothed(cube, continuum.white, continuum.white_weight)
     valid = continuum.white_weight > 0
     threshold = max(params.threshold * np.sqrt(cube.shape[0] / _LINE_CHANNELS), _NOISE_LIMIT)
@@ -166,6 +168,7 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     if np.mean(levelled[valid] < threshold) > max(0.5, float(np.mean(contrast[valid] < threshold))):
         contrast = levelled  # a flat sky that was not subtracted to zero
     side = min(valid.shape) * cube.pixel_scale / np.median(cube.fsf.fwhm)
+    scattered: Floats | float = 0.0
     for degree in _DEGREES:
         empty = float(np.mean(contrast[valid] < threshold))
         if empty + _LEAST_GAIN < 1 and side > _WIDTHS_PER_DEGREE * degree:
@@ -174,11 +177,11 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
                 continue
             above = np.abs(_smoothed(cube, continuum.white - surface, continuum.white_weight)[0]) * precision
             if np.mean(above[valid] < threshold) > max(0.5, empty + _LEAST_GAIN):
-                contrast = levelled = above
+                contrast, levelled, scattered = above, above, surface
     # Where the sky's own stripes reach the threshold, they must stay in the null sample.
     threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))
     if not (contrast > threshold).any():
-        return np.zeros(valid.shape, np.int32)
+        return np.zeros(valid.shape, np.int32), scattered
 
     from photutils.segmentation import detect_sources
     from photutils.utils import NoDetectionsWarning
@@ -186,4 +189,4 @@ def _segment(cube: Cube, continuum: Continuum, params: BackgroundParameters) -> 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         segments = detect_sources(contrast, threshold, _LEAST_AREA)
-    return np.zeros(valid.shape, np.int32) if segments is None else segments.data.astype(np.int32)
+    return np.zeros(valid.shape, np.int32) if segments is None else segments.data.astype(np.int32), scattered

@@ -82,12 +82,14 @@ def take_null_sample(
         )
     notes = []
     if cube and continuum and params.widen:
-        outskirts = ~region & ~_peaks_of(continuum, float(np.median(cube.fsf.fwhm)) / cube.pixel_scale)
+        fwhm = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
+        outskirts = ~region & ~_peaks_of(continuum, background, fwhm)
         if excess := _excess(minima, region, outskirts):
             region = region | outskirts
             notes.append(
                 f"The continuum objects hold noise that the sky lacks: away from their centres, {excess}. "
-                "Those minima have joined the null sample. Lines at the centres may still be false too often."
+                "They have joined the null sample. Lines at the centres may still be false too often. "
+                "If the minima are a large galaxy's absorption lines, pass --set null.widen=false."
             )
     minima, volume = (
         minima[region[minima.y, minima.x]],
@@ -97,8 +99,11 @@ def take_null_sample(
     return replace(extrema, minima=minima, null_volume=volume, summary=summary, notes=tuple(notes))
 
 
-def _peaks_of(continuum: Continuum, fwhm: float) -> NDArray[np.bool_]:
-    sharp, smooth = (np.abs(ndimage.gaussian_filter(continuum.white, scale * fwhm)) for scale in _SCALES)
+def _peaks_of(continuum: Continuum, background: Background, fwhm: float) -> NDArray[np.bool_]:
+    """Where the light above the sky peaks. A pedestal would flatten every object."""
+    valid, light = continuum.white_weight > 0, continuum.white - background.scattered_light
+    light = np.where(valid, light - np.median(light[valid & background.mask]), 0)
+    sharp, smooth = (np.abs(ndimage.gaussian_filter(light, scale * fwhm)) for scale in _SCALES)
     return np.greater(sharp, (1 + _PEAKED) * smooth)
 
 

@@ -76,6 +76,8 @@ class Background:
     """(ny, nx): a label for each continuum object, zero elsewhere."""
     summary: Summary
     notes: tuple[str, ...] = ()
+    scattered_light: Floats | float = 0.0
+    """(ny, nx): the smooth part of the white-light image that belongs to no object, if it has one."""
 
 
 @dataclass(frozen=True, eq=False)

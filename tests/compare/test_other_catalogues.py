@@ -98,7 +98,9 @@ def grid(east, wavelength, side=4):
     return Table({"ra": (x + east - 20) / 3600 % 360, "dec": y / 3600, "lbda": np.full(len(x), wavelength)})
 
 
-@pytest.mark.parametrize(("east", "side", "gap"), [(60, 4, "15.0 arcsec"), (105, 1, "60.0 arcsec"), (7245, 1, "2.00 degrees")])
+@pytest.mark.parametrize(
+    ("east", "side", "gap"), [(60, 4, "15.0 arcsec"), (105, 1, "60.0 arcsec"), (7245, 1, "2.00 degrees")]
+)
 def test_catalogues_of_different_fields_are_said_not_to_overlap(east, side, gap):
     with pytest.warns(MuseEmpbhWarning, match=f"do not overlap on the sky.* {gap} apart"):
         compare(grid(0, 5000), grid(east, 5000, side))

@@ -25,9 +25,10 @@ def test_a_background_without_data_is_refused():
         sample([[0, 1, 0], [0, 0, 0]])
 
 
-@pytest.mark.parametrize("features", ["blobs", "absorption"])
-def test_minima_on_an_object_join_the_null_sample_only_if_they_are_not_its_absorption_lines(scene, features):
+@pytest.mark.parametrize(("features", "halo"), [("blobs", 0), ("absorption", 0), ("absorption", 60)])
+def test_minima_on_an_object_join_the_null_sample_unless_they_are_its_absorption_lines(scene, features, halo):
     field = scene((900, 64, 64))
+    field.flux += halo * (1 + field.x / 200)
     if features == "blobs":
         field.flux[:, 8:40, 8:40] += 0.7
         for z in range(20, 900, 20):
