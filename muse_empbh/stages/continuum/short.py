@@ -53,7 +53,7 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 def _first_guess(values: Floats, position: Floats, count: int) -> Floats:
     """A level, or a sloped line if ``count`` bins lie much closer to that."""
     guess, best = _commonest(values, count)
-    best = best / _SLOPE_GAIN
+    best /= _SLOPE_GAIN
     # The median slope between bins half the cube apart, which a line near an end does not move, and
     # between bins at its two ends, which a line in the middle does not.
     for apart in sorted({(len(values) + 1) // 2, len(values) - count // 2} - {0, len(values)}):
