@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from muse_empbh.stages.background import find_background
 from muse_empbh.stages.continuum import estimate_continuum
 from muse_empbh.stages.noise import measure_noise
 from muse_empbh.stages.nuisance import model_nuisance
@@ -106,3 +107,19 @@ def test_a_spike_on_a_bright_line_does_not_eat_through_it(scene):
         .read()[1]
     )
     assert np.sum(weight[150][line[150] > 5] < 1e-3) == 9
+
+
+def test_what_the_continuum_fit_leaves_of_scattered_light_is_removed(scene):
+    field = scene(SHAPE)
+    light = 30 * (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5
+    field.flux += light
+    cube = field.cube()
+    continuum = estimate_continuum(cube)
+    background = find_background(cube, continuum)
+    field.flux = continuum.apply(cube).read()[0] + 0.01 * (light - light.mean()) * (field.z > 500)
+    left = light - light.mean() + np.zeros((80, 1, 1))
+    cube = field.cube()
+    flux = model_nuisance(cube, background, measure_noise(cube, background)).apply(cube).read()[0]
+    before, after = (share(values[-80:], left) for values in (field.flux, flux))
+    assert before > 0.008
+    assert abs(after) < 3 / np.sqrt((left**2).sum())

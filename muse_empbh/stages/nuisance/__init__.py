@@ -17,6 +17,7 @@ from muse_empbh.stages._numerics.profiles import spatial_variance
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median, significant
 from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
 from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
+from muse_empbh.stages.nuisance.scattered import cell_response, fit_scattered_light
 from muse_empbh.stages.nuisance.spikes import spike_remover
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Correction, Noise, Summary
@@ -126,6 +127,10 @@ def model_nuisance(
             loadings = np.hstack([np.zeros((nz, len(spectra)), np.float32), stretches])
             loadings[channels, : len(spectra)] = spectra.T
             maps = np.vstack([maps, mixtures @ maps])
+        if isinstance(light := background.scattered_light, np.ndarray) and params.zero_level:
+            left = sampled - loadings @ cell_response(maps, (ny, nx), sample, cell_noise)
+            own_loadings, own_maps = fit_scattered_light(light, noise.depth, left, sample, cell_noise)
+            loadings, maps = np.hstack([loadings, own_loadings]), np.vstack([maps, own_maps])
 
     def remove(start: int, flux: Floats, weight: Floats) -> None:
         subtract_model(flux, weight, zero[start:], loadings[start:], maps)
