@@ -4,6 +4,7 @@ On stars and galaxies the minima include real absorption lines, which would pass
 the emission lines everywhere else.
 """
 
+import itertools
 import warnings
 
 import numpy as np
@@ -135,8 +136,11 @@ def _smoothed(cube: Cube, image: Floats, weight: Floats) -> tuple[np.ndarray, np
     return filter_plane(image * weight, taps) / total, precision
 
 
-def _surface(image: Floats, valid: NDArray[np.bool_], degree: int) -> Floats:
-    """The polynomial that follows most of the image, and ignores its objects."""
+def _surface(image: Floats, valid: NDArray[np.bool_], degree: int, steep: bool) -> Floats:
+    """The polynomial that follows most of the image, or of its logarithm if ``steep``, without objects."""
+    if steep:
+        logarithm = np.log(np.where(valid, image, 1))
+        return np.exp(np.minimum(_surface(logarithm, valid, degree, False), logarithm[valid].max() + 1))
     y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij")
     sample = evenly(np.flatnonzero(valid), _FITTED_SPAXELS)
     terms, values = legvander2d(y.flat[sample], x.flat[sample], (degree, degree)), image.flat[sample]
@@ -169,10 +173,11 @@ def _segment(
         contrast = levelled  # a flat sky that was not subtracted to zero
     side = min(valid.shape) * cube.pixel_scale / np.median(cube.fsf.fwhm)
     scattered: Floats | float = 0.0
-    for degree in _DEGREES:
+    positive = bool((continuum.white[valid] > 0).all())
+    for steep, degree in itertools.product((False, True) if positive else (False,), _DEGREES):
         empty = float(np.mean(contrast[valid] < threshold))
         if empty + _LEAST_GAIN < 1 and side > _WIDTHS_PER_DEGREE * degree:
-            surface = _surface(continuum.white, valid, degree)
+            surface = _surface(continuum.white, valid, degree, steep)
             if _peaks_inside(surface, valid):  # a galaxy: scattered light comes from outside the field
                 continue
             above = np.abs(_smoothed(cube, continuum.white - surface, continuum.white_weight)[0]) * precision
