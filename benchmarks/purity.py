@@ -114,7 +114,9 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
+    parser.add_argument(
+        "--kinds", nargs="+", choices=list(KINDS), default=["plain", "galaxies", "hostile", "lineless"]
+    )
     parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
     parser.add_argument("--max-snr", type=float, default=12, help="of the faint emitters, which start at 3")
     parser.add_argument("--set", nargs="+", default=[], metavar="SWITCH=VALUE", help="changes to each kind")

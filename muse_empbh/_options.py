@@ -29,6 +29,8 @@ class Option:
     """The parameter of the recipe that it stands for, as ``stage.key``."""
     of_one_cube: bool = False
     """Whether it names a file that goes with one cube, which a survey cannot take."""
+    by_name: bool = False
+    """Whether it comes last and must be named, so that the released arguments keep their places."""
 
 
 OPTIONS = {
@@ -37,6 +39,14 @@ OPTIONS = {
     ),
     "method": Option(
         str, "empbh|origin", "The rule that fills LINES.", unset="the recipe's, empbh", sets="select.method"
+    ),
+    "per": Option(
+        str,
+        "line|source",
+        "What the FDR is a share of.",
+        unset="the recipe's, line",
+        sets="select.per",
+        by_name=True,
     ),
     "recipe": Option(str, "NAME|FILE", "default, processed, blackbox, or a TOML file.", "default"),
     "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter of the recipe.", ()),
@@ -68,6 +78,13 @@ OPTIONS = {
         sets="null_cubes.files",
         of_one_cube=True,
     ),
+    "counterparts": Option(
+        Path,
+        "FILE",
+        "A catalogue from deep imaging, with RA and Dec. Peaks on its objects score higher.",
+        sets="counterparts.file",
+        by_name=True,
+    ),
     "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),
     "max_memory": Option(str, "SIZE", "A cap on resident memory, such as 1GB."),
 }
@@ -92,7 +109,9 @@ def with_options(
         own = inspect.signature(function)
         added = [name for name in names if name not in own.parameters]
         arguments, at = list(own.parameters.values()), list(own.parameters).index("run")
-        arguments[at : at + 1] = [declare(name, arguments[at]) for name in added]
+        declared = [declare(name, arguments[at]) for name in added]
+        arguments[at : at + 1] = [each for each in declared if not OPTIONS[each.name].by_name]
+        arguments += [each.replace(kind=each.KEYWORD_ONLY) for each in declared if OPTIONS[each.name].by_name]
         signature = own.replace(parameters=arguments)
 
         @functools.wraps(function)
@@ -104,7 +123,8 @@ def with_options(
 
         vars(call)["__signature__"] = signature
         call.__annotations__ = {a.name: a.annotation for a in arguments if a.annotation is not a.empty}
-        call.__doc__ = inspect.cleandoc(call.__doc__ or "").replace("{run}", "\n".join(map(_entry, added)))
+        entries = "\n".join(_entry(name) for name in signature.parameters if name in added)
+        call.__doc__ = inspect.cleandoc(call.__doc__ or "").replace("{run}", entries)
         return call
 
     return decorate

@@ -36,6 +36,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that only kernels call, and that makes no array. It is cached within them.
+
+    It counts no references and has no wrapper for Python, which for large arguments is most of its code.
+    """
+    bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**bare, **_OPTIONS)(function)
+
+
 def _package_of(file: Path) -> Path:
     """The folder of the outermost package that holds ``file``, or its own folder if none does."""
     folder = file.parent

@@ -3,6 +3,7 @@
 import json
 import re
 import runpy
+import tempfile
 import warnings
 from pathlib import Path
 from pkgutil import resolve_name
@@ -24,7 +25,7 @@ API = {
         survey.run_survey survey.Survey compare.compare compare.Comparison compare.TableOptions
         origin.crossval origin.crossval_arrays origin.replace_step6 origin.CrossValidation""",
     "Mocks": """simulate.simulate simulate.Mock simulate.inject simulate.random_lines simulate.truth_table
-        simulate.match simulate.Match""",
+        simulate.match simulate.match_sources simulate.Match""",
     "Procedures": """fdr.empbh fdr.origin_rule fdr.empby fdr.split_bh fdr.naive_bh fdr.oracle_bh
         fdr.blackbox_bh fdr.randomized_bh fdr.Discoveries fdr.resolution_floor fdr.rule_of_thumb
         fdr.fdr_bounds fdr.blackbox_size fdr.phase_constants""",
@@ -42,6 +43,7 @@ API = {
             "Extrema",
             "Peaks",
             "Members",
+            "Identities",
         )
     ),
     "Errors": "InputError MuseEmpbhWarning",
@@ -118,9 +120,14 @@ def stages():
 
 def reference():
     """The page. Its columns are those of a real run, so that none can be left out."""
+    mock = simulate((400, 32, 32), kind="galaxies", emitters=10)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
-        result = detect(simulate((400, 32, 32), emitters=10).cube)
+        result = detect(mock.cube)
+        with tempfile.TemporaryDirectory() as folder:
+            mock.imaging.write(imaging := Path(folder, "imaging.fits"))
+            fuller = detect(mock.cube, per="source", counterparts=imaging).lines
+    fuller.remove_columns(result.lines.colnames)
     shared = ", ".join(f"`{name}`" for name in result.candidates.colnames)
     flags = [(flag.value, f"`{flag.name}`", meaning) for flag, meaning in FLAG_MEANINGS.items()]
     parts = [
@@ -131,7 +138,10 @@ def reference():
         "## Primary header\n\n" + table(("keyword", "meaning"), [(f"`{k}`", v) for k, v in KEYWORDS.items()]),
         f"## LINES\n\n{columns(result.lines)}",
         "`FLAGS` is the sum of these:\n\n" + table(("value", "name", "meaning"), flags),
+        "`--per source` adds the first of these to `LINES` and `CANDIDATES`, and `--counterparts` adds the\n"
+        f"others to those tables and to `SOURCES`:\n\n{columns(fuller)}",
         f"## SOURCES\n\n{columns(result.sources)}",
+        f"## EXPECTED\n\n{columns(result.expected)}",
         f"## CANDIDATES\n\nThese columns of `LINES`: {shared}.",
         f"## PROVENANCE\n\n{columns(result.provenance)}",
         "Its header holds " + ", ".join(f"`{key}`" for key in result.provenance.meta) + " (`V_`: a version).",

@@ -4,7 +4,7 @@ from astropy.table import Table
 
 __all__ = ["FORMAT_VERSION", "KEYWORDS", "described"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 KEYWORDS = {
     "FORMATV": "version of this file format",
@@ -14,7 +14,10 @@ KEYWORDS = {
     "OBJECT": "as in the cube",
     "ALPHA": "target false discovery rate",
     "METHOD": "rule that fills LINES: empbh or origin",
-    "PER": "source, if the test was not one of lines",
+    "PER": "the FDR is that of each line or source",
+    "LBDAMIN": "[Angstrom] first channel tested",
+    "LBDAMAX": "[Angstrom] last channel tested",
+    "NMASKED": "spaxels that select left out",
     "NTEST": "m: maxima tested",
     "NNULL": "n: size of the null sample",
     "VOLTEST": "N1: valid voxels searched for maxima",
@@ -25,11 +28,14 @@ KEYWORDS = {
     "THRORIG": "lowest score N1/N0 keeps; blank if none",
     "NOBVIOUS": "maxima that tower over the null sample",
     "THROBV": "score above which they do; blank if none",
+    "MAXFALSE": "most that are false, at 90% confidence",
+    "NSOURCES": "sources that a test per source keeps",
     "FLOOR": "fewest detections that empBH can return",
     "NFLOORED": "maxima above all nulls that empBH drops",
     "NADVISED": "n for full power, by the rule of thumb",
     "SYMMETRY": "whether X and Y agree away from signal",
     "SRCFALSE": "estimated false share of SOURCES",
+    "NEXPECT": "rows of EXPECTED",
     "WAVETYPE": "LBDA_OBS is in air or in vacuum",
     "XDIGEST": "xxh3-128 of extrema.fits",
 }
@@ -45,6 +51,11 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "SCORE": (None, "Test statistic at the peak, in standard deviations of the noise"),
     "PVALUE": (None, "Empirical p-value: (1 + nulls at or above SCORE) / (n + 1)"),
     "QVALUE": (None, "Smallest alpha at which empBH keeps this row"),
+    "P_REAL": (None, "Estimated probability that this row is real"),
+    "SOURCE_SCORE": (None, "Score of all the source's lines together, which was tested"),
+    "CP_ID": (None, "ID of the nearest counterpart, or its row from 1; blank for none"),
+    "CP_SEP": ("arcsec", "Distance to it, once the catalogue's offset is taken out"),
+    "CP_WEIGHT": (None, "What counterparts added to half the square of the score"),
     "PURITY": (None, "Highest purity, 1 - V/K N1/N0, at which ORIGIN's rule keeps it"),
     "EMPBH": (None, "Kept by empBH"),
     "ORIGIN": (None, "Kept by ORIGIN's N1/N0 rule"),

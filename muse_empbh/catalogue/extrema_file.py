@@ -3,7 +3,6 @@
 import io
 import json
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,19 @@ from astropy.io import fits
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
-from muse_empbh.catalogue.hdus import table_hdu
+from muse_empbh.catalogue.hdus import hdu_table, table_hdu
 from muse_empbh.catalogue.result import ResultData, no_voxels
 from muse_empbh.cube.model import FSF, Cube
-from muse_empbh.stages.products import Background, Extrema, Members, Peaks, Template
+from muse_empbh.stages.products import (
+    Background,
+    Counterparts,
+    Extrema,
+    Identities,
+    Members,
+    Peaks,
+    Scope,
+    Template,
+)
 
 __all__ = ["read_extrema", "write_extrema"]
 
@@ -26,6 +34,7 @@ _PEAK_COLUMNS = {
     "Y_PIX": ("pix", "Row, from 0"),
     "Z_PIX": ("pix", "Channel, from 0"),
     "TEMPLATE": (None, "Row of TEMPLATES, from 0"),
+    "SOURCE_SCORE": (None, "Of the source that it leads; NaN if it is another line of one"),
 }
 _ROWS = 1 << 16
 _FITS_BLOCK = 2880
@@ -66,6 +75,11 @@ def read_extrema(path: Path) -> dict[str, Any]:
         members = None
         if "MEMBERS" in hdus:
             members = Members(_read_peaks(path, hdus["MEMBERS"]), _read_peaks(path, hdus["MEMBER_OF"]))
+        identities = counterparts = None
+        if "IDENTITIES" in hdus:
+            identities = Identities(hdu_table(hdus["IDENTITIES"]), hdu_table(hdus["PREDICTED"]))
+        if "CP_WEIGHT" in hdus:
+            counterparts = Counterparts(image("CP_WEIGHT"), hdu_table(hdus["COUNTERPARTS"]), facts["radius"])
         extrema = Extrema(
             _read_peaks(path, hdus["MAXIMA"]),
             _read_peaks(path, hdus["MINIMA"]),
@@ -74,10 +88,19 @@ def read_extrema(path: Path) -> dict[str, Any]:
             valid,
             tuple(Template(float(fwhm), float(size)) for fwhm, size in hdus["TEMPLATES"].data),
             members=members,
+            identities=identities,
+            counterparts=counterparts,
+        )
+        channels, spaxels = facts.get("channels"), image("TESTED")
+        scope = Scope(
+            header.get("PER") == "source",
+            channels and range(*channels),
+            None if spaxels is None else spaxels > 0,
         )
         mask = image("BACKGROUND")
         return {
             "extrema": extrema,
+            "scope": scope,
             "grid": grid,
             "recipe": facts["recipe"],
             "input_path": Path(facts["path"]) if facts["path"] else None,
@@ -89,8 +112,13 @@ def read_extrema(path: Path) -> dict[str, Any]:
 
 def _parts(result: ResultData) -> Iterator[bytes]:
     primary = fits.PrimaryHDU()
-    for key in ("FORMATV", "CREATOR", "NTEST", "NNULL", "VOLTEST", "VOLNULL"):
-        primary.header[key] = result.header[key], KEYWORDS[key]
+    extrema = result.extrema
+    sizes = len(extrema.maxima), len(extrema.minima), extrema.test_volume, extrema.null_volume
+    cards = {key: result.header[key] for key in ("FORMATV", "CREATOR")}
+    # These are of the whole cube's peaks, of which the catalogue's header may count only a part.
+    cards |= dict(zip(("NTEST", "NNULL", "VOLTEST", "VOLNULL"), sizes, strict=True))
+    for key, value in (cards | {"PER": "source" if result.scope.per_source else "line"}).items():
+        primary.header[key] = value, KEYWORDS[key]
     buffer = io.BytesIO()
     fits.HDUList([primary, *_field_hdus(result)]).writeto(buffer)
     field = buffer.getvalue()
@@ -105,10 +133,11 @@ def _parts(result: ResultData) -> Iterator[bytes]:
 
 def _peak_parts(peaks: Peaks, name: str) -> Iterator[bytes]:
     """A binary table, without the three copies of it that astropy would make."""
-    arrays = dict(zip(_PEAK_COLUMNS, (getattr(peaks, column.name) for column in fields(Peaks)), strict=True))
+    arrays = dict(zip(_PEAK_COLUMNS, peaks.columns().values(), strict=False))
     empty = [
         Column(arrays[key][:0], key, unit=unit, description=text)
         for key, (unit, text) in _PEAK_COLUMNS.items()
+        if key in arrays
     ]
     header = table_hdu(Table(empty), name).header
     header["NAXIS2"] = len(peaks)
@@ -124,7 +153,7 @@ def _peak_parts(peaks: Peaks, name: str) -> Iterator[bytes]:
 
 def _read_peaks(path: Path, hdu: fits.BinTableHDU) -> Peaks:
     size, row = hdu.header["NAXIS2"], hdu.columns.dtype
-    arrays = {key: np.empty(size, row[key]) for key in _PEAK_COLUMNS}
+    arrays = {key: np.empty(size, row[key]) for key in _PEAK_COLUMNS if key in row.names}
     with open(path, "rb") as file:
         file.seek(hdu.fileinfo()["datLoc"])
         for start in range(0, size, _ROWS):
@@ -138,7 +167,12 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     grid, background, templates = result.grid, result.background, result.extrema.templates
     widths = Column([t.line_fwhm for t in templates], "FWHM", float, unit="Angstrom")
     yield table_hdu(Table([widths, Column([t.size for t in templates], "SIZE", float)]), "TEMPLATES")
+    if identities := result.extrema.identities:
+        yield from (table_hdu(identities.sources, "IDENTITIES"), table_hdu(identities.lines, "PREDICTED"))
+    if counterparts := result.extrema.counterparts:
+        yield table_hdu(counterparts.objects, "COUNTERPARTS")
 
+    channels, spaxels = result.scope.channels, result.scope.spaxels
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
     maps = {
         "VALID": result.extrema.valid_channels,
@@ -146,6 +180,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "BACKGROUND": None if background is None else background.mask.astype(np.uint8),
         "SEGMAP": None if background is None else background.segmentation,
         "FIELDMAP": grid.fsf.field_map,
+        "CP_WEIGHT": counterparts.weight if counterparts else None,
+        "TESTED": None if spaxels is None else spaxels.astype(np.uint8),
     }
     spectra = {
         "WAVELENGTH": grid.wavelength,
@@ -165,6 +201,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "fsf_origin": grid.fsf.origin,
         "path": str(result.input_path or ""),
         "recipe": result.recipe,  # users edit recipe.toml for their next run
+        "channels": [channels.start, channels.stop] if channels else None,
+        "radius": counterparts.radius if counterparts else None,
     }
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 

@@ -22,7 +22,7 @@ from muse_empbh.errors import InputError
 
 __getattr__ = forward(__name__)
 
-_TABLES = ("lines", "sources", "candidates", "provenance", "symmetry")
+_TABLES = ("lines", "sources", "candidates", "provenance", "symmetry", "expected")
 _RERUN = "Restore it from a copy, or run detect again."
 
 
@@ -57,7 +57,8 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
             _check_version(fits.getheader(catalogue), catalogue)
             with fits.open(catalogue, memmap=False, checksum=True) as hdus:
                 header = hdus[0].header.copy(strip=True)
-                tables = {n: hdu_table(hdus[n]) for n in _TABLES if n != "symmetry" or "SYMMETRY" in header}
+                wanted = {"symmetry": "SYMMETRY" in header, "expected": "NEXPECT" in header}
+                tables = {name: hdu_table(hdus[name]) for name in _TABLES if wanted.get(name, True)}
         expected = header.pop("XDIGEST")
     except (OSError, KeyError, AstropyUserWarning, fits.VerifyError) as error:
         raise InputError(f"{catalogue} is damaged or was edited ({error}). {_RERUN}") from error

@@ -18,7 +18,7 @@ def table_hdu(table: Table, name: str) -> fits.BinTableHDU:
     for column in table.itercols():
         values = np.ma.filled(column, np.nan) if column.dtype.kind == "f" else np.ma.getdata(column)
         if column.dtype.kind in "UO":
-            values = np.array([fits_text(str(text)) for text in values], "S")
+            values = _as_bytes(np.asarray(values))
         plain[column.name] = Column(np.asarray(values), unit=column.unit)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnitsWarning)
@@ -48,3 +48,8 @@ def hdu_table(hdu: fits.BinTableHDU) -> Table:
     for key in ("EXTNAME", "CHECKSUM", "DATASUM"):
         table.meta.pop(key, None)
     return table
+
+
+def _as_bytes(texts: np.ndarray) -> np.ndarray:
+    distinct, which = np.unique(texts.astype(str), return_inverse=True)
+    return np.array([fits_text(text) for text in distinct.tolist()], "S")[which].reshape(texts.shape)

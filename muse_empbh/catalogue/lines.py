@@ -1,34 +1,46 @@
 """A selection as the LINES and CANDIDATES tables."""
 
+from dataclasses import replace
+
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import KDTree
 
 from muse_empbh.catalogue.columns import described
 from muse_empbh.cube import Cube, sky_position
-from muse_empbh.stages.products import Members, Peaks, Template
+from muse_empbh.stages.hypotheses import with_counterparts
+from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Template
 from muse_empbh.stages.select import Selection
 
 __all__ = ["line_tables"]
 
+_PREDICTED = 200
+"""The factor on a peak's odds of being real when it lies where a real source predicts a line. Fitted."""
+
 
 def line_tables(
-    selection: Selection, grid: Cube, templates: tuple[Template, ...], members: Members | None = None
+    selection: Selection, grid: Cube, templates: tuple[Template, ...], extrema: Extrema | None = None
 ) -> tuple[Table, Table]:
     """The detections and the candidates. Their IDs run on from one table to the other.
 
-    With ``members`` the selection is one of sources. Each that is kept gives a row for each of its lines,
-    with the source's number, p-value and q-value.
+    A test of sources needs ``extrema``. Each that is kept gives a row for each of its lines, with the
+    source's number, score, p-value and q-value.
     """
     peaks, count, alpha = selection.peaks, selection.count, selection.params.alpha
-    rank = np.arange(len(peaks))
-    if members is not None:
+    rank, sources = np.arange(len(peaks)), peaks.source_score if selection.scope.per_source else None
+    if sources is not None and extrema and extrema.members:
+        members = replace(extrema.members, lines=with_counterparts(extrema.members.lines, extrema))
         kept, source = members.of(peaks[:count])
         peaks, rank, count = Peaks.concatenate([kept, peaks[count:]]), np.r_[source, rank[count:]], len(kept)
+    real = selection.reality(peaks.score, per_source=False)
+    if sources is not None:
+        own = _PREDICTED * real / (_PREDICTED * real + 1 - real)
+        real = selection.reality(sources[rank], per_source=True) * np.where(np.diff(rank, prepend=-1), 1, own)
     qvalues, origin_qvalues = selection.qvalues[rank], selection.origin_qvalues[rank]
     ra, dec = sky_position(grid.wcs, peaks.x, peaks.y)
     columns: dict[str, object] = {
         "ID": np.arange(1, len(peaks) + 1, dtype=np.int32),
-        "SOURCE_ID": (np.zeros_like(rank) if members is None else rank + 1).astype(np.int32),
+        "SOURCE_ID": (np.zeros_like(rank) if sources is None else rank + 1).astype(np.int32),
         "RA": ra,
         "DEC": dec,
         "LBDA_OBS": grid.wavelength[peaks.z],
@@ -38,6 +50,7 @@ def line_tables(
         "SCORE": peaks.score,
         "PVALUE": selection.pvalues[rank],
         "QVALUE": qvalues,
+        "P_REAL": real,
         "PURITY": 1 - origin_qvalues,
         "EMPBH": qvalues <= alpha,
         "ORIGIN": origin_qvalues <= alpha,
@@ -47,7 +60,21 @@ def line_tables(
     if templates:
         columns["TEMPLATE_FWHM"] = np.array([t.line_fwhm for t in templates], float)[peaks.template]
         columns["TEMPLATE_SIZE"] = np.array([t.size for t in templates], float)[peaks.template]
+    if sources is not None:
+        columns["SOURCE_SCORE"] = sources[rank]
+    if extrema and extrema.counterparts:
+        columns |= _matches(peaks, extrema.counterparts, grid.pixel_scale)
     table = described(columns)
     lines, candidates = table[:count].copy(), table[count:].copy()
     candidates.remove_columns(["SOURCE_ID", "OBVIOUS", "FLAGS"])
     return lines, candidates
+
+
+def _matches(peaks: Peaks, found: Counterparts, pixel: float) -> dict[str, object]:
+    tree = KDTree(np.column_stack([found.objects["X_PIX"], found.objects["Y_PIX"]]))
+    distance, row = tree.query(np.column_stack([peaks.x, peaks.y]), distance_upper_bound=found.radius)
+    return {
+        "CP_ID": np.append(found.objects["ID"].value, "")[row],
+        "CP_SEP": np.where(np.isfinite(distance), distance * pixel, np.nan),
+        "CP_WEIGHT": found.weight[peaks.y, peaks.x],
+    }

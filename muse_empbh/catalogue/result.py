@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from muse_empbh._moved import forward
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.output import PathLike, output_folder, written_by_us
+from muse_empbh.stages.products import Background, Extrema, Scope
 
 if TYPE_CHECKING:
     import numpy as np
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from muse_empbh.cube.model import Cube, Floats
-    from muse_empbh.stages.products import Background, Extrema
 
 __all__ = ["RESULT_FILES", "grid_of", "no_voxels", "result_folder"]
 __getattr__ = forward(__name__)
@@ -64,6 +64,10 @@ class ResultData:
     """The comparison of X and Y. The verdict is ``header["SYMMETRY"]``."""
     cube: Cube | None = field(default=None, repr=False)
     """The continuum-subtracted cube, for the report's cut-outs. It is neither saved nor pickled."""
+    expected: Table | None = None
+    """The flux or upper limit of every line that each source's ``Z_BEST`` predicts."""
+    scope: Scope = field(default_factory=Scope)
+    """What was tested."""
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -36,7 +36,13 @@ _LINE_COLUMNS = {
     "FLUX_ERR": "FLUX_ERR",
     "SCORE": "SCORE",
     "QVALUE": "QVALUE",
+    "P_REAL": "P_REAL",
     "FLAGS": "FLAGS",
+}
+_CARDS = {
+    "SRCSCORE": ("SOURCE_SCORE", "score of all its lines together"),
+    "P_REAL": ("P_REAL", "estimated probability that it is real"),
+    "Z_PROB": ("Z_PROB", "probability of the redshift BEST"),
 }
 _MISSING = -9999.0  # mpdaf's mark, since a header cannot hold NaN
 _MEMORY = 500_000_000
@@ -142,20 +148,34 @@ def _describe(result: ResultData, source: Row, lines: Table) -> Any:
     """A Source with its header, its lines and its redshift."""
     from mpdaf.sdetect import Source
 
-    extras = {
+    per = result.header.get("PER", "line")
+    extras: dict[str, Any] = {
         "X_PIX": (float(source["X_PIX"]), "column in the cube, from 0"),
         "Y_PIX": (float(source["Y_PIX"]), "row in the cube, from 0"),
         "SCORE": (float(source["SCORE"]), "score of the strongest line"),
-        "QVALUE": (float(source["QVALUE"]), "q-value of the strongest line"),
-        "ALPHA": (result.header["ALPHA"], "target false discovery rate of the lines"),
+        "QVALUE": (
+            float(source["QVALUE"]),
+            "q-value of " + ("it" if per == "source" else "the strongest line"),
+        ),
+        "ALPHA": (result.header["ALPHA"], f"target false discovery rate of the {per}s"),
+        "PER": (per, "the FDR is that of each line or source"),
         "Z_STATUS": (str(source["Z_STATUS"]), "how well the redshift is known"),
         "Z_OPTION": str(source["Z_OPTIONS"]),
     }
+    for key, (column, comment) in _CARDS.items():
+        if column in source.colnames and np.isfinite(source[column]):
+            extras[key] = float(source[column]), comment
+    if "CP_ID" in source.colnames:
+        extras["CP_ID"] = fits_text(str(source["CP_ID"]))
     ra, dec = np.nan_to_num([source["RA"], source["DEC"]], nan=_MISSING).tolist()
     origin = ("muse-empbh", __version__, fits_text(result.grid.name), result.header.get("DIGEST") or "")
     built = Source.from_data(int(source["ID"]), ra, dec, origin, extras=extras)
     if np.isfinite(source["Z"]):
         built.add_z("EMI", source["Z"], (source["Z"] - source["Z_ERR"], source["Z"] + source["Z_ERR"]))
+    if "Z_BEST" in source.colnames and np.isfinite(source["Z_BEST"]):
+        built.add_z("BEST", source["Z_BEST"])
+    if result.expected is not None and (own := result.expected["SOURCE_ID"] == source["ID"]).any():
+        built.tables["EXPECTED"] = result.expected[own]
 
     # mpdaf makes catalogue columns of these names, so within an object each must be there and be unique.
     names: list[str] = []

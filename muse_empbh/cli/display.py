@@ -56,7 +56,7 @@ def progress() -> Iterator[Callable[[str], None]]:
         def on_start(self, _: Any) -> None:
             if not self.said:
                 self.said = True
-                say("Compiling the fast loops. This takes up to half a minute, once.", stderr=True)
+                say("Compiling the fast loops. This takes up to a minute, once.", stderr=True)
 
         def on_end(self, _: Any) -> None:
             pass

@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from muse_empbh.cli.display import complain, say
 from muse_empbh.pipeline import Result
+from muse_empbh.report.verdict import part_of
 
 __all__ = ["print_summary"]
 
@@ -16,12 +17,17 @@ _FORMATS = {
     "ID": "d",
     "RA": ".6f",
     "DEC": ".6f",
-    "X_PIX": "d",
-    "Y_PIX": "d",
+    "X_PIX": ".0f",
+    "Y_PIX": ".0f",
     "LBDA_OBS": ".1f",
     "SCORE": ".1f",
+    "SOURCE_SCORE": ".1f",
     "QVALUE": ".3g",
+    "P_REAL": ".2f",
     "LINE": "s",
+    "Z_BEST": ".4f",
+    "Z_PROB": ".2f",
+    "Z_LINE": "s",
 }
 
 
@@ -36,26 +42,38 @@ def print_summary(result: Result, folder: Path) -> None:
                 complain("warning", note)
 
     header, lines = result.header, result.lines
+    per = header.get("PER", "line")
+    table = f"  -> {per.upper()}S"
     m, n = header["NTEST"], header["NNULL"]
     volumes = f"{header['VOLTEST'] / header['VOLNULL']:.3f}" if header["VOLNULL"] else "undefined"
     say(f"\n{result.grid.name}, alpha = {header['ALPHA']:g}")
+    if part := part_of(header):
+        say(f"  only this part was tested: {part}")
     say(f"  m = {m:,} maxima, n = {n:,} null scores, m/(n+1) = {m / (n + 1):.3f}, N1/N0 = {volumes}")
     for method, (name, count, threshold) in _RULES.items():
         cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
-        say(f"  {name} keeps {header[count]:,} ({cut}){'  -> LINES' if method == header['METHOD'] else ''}")
+        say(f"  {name} keeps {header[count]:,} ({cut}){table if method == header['METHOD'] else ''}")
     if header.get("NOBVIOUS", 0) > header[_RULES[header["METHOD"]][1]]:
         obvious = f"{header['NOBVIOUS']:,} (above {header['THROBV']:.2f})"
-        say(f"  obvious, and so kept all the same: {obvious}  -> LINES")
-    if "PER" in header:
+        say(f"  obvious, and so kept all the same: {obvious}{table}")
+    if per == "source":
         say("  these are counts of sources: the FDR is that of SOURCES, and LINES lists their lines")
-    floor = _counted(header["FLOOR"], header.get("PER", "line"))
+    floor = _counted(header["FLOOR"], per)
     say(f"  resolution floor: {floor}; rule of thumb: n >= {header['NADVISED']:,}")
     if "SYMMETRY" in header:
         say(f"  symmetry check: {'passed' if header['SYMMETRY'] else 'FAILED, see the warning'}")
 
     if len(lines):
         say(f"\n{_counted(len(lines), 'line')} in {_counted(len(result.sources), 'source')}. The strongest:")
-        _print_rows(lines[:10])
+        _print_rows(result.sources[:10] if per == "source" else lines[:10])
+        say("")
+        if header.get("MAXFALSE") is not None:
+            say(f"With 90 % confidence, at most {header['MAXFALSE']:,} of these {per}s are false.")
+        if per == "line" and header.get("NSOURCES") is not None:
+            say(
+                "The FDR is that of LINES. With --per source it would be that of SOURCES, and "
+                f"{_counted(header['NSOURCES'], 'source')} would be kept."
+            )
     else:
         for text in verdict or ["No line was detected: no maximum stands out from the null sample."]:
             say("\n" + textwrap.fill(text, 100, break_on_hyphens=False))

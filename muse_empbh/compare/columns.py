@@ -11,26 +11,11 @@ from astropy.table import Table
 
 from muse_empbh.errors import InputError
 from muse_empbh.tables import find_column
+from muse_empbh.tables.positions import UNIT_ALIASES, USUAL_NAMES, stated_unit, usual_columns
 
-UNIT_ALIASES = {
-    **dict.fromkeys(("a", "aa", "å", "ang", "angstrom", "angstroms", "ångström"), "Angstrom"),
-    **dict.fromkeys(("um", "µm", "μm", "micron", "microns"), "um"),
-    **dict.fromkeys(("deg", "degree", "degrees", "°"), "deg"),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), "hourangle"),
-    **{name: name for name in ("nm", "m", "rad")},
-}
 PLAUSIBLE = (2000.0, 30_000.0)
 """Å: outside this, numbers without a unit are probably in another."""
 
-# By preference, in lower case and without separators or unit. The last of each are LSDCat's.
-_NAMES = {
-    "right ascension": "ra raj2000 ra2000 raicrs alphaj2000 rightascension ra1mom rapeaksn "
-    "rasn raflux rasflux",
-    "declination": "dec de decl dej2000 decj2000 dec2000 deicrs deltaj2000 declination dec1mom decpeaksn "
-    "decsn decflux decsflux",
-    "wavelength": "lbdaobs lbda lambdaobs lambda waveobs wavelengthobs obswavelength observedwavelength "
-    "wavelength wave wl λ lambda1mom lambdapeaksn lambdasn lambdaflux lambdasflux",
-}
 # A word of a name that hints at the quantity, and the units that do.
 _HINTS = {
     "right ascension": (r"ra|raj|radeg|alpha|ascension", ("deg", "hourangle")),
@@ -44,7 +29,7 @@ _LISTED = 40
 def choose_columns(table: Table, given: Sequence[str] | None, name: str, side: str) -> tuple[str, ...]:
     """Right ascension, declination and wavelength: as given, or by their usual names."""
     if given is None:
-        found = {what: _usual(table, what) for what in _NAMES}
+        found = {what: usual_columns(table, what) for what in USUAL_NAMES}
         faults = [
             f"{'more than one' if columns else 'no'} column of {what}"
             for what, columns in found.items()
@@ -59,11 +44,11 @@ def choose_columns(table: Table, given: Sequence[str] | None, name: str, side: s
             given, named = [""] * 3, [None] * 3
         found = {
             what: [column] if column and named.count(column) == 1 else []
-            for what, column in zip(_NAMES, named, strict=True)
+            for what, column in zip(USUAL_NAMES, named, strict=True)
         }
         likely = {
-            what: found[what] or _usual(table, what) or _likely(table, what, typed)
-            for what, typed in zip(_NAMES, given, strict=True)
+            what: found[what] or usual_columns(table, what) or _likely(table, what, typed)
+            for what, typed in zip(USUAL_NAMES, given, strict=True)
         }
     doubtful = [what for what, columns in found.items() if len(columns) != 1]
     if not doubtful:
@@ -76,29 +61,6 @@ def choose_columns(table: Table, given: Sequence[str] | None, name: str, side: s
     if len(table.colnames) <= _LISTED or not all(likely.values()):
         parts.append(f"Its columns: {_listing(table.colnames)}")
     raise InputError(". ".join(parts) + ".")
-
-
-def stated_unit(table: Table, column: str) -> str | None:
-    """The unit that the file or the column's name gives."""
-    return str(table[column].unit or "") or _split_unit(column)[1]
-
-
-def _split_unit(column: str) -> tuple[str, str | None]:
-    """The bare name and the unit of a column called RA (deg), wave [nm] or wave_nm."""
-    if bracketed := re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", column.strip()):
-        name, unit = bracketed.groups()
-        return name, None if unit.casefold() in ("j2000", "icrs", "air", "vac", "hms", "dms") else unit
-    suffixed = re.fullmatch(r"(.+?)[\s_/]+([^\s_/]+)", column.strip())
-    if suffixed and suffixed[2].casefold() in UNIT_ALIASES:
-        return suffixed[1], suffixed[2]
-    return column, None
-
-
-def _usual(table: Table, what: str) -> list[str]:
-    """The columns with the most preferred of the usual names."""
-    bare = {column: re.sub(r"[\W_]", "", _split_unit(column)[0].casefold()) for column in table.colnames}
-    wanted = next((word for word in _NAMES[what].split() if word in bare.values()), None)
-    return [column for column, word in bare.items() if word == wanted]
 
 
 def _likely(table: Table, what: str, typed: str = "") -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,16 +13,16 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from muse_empbh.compare.columns import PLAUSIBLE, UNIT_ALIASES, choose_columns, stated_unit
+from muse_empbh.compare.columns import PLAUSIBLE, choose_columns
 from muse_empbh.errors import InputError
 from muse_empbh.tables import find_column, read_table
-from muse_empbh.tables.columns import numbers_and_gaps, refuse_gaps
+from muse_empbh.tables.columns import numbers_and_gaps
+from muse_empbh.tables.positions import converted, degrees, stated_unit
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
 _IN_FOLDER = ("catalogue.fits", "survey.fits", "Cat3_lines.fits", "Cat1.fits")
-_SEXAGESIMAL = re.compile(r"[-+−]?\d+ *[:hd° ] *\d+")
 _NOT_MERGED = -9999  # in the merged_in column of ORIGIN's Cat3_lines
 
 MERGED = "merged into another line (merged_in)"
@@ -86,7 +85,7 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
     merged = _merged(table, name) | np.zeros(len(wavelength), bool)
     reasons = {MERGED: merged, NO_WAVELENGTH: np.isnan(wavelength) & ~merged}
     needed = ~(merged | np.isnan(wavelength))
-    declination = _degrees(table, dec, "deg", needed, name)
+    declination = degrees(table, dec, "deg", needed, name)
     if np.any(np.abs(declination) > 90):
         raise InputError(f"{name}: {dec} goes beyond ±90°. Name the right columns with --columns-{side}.")
     identifier = find_column(table, ["ID"])
@@ -94,7 +93,7 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
         name=name,
         path=path,
         columns=columns,
-        ra=_degrees(table, ra, "hourangle", needed, name) % 360,
+        ra=degrees(table, ra, "hourangle", needed, name) % 360,
         dec=declination,
         wavelength=wavelength,
         ids=None if identifier is None else table[identifier].value,
@@ -121,51 +120,10 @@ def _merged(table: Table, name: str) -> NDArray[np.bool_] | bool:
     return (into != _NOT_MERGED) & ~missing
 
 
-def _converted(table: Table, column: str, unit: str, target: units.UnitBase, name: str) -> NDArray:
-    """With NaN for an empty cell."""
-    values, missing = numbers_and_gaps(table, column, name)
-    values = np.where(missing, np.nan, values.astype(float))
-    if np.isinf(values).any():
-        raise InputError(f"{name}: column {column} holds an infinite value. Mend or remove that row.")
-    try:
-        return values * units.Unit(UNIT_ALIASES.get(unit.casefold(), unit)).to(target)
-    except ValueError:
-        raise InputError(
-            f"{name}: column {column} is in '{unit}', which is not a unit of {target.physical_type}. "
-            "Correct the unit, or choose another column."
-        ) from None
-
-
-def _degrees(
-    table: Table, column: str, sexagesimal_unit: str, needed: NDArray[np.bool_], name: str
-) -> NDArray[np.float64]:
-    """The angles of the needed rows, and NaN in the others."""
-    from astropy.coordinates import Angle
-
-    cells, rows = np.asarray(table[column]).ravel(), np.flatnonzero(needed)
-    cells = np.char.strip(cells.astype(str)) if cells.dtype.kind in "SU" else cells
-    if not (cells.dtype.kind == "U" and len(rows) and _SEXAGESIMAL.match(cells[rows[0]])):
-        degrees = _converted(table, column, stated_unit(table, column) or "deg", units.deg, name)
-        refuse_gaps(np.isnan(degrees) & needed, column, name)
-        return np.where(needed, degrees, np.nan)
-    degrees = np.full(len(cells), np.nan)
-    for row, cell in zip(rows, cells[rows], strict=True):
-        try:
-            if not _SEXAGESIMAL.match(cell):
-                raise ValueError(cell)
-            degrees[row] = Angle(cell.replace(",", "."), unit=sexagesimal_unit).deg
-        except ValueError:
-            raise InputError(
-                f"{name}: in column {column}, row {row + 1} is '{cell[:60]}', which is not a sexagesimal "
-                "angle. Write every row in one form."
-            ) from None
-    return degrees
-
-
 def _angstroms(table: Table, column: str, unit: str | None, name: str, side: str) -> NDArray[np.float64]:
     """NaN where there is none, which catalogues also write as 0 or -99."""
     unit = unit or stated_unit(table, column)
-    values = _converted(table, column, unit or "Angstrom", units.AA, name)
+    values = converted(table, column, unit or "Angstrom", units.AA, name)
     values[values <= 0] = np.nan
     if len(values) and np.isnan(values).all():
         raise InputError(

@@ -24,7 +24,9 @@ from muse_empbh.simulate import inject, match, truth_table
 from muse_empbh.simulate.lines import complete_lines
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.placement import random_places
-from muse_empbh.stages.products import Extrema
+from muse_empbh.stages.hypotheses import hypotheses
+from muse_empbh.stages.line_table import peak_voxels
+from muse_empbh.stages.products import Extrema, Scope
 
 _VOXELS_PER_LINE = 50_000
 """In each round. Denser lines would raise the noise that the stages measure."""
@@ -106,7 +108,9 @@ def measure_completeness(
     fluxes = np.geomspace(*params.flux_range or _flux_range(real, lines, threshold), params.flux_levels)
     lines["FLUX"] = np.resize(fluxes, len(lines))
     lines = complete_lines(source, lines)
-    lines = lines[~_near_any(lines, _above(real["extrema"], threshold))]
+    scope, counterparts = real["selection"].scope, real["extrema"].counterparts
+    lines = lines[scope.covers(*peak_voxels(lines))]
+    lines = lines[~_near_any(lines, _above(real["extrema"], scope, threshold))]
     if not len(lines):
         raise InputError(f"Every place in the cube already scores above {threshold:g}. Raise the threshold.")
     rounds = _rounds(lines, source, max(1, real["extrema"].test_volume // _VOXELS_PER_LINE))
@@ -116,7 +120,8 @@ def measure_completeness(
     score = np.full(len(lines), np.nan)
     for number, members in enumerate(rounds, 1):
         progress(f"round {number} of {len(rounds)}")
-        rows = _above(run_stages(inject(source, lines[members]), search, resources)["extrema"], threshold)
+        found = run_stages(inject(source, lines[members]), search, resources)["extrema"]
+        rows = _above(replace(found, counterparts=counterparts), scope, threshold)
         matched = match(rows, lines[members])
         true = (matched.line >= 0) & ~matched.repeated
         score[np.array(members)[matched.line[true]]] = rows["SCORE"][true]
@@ -134,6 +139,7 @@ def measure_completeness(
         "THRESH": (threshold, "score that a line had to reach"),
         "ALPHA": (recipe["select"].params.alpha, "target FDR of the real run"),
         "METHOD": (recipe["select"].params.method, "its rule"),
+        "PER": ("source" if scope.per_source else "line", "what it tested"),
         "NINJECT": (len(lines), "lines injected"),
         "NROUNDS": (len(rounds), "runs that they were spread over"),
         "LINEFWHM": (params.line_fwhm, "[Angstrom] their FWHM"),
@@ -148,7 +154,9 @@ def measure_completeness(
 def _threshold(real: Products, params: CompletenessParameters) -> tuple[float, list[str]]:
     if params.threshold is not None:
         return params.threshold, []
-    null, kept = real["extrema"].minima.score, real["selection"].peaks.score[: real["selection"].count]
+    selection = real["selection"]
+    tested = hypotheses(real["extrema"], selection.scope)
+    null, kept = tested.null, tested.score_of(selection.peaks)[: selection.count]
     if not len(null):
         raise InputError("The real run has no null sample, and so no threshold. Pass --threshold.")
     if not len(kept):
@@ -175,12 +183,15 @@ def _flux_range(real: Products, lines: Table, threshold: float) -> tuple[float, 
     return 0.6 * deep, 3 * shallow
 
 
-def _above(extrema: Extrema, threshold: float) -> Table:
-    """The lines that a run with this threshold would list."""
-    kept = extrema.maxima[extrema.maxima.score >= threshold]
-    if extrema.members:
-        kept, _ = extrema.members.of(kept)
-    return Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z, "SCORE": kept.score})
+def _above(extrema: Extrema, scope: Scope, threshold: float) -> Table:
+    """The lines that a run with this threshold would list, each with the score that was tested."""
+    tested = hypotheses(extrema, scope)
+    kept = tested.maxima[tested.test >= threshold]
+    score = tested.score_of(kept)
+    if scope.per_source and extrema.members:
+        kept, source = extrema.members.of(kept)
+        score = score[source]
+    return Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z, "SCORE": score})
 
 
 def _near_any(lines: Table, detections: Table) -> np.ndarray:

@@ -20,6 +20,8 @@ class Result(ResultData):
         One row per detection, strongest first.
     sources : Table
         One row per object.
+    expected : Table or None
+        The flux or upper limit of every line that each source's ``Z_BEST`` predicts.
     candidates : Table
         The strongest maxima that were not kept.
     provenance : Table

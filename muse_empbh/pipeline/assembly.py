@@ -32,6 +32,8 @@ _FROM_SELECTION = {
     "THRORIG": "origin_threshold",
     "NOBVIOUS": "obvious_count",
     "THROBV": "obvious_threshold",
+    "MAXFALSE": "most_false",
+    "NSOURCES": "kept_per_source",
     "FLOOR": "floor",
     "NFLOORED": "floored",
     "NADVISED": "advised_n",
@@ -83,6 +85,8 @@ def assemble(
         noise_spectrum=noise.spectrum if noise else None,
         symmetry=products["symmetry"].table if "symmetry" in products else None,
         cube=None if cube.read_into is no_voxels else cube,
+        expected=products["grouping"].expected,
+        scope=products["selection"].scope,
     )
 
 
@@ -105,9 +109,14 @@ def _header(products: Products, digest: str) -> fits.Header:
         "WAVETYPE": "air" if source.air else "vacuum",
         "ALPHA": selection.params.alpha,
         "METHOD": selection.params.method,
+        "PER": "source" if selection.scope.per_source else "line",
     } | {key: selection.summary.get(name) for key, name in _FROM_SELECTION.items()}
-    if products["extrema"].members:
-        values["PER"] = "source"
+    if channels := selection.scope.channels:
+        values["LBDAMIN"], values["LBDAMAX"] = source.wavelength[[channels[0], channels[-1]]].tolist()
+    if selection.scope.spaxels is not None:
+        values["NMASKED"] = int((~selection.scope.spaxels).sum())
+    if products["grouping"].expected is not None:
+        values["NEXPECT"] = len(products["grouping"].expected)
     if "symmetry" in products:
         values["SYMMETRY"] = bool(products["symmetry"].passed)
     if math.isfinite(products["grouping"].false_share):

@@ -16,6 +16,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline._steps import Step, in_running_order
+from muse_empbh.pipeline.counterparts import CounterpartParameters
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage, nearest
 from muse_empbh.pipeline.settings import (
     Overrides,
@@ -117,8 +118,8 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     >>> recipe = load_recipe("processed", {"select.candidates": 10}, alpha=0.1)
     >>> recipe.names
     ['background', 'extrema', 'null', 'symmetry', 'select', 'sources']
-    >>> recipe["select"].params
-    SelectParameters(alpha=0.1, method='empbh', candidates=10, obvious=1.5, min_score=None)
+    >>> recipe["select"].params.alpha, recipe["select"].params.candidates
+    (0.1, 10)
     """
     document, folder = _read(recipe)
     overrides = parse_overrides(set or ())
@@ -135,6 +136,9 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     for path, parameter in resolved.files.items():
         if not os.path.isfile(path):
             raise InputError(f"{parameter} names {path}, and there is no such file. Check the path.")
+    for step in resolved.steps:
+        if isinstance(step.params, CounterpartParameters):
+            step.params.read()
     return resolved
 
 
@@ -170,8 +174,7 @@ def _resolve(
     names = document.pop("stages")
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise InputError(f'stages is {names!r}. Give a list of names, as in stages = ["extrema", "select"].')
-    if "null_cubes" in document | overrides and "null_cubes" not in names and "select" in names:
-        names.insert(names.index("select"), "null_cubes")
+    _add_implied(names, document, overrides)
     for name, table in (*document.items(), *overrides.items()):
         if name not in ("load", *names) or not isinstance(table, dict):
             raise InputError(_misplaced(name, table, names))
@@ -180,6 +183,17 @@ def _resolve(
     steps = in_running_order(listed)
     load = _parameters(LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder)
     return load, steps
+
+
+def _add_implied(names: list[str], document: dict[str, Any], overrides: dict[str, dict[str, Any]]) -> None:
+    """Add the stages that an option asks for, where they belong."""
+    select = document.get("select")
+    per = ((select if isinstance(select, dict) else {}) | overrides.get("select", {})).get("per")
+    if str(per).lower() == "source" and "evidence" not in names and "veto" in names:
+        names.insert(names.index("veto") + 1, "evidence")
+    for name, before in (("counterparts", "null"), ("null_cubes", "select")):
+        if name in document | overrides and name not in names and before in names:
+            names.insert(names.index(before), name)
 
 
 def _step(name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> Step:

@@ -28,6 +28,8 @@ BUILT_IN = {
     "extrema": "stages.extrema:find_extrema",
     "calibrate": "stages.calibrate:calibrate_scores",
     "veto": "stages.veto:veto_peaks",
+    "evidence": "stages.evidence:weigh_sources",
+    "counterparts": "pipeline.counterparts:add_counterparts",
     "null": "stages.null:take_null_sample",
     "symmetry": "stages.symmetry:check_symmetry",
     "null_cubes": "pipeline.nulls:add_null_cubes",

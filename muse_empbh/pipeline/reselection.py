@@ -1,7 +1,7 @@
 """Go back to a finished run: select again from its extrema, or reopen its cube."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
+from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
+from muse_empbh.output import PathLike
 from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
@@ -18,10 +20,11 @@ from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, toml_values
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
+from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.phases import Phase
-from muse_empbh.stages.products import SavedNoise
+from muse_empbh.stages.products import SavedNoise, rows_at
 from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
@@ -32,11 +35,14 @@ def reselect(
     alpha: float | None = None,
     method: str | None = None,
     *,
+    per: str | None = None,
+    wavelength: Sequence[float] | None = None,
+    mask: PathLike | None = None,
     cube: Any = None,
     resources: Resources = Resources(),
     progress: Progress | None = None,
 ) -> Result:
-    """Apply another level or rule to a result, from its extrema, without filtering again.
+    """Test a result again, or a part of it, from its extrema and without filtering again.
 
     The lines are measured again if the cube is unchanged. Otherwise the earlier measurements are carried
     over, new lines are left blank, and a note says so.
@@ -49,6 +55,12 @@ def reselect(
         The target false discovery rate. By default the result's.
     method : {"empbh", "origin"}, optional
         The rule that fills ``lines``. By default the result's.
+    per : {"line", "source"}, optional
+        What the FDR is a share of. By default the result's.
+    wavelength : (float, float), optional
+        Test only the peaks between these, in Å, against the null scores there.
+    mask : path, optional
+        A FITS image that is nonzero where peaks are not to be tested.
     cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
         The cube, if its file has moved or it was given in memory.
     resources : Resources, optional
@@ -79,6 +91,12 @@ def reselect(
         "alpha": result.header["ALPHA"] if alpha is None else alpha,
         "method": method or result.header["METHOD"],
     }
+    part = {
+        "per": per,
+        "wavelength": None if wavelength is None else list(wavelength),
+        "mask": anchored(mask, Path()),
+    }
+    choice |= {key: value for key, value in part.items() if value is not None}
     table = document[names[0]] = document.get(names[0], {}) | choice
     test, *later = (make_step(name, document.get(name)) for name in names)
     table |= toml_values(test.params)
@@ -102,7 +120,7 @@ def reselect(
     recipe = recipe_text(document) if result.recipe else ""
     path = Path(cube).expanduser().absolute() if isinstance(cube, str | Path) else result.input_path
     new = assemble(products, records, recipe, path, result.header["DIGEST"])
-    new.header.extend([card for card in result.header.cards if card.keyword != "SRCFALSE"], unique=True)
+    new.header.extend([card for card in result.header.cards if card.keyword not in KEYWORDS], unique=True)
     return replace(new, cube=new.cube or result.cube)
 
 
@@ -193,16 +211,18 @@ def _saved_products(result: Result) -> Products:
 
 
 def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:
-    """Copy the measured columns to ``new``. Both are the head of one ranking, so their rows line up."""
-    shared = min(len(old), len(new))
+    """Copy the measured columns to the rows of ``new`` that ``old`` has too."""
+    rows = rows_at(old, new)
+    known = rows >= 0
+    shared = int(known.sum())
     for column in old.itercols():
-        if column.name == "FLAGS" or column.name not in new.colnames:
+        if column.name == "FLAGS" or column.name not in (*new.colnames, "SOURCE_SCORE"):
             values = np.zeros((len(new), *column.shape[1:]), column.dtype)
             if column.dtype.kind == "f":
                 values[:] = np.nan
-            values[:shared] = column[:shared]
+            values[known] = column[rows[known]]
             new[column.name] = Column(values, unit=column.unit, description=column.description)
-    new["FLAGS"][shared:] = LineFlag.POOR_FIT
+    new["FLAGS"][~known] = LineFlag.POOR_FIT
     note = (
         f"Stage {step.name!r} was not run again: {reason} The values of {shared} lines are carried over, "
         f"and those of {len(new) - shared} are left blank."

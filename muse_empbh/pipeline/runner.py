@@ -117,7 +117,7 @@ def _guard_lines(step: Step, products: Products) -> Callable[[], None] | None:
     """After the test: a check that the step has left the tested rows as they were."""
     if "lines" not in products:
         return None
-    names = (*_IDENTITY, "SOURCE_ID") if products["extrema"].members else _IDENTITY
+    names = (*_IDENTITY, "SOURCE_ID") if products["selection"].scope.per_source else _IDENTITY
     tested = {name: np.array(products["lines"][name]) for name in names}
 
     def check() -> None:
@@ -164,7 +164,7 @@ def _store(step: Step, value: Any, products: Products) -> None:
         products["cube"] = value.apply(products["cube"])
     elif name == "selection":
         extrema = products["extrema"]
-        tables = line_tables(value, products["source"], extrema.templates, extrema.members)
+        tables = line_tables(value, products["source"], extrema.templates, extrema)
         products["lines"], products["candidates"] = tables
     elif name == "grouping":
         products["lines"] = value.lines

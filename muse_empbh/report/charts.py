@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from muse_empbh.report.diagnostics import plot_distributions, plot_purity
 from muse_empbh.report.field import wavelength_colours
 from muse_empbh.report.stamps import data_uri
 from muse_empbh.report.verdict import threshold_of
+from muse_empbh.stages.hypotheses import Hypotheses, hypotheses
+from muse_empbh.stages.line_table import measured, strongest_lines
 
 if TYPE_CHECKING:
+    from astropy.table import Table
     from matplotlib.axes import Axes
 
     from muse_empbh.catalogue.result import ResultData
@@ -32,15 +36,18 @@ _STYLE = {
 
 
 def draw_charts(result: ResultData) -> dict[str, str]:
-    """The data URIs of the plots ``scores``, ``purity`` and ``wavelengths``."""
-    header, extrema = result.header, result.extrema
-    samples = extrema.maxima.score, extrema.minima.score, extrema.test_volume / max(extrema.null_volume, 1)
+    """The data URIs of the plots ``scores``, ``purity``, ``wavelengths`` and perhaps ``redshifts``."""
+    header, tested = result.header, hypotheses(result.extrema, result.scope)
+    samples = tested.test, tested.null, header["VOLTEST"] / max(header["VOLNULL"], 1)
     marks = {"empBH": header.get("THREMPBH"), "N1/N0 rule": header.get("THRORIG")}
-    return {
+    charts = {
         "scores": _chart(lambda ax: plot_distributions(ax, *samples, marks), 5.4, 2.75),
         "purity": _chart(lambda ax: plot_purity(ax, *samples, header["ALPHA"], marks), 5.4, 2.75),
-        "wavelengths": _chart(lambda ax: _plot_wavelengths(ax, result), 12, 2.9),
+        "wavelengths": _chart(lambda ax: _plot_wavelengths(ax, result, tested), 12, 2.9),
     }
+    if np.isfinite(measured(result.sources, "Z_BEST", np.nan)).any():
+        charts["redshifts"] = _chart(lambda ax: _plot_redshifts(ax, result.sources), 12, 1.9)
+    return charts
 
 
 def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
@@ -54,7 +61,25 @@ def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
     return data_uri(buffer.getvalue())
 
 
-def _plot_wavelengths(ax: Axes, result: ResultData) -> None:
+def _plot_redshifts(ax: Axes, sources: Table) -> None:
+    sources = sources[np.isfinite(sources["Z_BEST"])]
+    z, real = sources["Z_BEST"].value, measured(sources, "P_REAL", 1) >= 0.5
+    sure = (measured(sources, "Z_PROB", 0) >= 0.9) | np.isfinite(sources["Z"])
+    classes = {
+        "redshift 90% sure": (real & sure, "#0b62a4"),
+        "redshift in doubt": (real & ~sure, "#8fbbe0"),
+        "more likely false than real": (~real, "#c9cfd9"),
+    }
+    edges = np.arange(0, max(z.max(), 1) + 0.2, 0.1)
+    rows, colours = zip(*classes.values(), strict=True)
+    ax.hist([z[r].clip(0) for r in rows], edges, stacked=True, color=colours, label=list(classes), rwidth=0.9)  # type: ignore[arg-type]
+    ax.set(xlim=edges[[0, -1]], xlabel="likeliest redshift", ylabel="sources")
+    ax.margins(y=0.25)
+    ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    ax.legend(loc="upper right", ncols=3, fontsize="small", borderaxespad=0.2)
+
+
+def _plot_wavelengths(ax: Axes, result: ResultData, tested: Hypotheses) -> None:
     """Scores against wavelength, over the noise. False lines give themselves away by following the sky."""
     wavelength, threshold = result.grid.wavelength, threshold_of(result)
     ax.set(xlim=wavelength[[0, -1]], xlabel="wavelength (Å)", ylabel="score")
@@ -69,12 +94,15 @@ def _plot_wavelengths(ax: Axes, result: ResultData) -> None:
     shown = result.candidates if threshold is None else result.lines
     if not len(shown):
         return
-    lowest, highest = float(np.min(shown["SCORE"])), float(np.max(shown["SCORE"]))
+    if tested.per_source and threshold is not None:
+        shown = strongest_lines(shown)
+    scores = shown["SOURCE_SCORE" if tested.per_source else "SCORE"]
+    lowest, highest = float(np.min(scores)), float(np.max(scores))
     colours = wavelength_colours(result.grid, shown["LBDA_OBS"])
     label = "candidates" if threshold is None else "detections"
     ax.scatter(
         shown["LBDA_OBS"],
-        shown["SCORE"],
+        scores,
         c=colours,
         label=label,
         s=20,
@@ -82,10 +110,10 @@ def _plot_wavelengths(ax: Axes, result: ResultData) -> None:
         linewidths=0.4,
         zorder=3,
     )
-    troughs = result.extrema.minima[result.extrema.minima.score >= lowest]
+    troughs = tested.minima[tested.null >= lowest]
     ax.plot(
         wavelength[troughs.z],
-        troughs.score,
+        tested.score_of(troughs),
         "x",
         color="#1c2330",
         ms=4,

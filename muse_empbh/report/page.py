@@ -13,6 +13,7 @@ import numpy as np
 
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import FLAG_MEANINGS
+from muse_empbh.stages.line_table import strongest_lines
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = ["has_stamps", "write_report"]
 
 _MOST_LINES = 2500
+_MOST_SOURCES = 400
 _CANDIDATES = 12
 _SUMMARY_ROWS = 5
 
@@ -55,15 +57,19 @@ def write_report(
     """
     # These bring in matplotlib, which a run without a report must not pay for.
     from muse_empbh.report.charts import draw_charts
+    from muse_empbh.report.spectra import BINS
     from muse_empbh.report.stamps import stamp_spaxels
 
     cube, grid = cube or result.cube, result.grid
+    lines = _rows(result.lines[:_MOST_LINES], grid, cube, resources)
     page = _render(
         "report.html",
         result,
         cube,
         charts=draw_charts(result),
-        lines=_rows(result.lines[:_MOST_LINES], grid, cube, resources),
+        lines=lines,
+        galaxies=_galaxies(result, lines, cube, resources),
+        spectrum_bins=BINS,
         candidates=_rows(result.candidates[:_CANDIDATES], grid, cube, resources),
         flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
         stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
@@ -92,7 +98,7 @@ def has_stamps(path: Path) -> bool:
 def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) -> str:
     from muse_empbh.report.field import draw_field
     from muse_empbh.report.stamps import CHANNELS
-    from muse_empbh.report.verdict import judge
+    from muse_empbh.report.verdict import judge, part_of
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -102,6 +108,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
         header=result.header,
         grid=result.grid,
         verdict=judge(result),
+        part=part_of(result.header),
         notes=result.notes,
         field=draw_field(result),
         line_count=len(result.lines),
@@ -131,6 +138,22 @@ def _rows(table: Table, grid: Cube, cube: Cube | None, resources: Resources) -> 
     return [
         {**record, "stamp": stamp, "colour": colour}
         for record, stamp, colour in zip(_records(table), stamps, colours, strict=True)
+    ]
+
+
+def _galaxies(
+    result: ResultData, lines: list[dict[str, Any]], cube: Cube | None, resources: Resources
+) -> list[dict[str, Any]]:
+    """The strongest sources, each with its strongest line among ``lines``, its spectrum and its marks."""
+    from muse_empbh.report.spectra import draw_spectra, mark_lines
+
+    leads = strongest_lines(result.lines[: len(lines)])[:_MOST_SOURCES]
+    spectra = [""] * len(leads) if cube is None else draw_spectra(cube, leads, resources)
+    by_id, marks = {line["ID"]: line for line in lines}, mark_lines(result.grid, result.expected)
+    sources = _records(result.sources[leads["SOURCE_ID"].value - 1])
+    return [
+        {**source, "lead": by_id[lead], "spectrum": spectrum, "marks": marks.get(source["ID"], [])}
+        for source, lead, spectrum in zip(sources, leads["ID"].tolist(), spectra, strict=True)
     ]
 
 

@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from muse_empbh.stages.hypotheses import hypotheses
+from muse_empbh.stages.line_table import measured
+
 if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
     from muse_empbh.catalogue.result import ResultData
 
 __all__ = ["Figure", "Verdict", "judge", "threshold_of"]
@@ -33,10 +38,14 @@ def threshold_of(result: ResultData) -> float | None:
     """The lowest score that the test kept."""
     if not len(result.lines):
         return None
-    if "PER" in result.header:  # the rows are then not what was tested
-        rule = result.header["THREMPBH" if result.header["METHOD"] == "empbh" else "THRORIG"]
-        return float(result.header["THROBV"] if rule is None else rule)
-    return float(np.min(result.lines["SCORE"]))
+    return float(np.min(result.lines["SOURCE_SCORE" if result.scope.per_source else "SCORE"]))
+
+
+def part_of(header: Header) -> str:
+    """In words, the part of the cube that was tested. Empty for all of it."""
+    parts = [f"{header['LBDAMIN']:.0f}-{header['LBDAMAX']:.0f} Å"] if "LBDAMIN" in header else []
+    parts += [f"without {header['NMASKED']:,} masked spaxels"] if "NMASKED" in header else []
+    return ", ".join(parts)
 
 
 def judge(result: ResultData) -> Verdict:
@@ -58,7 +67,7 @@ def judge(result: ResultData) -> Verdict:
     if header.get("NOBVIOUS", 0) > header["NEMPBH" if guaranteed else "NORIGIN"]:
         return _obvious(result, alpha, per)
 
-    against = int(np.count_nonzero(result.extrema.minima.score >= threshold))
+    against = int(np.count_nonzero(hypotheses(result.extrema, result.scope).null >= threshold))
     if guaranteed:
         false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
         explanation = (
@@ -83,6 +92,8 @@ def judge(result: ResultData) -> Verdict:
     else:
         headline += "; no noise trough is as strong."
     basis = f"from {against:,} noise {_noun(against, 'trough')} beyond the threshold"
+    if header.get("MAXFALSE") is not None:
+        basis += f"; at most {header['MAXFALSE']:,}, with 90% confidence"
     share = false / (count if per == "line" else sources)
     figures = [
         lines,
@@ -90,15 +101,14 @@ def judge(result: ResultData) -> Verdict:
         Figure(f"{sources:,}", _noun(sources, "source"), about_sources),
         _symmetry(result),
     ]
+    if per == "source":  # what the guarantee is about comes first
+        figures[0], figures[2] = figures[2], figures[0]
     return Verdict(headline, explanation, figures)
 
 
 def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
     header, count = result.header, result.header["NOBVIOUS"]
-    trough, faintest = (
-        result.extrema.minima.score.max(),
-        np.partition(result.extrema.maxima.score, -count)[-count],
-    )
+    trough, faintest = hypotheses(result.extrema, result.scope).null.max(), threshold_of(result)
     explanation = (
         f"At a false discovery rate of {alpha}, empBH can return no {per} or at least {header['FLOOR']:,}, "
         "and so keeps none here. What towers over every noise trough is listed anyway, and marked OBVIOUS. "
@@ -114,7 +124,9 @@ def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
 
 
 def _with_redshift(result: ResultData) -> str:
-    return f"{int(np.isfinite(result.sources['Z']).sum()):,} with a redshift"
+    sources = result.sources
+    known = np.isfinite(sources["Z"]) | (measured(sources, "Z_PROB", 0) >= 0.9)
+    return f"{int(known.sum()):,} with a confident redshift"
 
 
 def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:
@@ -131,15 +143,19 @@ def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:
     figures = [lines]
     if len(result.candidates):
         explanation += " The best candidates are shown below; they carry no guarantee."
-        best, troughs = result.candidates[0], result.extrema.minima.score
+        best, troughs = result.candidates[0], hypotheses(result.extrema, result.scope).null
         against = f"; the deepest noise trough scores {troughs.max():.1f}" if len(troughs) else ""
         figures.append(
-            Figure(f"{best['SCORE']:.1f}", "best candidate's score", f"at {best['LBDA_OBS']:.0f} Å{against}")
+            Figure(
+                f"{best['SOURCE_SCORE' if result.scope.per_source else 'SCORE']:.1f}",
+                "best candidate's score",
+                f"at {best['LBDA_OBS']:.0f} Å{against}",
+            )
         )
     other = Figure(f"{header['NORIGIN']:,}", "kept by the N1/N0 rule", "which has no floor, and no guarantee")
     if header["METHOD"] != "empbh":
         other = Figure(f"{header['NEMPBH']:,}", "kept by empBH", "at the same level")
-    headline = f"No line is detected at a false discovery rate of {alpha}."
+    headline = f"No {header.get('PER', 'line')} is detected at a false discovery rate of {alpha}."
     return Verdict(headline, explanation, [*figures, other, _symmetry(result)])
 
 

@@ -2,8 +2,19 @@
 
 from muse_empbh.simulate.features import KINDS, Features
 from muse_empbh.simulate.lines import inject, truth_table
-from muse_empbh.simulate.matching import Match, match
+from muse_empbh.simulate.matching import Match, match, match_sources
 from muse_empbh.simulate.mock import Mock, simulate
 from muse_empbh.simulate.placement import random_lines
 
-__all__ = ["KINDS", "Features", "Match", "Mock", "inject", "match", "random_lines", "simulate", "truth_table"]
+__all__ = [
+    "KINDS",
+    "Features",
+    "Match",
+    "Mock",
+    "inject",
+    "match",
+    "match_sources",
+    "random_lines",
+    "simulate",
+    "truth_table",
+]

@@ -28,6 +28,12 @@ class Features(Parameters):
     stars: bool = Field(False, description="Stars, with absorption lines and molecular bands.")
     galaxies: bool = Field(False, description="Galaxies, with absorption lines and breaks.")
     galaxy_lines: bool = Field(True, description="The galaxies have emission lines.")
+    population: float = Field(
+        0.0,
+        ge=0,
+        le=20,
+        description="The galaxies and stars of a deep field, at this many times its density.",
+    )
     sky_residuals: bool = Field(False, description="Sky residuals, patterned by slice and IFU.")
     hot_pixels: bool = Field(False, description="Remnants of hot pixels and cosmic rays.")
     sodium_gap: bool = Field(False, description="No data from 5800 to 5970 Å.")
@@ -58,6 +64,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "plain": {},
     "galaxies": _CROWDED,
     "hostile": _CROWDED | _FAULTS,
+    "deep": {"emitters": 0, "population": 1, "sky_residuals": True},
     "lineless": _CROWDED | {"emitters": 0, "galaxy_lines": False},
 }
 

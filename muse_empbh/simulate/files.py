@@ -19,9 +19,11 @@ def write_with_truth(
     path: str | os.PathLike[str],
     overwrite: bool = False,
     inputs: Iterable[str | os.PathLike[str]] = (),
+    objects: Table | None = None,
 ) -> None:
-    """Write the cube with ``truth`` as its ``TRUTH`` extension, all or nothing."""
+    """Write the cube with the extensions ``TRUTH`` and, if there are any, ``OBJECTS``; all or nothing."""
     with output_file(path, overwrite, inputs=inputs) as new:
         write_cube(cube, new)
-        hdu = table_hdu(truth, "TRUTH")
-        fits.append(new, hdu.data, hdu.header)
+        for name, table in {"TRUTH": truth, **({"OBJECTS": objects} if objects else {})}.items():
+            hdu = table_hdu(table, name)
+            fits.append(new, hdu.data, hdu.header)

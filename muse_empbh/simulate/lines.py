@@ -45,6 +45,8 @@ _COLUMNS = {
     "AXIS_RATIO": (None, "Minor over major axis"),
     "ANGLE": ("deg", "Major axis, from +x toward +y"),
     "ROTATION": ("Angstrom", "Shift of each end of the major axis"),
+    "HALO": (None, "Share of the flux in a round exponential halo"),
+    "HALO_SIZE": ("arcsec", "Half-light radius of the halo"),
     "SNR": (None, "Matched-filter S/N with the exact template"),
 }
 _SHAPE_DEFAULTS = {"SKEW": 0.0, "SIZE": 0.0, "AXIS_RATIO": 1.0, "ANGLE": 0.0, "ROTATION": 0.0}
@@ -54,6 +56,8 @@ _LIMITS = {
     "SIZE": (0, 10),
     "AXIS_RATIO": (0, 1),
     "ROTATION": (-50, 50),
+    "HALO": (0, 1),
+    "HALO_SIZE": (0, 10),
 }
 
 
@@ -67,7 +71,7 @@ def inject(cube: Cube, lines: Table) -> Cube:
     lines : Table
         With a position (``X_PIX`` and ``Y_PIX``, or ``RA`` and ``DEC``), ``LBDA_OBS`` or ``Z_PIX``, and
         ``FLUX`` (the cube's unit times Å) or ``SNR``. Without ``FWHM``, ``SKEW``, ``SIZE``, ``AXIS_RATIO``,
-        ``ANGLE`` and ``ROTATION``, a line is an unresolved point source.
+        ``ANGLE``, ``ROTATION``, ``HALO`` and ``HALO_SIZE``, a line is an unresolved point source.
 
     Returns
     -------
@@ -178,8 +182,11 @@ def complete_lines(cube: Cube, lines: Table) -> Table:
     for name, size in zip(("Z_PIX", "Y_PIX", "X_PIX"), cube.shape, strict=True):
         inside = (lines[name] >= -0.5) & (lines[name] <= size - 0.5)
         _require(inside, f"lies outside the cube, where {name} runs from 0 to {size - 1}. Move or remove it")
+    if "HALO" in given and "HALO_SIZE" not in given:
+        raise InputError("The lines have a HALO but no HALO_SIZE. Give its half-light radius in arcseconds.")
     for name, (low, high) in _LIMITS.items():
-        _require((lines[name] >= low) & (lines[name] <= high), f"needs {name} between {low} and {high}")
+        if name in lines.colnames:
+            _require((lines[name] >= low) & (lines[name] <= high), f"needs {name} between {low} and {high}")
     return _described(cube, lines)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.errors import InputError
 
-__all__ = ["Match", "match"]
+__all__ = ["Match", "match", "match_sources"]
 
 _POSITION = ("X_PIX", "Y_PIX", "Z_PIX")
 
@@ -91,6 +91,43 @@ def match(
             line[row] = near[np.lexsort(((dx + dy + dz)[within], found[near]))[0]]
             repeated[row], found[line[row]] = found[line[row]], True
     return Match(line, repeated, found)
+
+
+def match_sources(lines: Table, truth: Table, **tolerances: float) -> Match:
+    """Match the sources of a catalogue to the true objects, each by its strongest line.
+
+    Parameters
+    ----------
+    lines : Table
+        As `match` takes them, with ``SOURCE_ID`` and ``SCORE``.
+    truth : Table
+        Lines with one ``OBJECT_ID`` are one object, and each whose ``OBJECT_ID`` is 0 is its own.
+    **tolerances
+        Those of `match`.
+
+    Returns
+    -------
+    Match
+        Its rows are the sources, by rising ID. A further source on an object that is found is repeated.
+
+    Examples
+    --------
+    >>> names = ("X_PIX", "Y_PIX", "Z_PIX", "SCORE", "SOURCE_ID")
+    >>> rows = Table(rows=[(10, 10, 100, 9, 1), (10, 10, 400, 6, 1), (30, 5, 700, 5, 2)], names=names)
+    >>> truth = Table(rows=[(10, 10, 100, 1), (10, 10, 400, 1)], names=(*names[:3], "OBJECT_ID"))
+    >>> outcome = match_sources(rows, truth)
+    >>> outcome.n_true, outcome.n_false
+    (1, 1)
+    """
+    lines = lines[np.lexsort((-lines["SCORE"], lines["SOURCE_ID"]))]
+    leads = lines[np.unique(lines["SOURCE_ID"], return_index=True)[1]]
+    line = match(leads, truth, **tolerances).line
+    owner = np.where(truth["OBJECT_ID"] > 0, truth["OBJECT_ID"], -1 - np.arange(len(truth)))
+    true = np.flatnonzero(line >= 0)
+    true = true[np.argsort(-leads["SCORE"][true], kind="stable")]
+    first = true[np.unique(owner[line[true]], return_index=True)[1]]
+    repeated = (line >= 0) & ~np.isin(np.arange(len(line)), first)
+    return Match(line, repeated, np.isin(np.arange(len(truth)), line[first]))
 
 
 def _positions(table: Table) -> NDArray[np.float64]:

@@ -19,6 +19,7 @@ from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shape
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
 from muse_empbh.simulate.patches import Corner, Patches
+from muse_empbh.simulate.population import draw_population, imaging_catalogue, magnitudes
 from muse_empbh.simulate.reduction import LightLeftIn, Stat, draw_patch
 from muse_empbh.simulate.sky import SkyResiduals
 
@@ -29,6 +30,7 @@ _EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the ref
 _SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
 # Each part has its own random stream, so that a switch changes nothing else.
 _NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT, _STAT, _PATCH, _HALO = range(11)
+_POPULATION, _IMAGING = 11, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +50,14 @@ class Mock:
     """(3, lags): that of the noise along z, y and x."""
     features: Features
     seed: int
+    imaging: Table | None = None
+    """The objects that deep imaging would list, with ``ID``, ``RA``, ``DEC`` and ``MAG``."""
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write a MUSE-like FITS cube, in bounded memory, with the truth in its ``TRUTH`` extension."""
+        """Write a MUSE-like FITS cube, in bounded memory, with the extensions ``TRUTH`` and ``OBJECTS``."""
         from muse_empbh.simulate.files import write_with_truth
 
-        write_with_truth(self.cube, self.truth, path, overwrite)
+        write_with_truth(self.cube, self.truth, path, overwrite, objects=self.objects)
 
 
 def simulate(
@@ -67,9 +71,9 @@ def simulate(
         Channels, rows and columns.
     seed : int
         The same seed gives the same cube.
-    kind : {"plain", "galaxies", "hostile", "lineless"}
-        Noise and faint emitters; with stars, galaxies and sky residuals; with every fault too; or as
-        ``galaxies``, with no emission line.
+    kind : {"plain", "galaxies", "hostile", "deep", "lineless"}
+        Noise and faint emitters; with stars, galaxies and sky residuals; with every fault too; the
+        galaxies of a deep field, at their redshifts; or as ``galaxies``, with no emission line.
     **switches
         Fields of `Features`, which override the kind.
 
@@ -109,7 +113,10 @@ def simulate(
     volume = area * shape[0] / _REFERENCE_SHAPE[0]
     objects = draw_objects(grid, rng(_OBJECTS), math.ceil(_STARS * area), math.ceil(_GALAXIES * area))
     objects = objects[np.where(objects["KIND"] == "star", features.stars, features.galaxies)]
-    continuum = continuum_patches(grid, rng(_SPECTRA), objects)
+    objects["MAG"] = magnitudes(grid, objects)
+    first_id = int(np.max(objects["OBJECT_ID"].value, initial=0)) + 1
+    deep = draw_population(grid, rng(_POPULATION), features.population, first_id)
+    continuum = Patches(continuum_patches(grid, rng(_SPECTRA), objects) + deep.continuum)
     correlation = MUSE_CORRELATION.copy() if features.correlated else np.ones((3, 1))
 
     def weights(corner: Corner, size: tuple[int, ...]) -> Floats:
@@ -124,9 +131,16 @@ def simulate(
     }
     for name, lines in parts.items():
         lines["KIND"] = np.full(len(lines), name)
+    if len(deep.objects):
+        objects = vstack([objects, deep.objects])
+        parts["deep"] = deep.lines if features.galaxy_lines else deep.lines[:0]
+        parts["deep"]["KIND"] = np.full(len(parts["deep"]), "galaxy")
     truth = vstack(
         [with_snr(grid, complete_lines(grid, lines), weights, correlation) for lines in parts.values()]
     )
+    for name, blank in (("HALO", 0), ("HALO_SIZE", 0), ("LINE", "")):  # only a population's lines have these
+        if name in truth.colnames and hasattr(truth[name], "mask"):
+            truth[name] = truth[name].filled(blank)
     truth["KIND"].description = "A faint emitter, or a line of a galaxy"
     truth["OBJECT_ID"].description = "The galaxy that the line belongs to; 0 for none"
     scene = _Scene(
@@ -140,7 +154,8 @@ def simulate(
         LightLeftIn(grid, rng(_HALO), features, patch),
     )
     cube, noise = (replace(grid, read_into=read) for read in (scene.read_all, scene.read_noise))
-    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed)
+    imaging = imaging_catalogue(grid, rng(_IMAGING), objects)
+    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging)
 
 
 def _faint_emitters(

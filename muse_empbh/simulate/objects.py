@@ -10,7 +10,7 @@ from scipy.special import expit
 from muse_empbh._data import read_data
 from muse_empbh.cube.model import Cube
 from muse_empbh.simulate.lines import log_uniform, rows
-from muse_empbh.simulate.patches import Patch, Patches
+from muse_empbh.simulate.patches import Patch
 from muse_empbh.simulate.profiles import FWHM_PER_SIGMA, Shape, lsf_fwhm, seen_image
 
 __all__ = ["continuum_patches", "draw_objects", "galaxy_lines"]
@@ -47,40 +47,64 @@ def draw_objects(cube: Cube, rng: np.random.Generator, stars: int, galaxies: int
     )
 
 
-def continuum_patches(cube: Cube, rng: np.random.Generator, objects: Table) -> Patches:
-    """The continuum of the objects, whose images sharpen toward the red with the FSF."""
-    nz = cube.shape[0]
-    knots = np.linspace(0, nz - 1, math.ceil(nz / _FSF_STEP) + 1)
+def continuum_patches(cube: Cube, rng: np.random.Generator, objects: Table) -> list[Patch]:
+    """The continuum of the objects."""
     patches = []
     for source in rows(objects):
-        images = [seen_image(cube, source, knot, wings=9 if source["PEAK"] > 50 else 5) for knot in knots]
-        spectrum = _spectrum(cube.wavelength, rng, source)
-        spectrum *= source["PEAK"] / spectrum.mean() / images[len(knots) // 2][0].max()
-        for knot, (image, y, x) in zip(knots, images, strict=True):
-            share = 1 - np.abs(np.arange(nz) - knot) / knots[1]
-            near = share > 0
-            patches.append(
-                Patch((int(near.argmax()), y, x), (share * spectrum)[near].astype(np.float32), image)
-            )
-    return Patches(patches)
+        patches += with_spectrum(cube, source, _spectrum(cube.wavelength, rng, source), source["PEAK"])
+    return patches
+
+
+def with_spectrum(
+    cube: Cube, source: Shape, spectrum: NDArray[np.float64], peak: float | None = None
+) -> list[Patch]:
+    """An object's image, which sharpens toward the red with the FSF. ``peak`` rescales its spectrum."""
+    nz = cube.shape[0]
+    knots = np.linspace(0, nz - 1, math.ceil(nz / _FSF_STEP) + 1)
+    images = [seen_image(cube, source, knot, wings=9 if source["PEAK"] > 50 else 5) for knot in knots]
+    if peak is not None:
+        spectrum = spectrum * (peak / spectrum.mean() / images[len(knots) // 2][0].max())
+    patches = []
+    for knot, (image, y, x) in zip(knots, images, strict=True):
+        share = 1 - np.abs(np.arange(nz) - knot) / knots[1]
+        near = share > 0
+        patches.append(Patch((int(near.argmax()), y, x), (share * spectrum)[near].astype(np.float32), image))
+    return patches
 
 
 def _spectrum(
     wavelength: NDArray[np.float64], rng: np.random.Generator, source: Shape
 ) -> NDArray[np.float64]:
-    stretch = 1 + source["REDSHIFT"]
-    rest = wavelength / stretch
     spectrum = (wavelength / 7000) ** rng.uniform(-2, 1.5)
-    spectrum *= 1 - rng.uniform(0.15, 0.55) * expit((4000 - rest) / 12)
-    if source["SIZE"] == 0 and rng.uniform() < 0.4:  # an M dwarf: sharp band heads, shaded to the red
-        for head in _TIO_HEADS:
-            spectrum *= 1 - rng.uniform(0.15, 0.45) * expit((rest - head) / 1.5) * expit(
-                (head + 120 - rest) / 40
-            )
+    spectrum *= 1 - rng.uniform(0.15, 0.55) * expit((4000 - wavelength / (1 + source["REDSHIFT"])) / 12)
+    if source["SIZE"] == 0 and rng.uniform() < 0.4:
+        spectrum = with_bands(spectrum, wavelength, rng)
+    return absorbed(spectrum, wavelength, rng, source)
+
+
+def with_bands(
+    spectrum: NDArray[np.float64], wavelength: NDArray[np.float64], rng: np.random.Generator
+) -> NDArray[np.float64]:
+    """As an M dwarf has them: sharp band heads, shaded to the red."""
+    for head in _TIO_HEADS:
+        depth = rng.uniform(0.15, 0.45) * expit((wavelength - head) / 1.5)
+        spectrum = spectrum * (1 - depth * expit((head + 120 - wavelength) / 40))
+    return spectrum
+
+
+def absorbed(
+    spectrum: NDArray[np.float64],
+    wavelength: NDArray[np.float64],
+    rng: np.random.Generator,
+    source: Shape,
+    strength: float = 1.0,
+) -> NDArray[np.float64]:
+    """The spectrum with a few strong absorption lines and many weak ones."""
+    spectrum, stretch = spectrum.copy(), 1 + source["REDSHIFT"]
     weak = 250
     centres = stretch * np.r_[list(_ABSORPTION), log_uniform(rng, 2300, 9400, weak)]
     strong = np.array(list(_ABSORPTION.values())) * rng.uniform(0.5, 1.4, len(_ABSORPTION))
-    widths = stretch * rng.uniform(0.4, 1.2) * np.r_[strong, rng.exponential(0.2, weak)]
+    widths = strength * stretch * rng.uniform(0.4, 1.2) * np.r_[strong, rng.exponential(0.2, weak)]
     sigmas = np.hypot(lsf_fwhm(centres) / FWHM_PER_SIGMA, centres * source["DISPERSION"] / _LIGHT_SPEED)
     sigmas = np.hypot(sigmas, widths / 2)  # strong lines saturate and grow wings
     for centre, width, sigma in zip(centres, widths, sigmas, strict=True):

@@ -63,6 +63,10 @@ def seen_image(cube: Cube, source: Shape, channel: float, wings: float = 6.0) ->
 
 def line_patches(cube: Cube, line: Shape) -> list[Patch]:
     """One emission line, in the cube's flux unit."""
+    if halo := line.get("HALO", 0):
+        core = {**line, "HALO": 0, "FLUX": (1 - halo) * line["FLUX"]}
+        glow = {**core, "FLUX": halo * line["FLUX"], "SIZE": line["HALO_SIZE"], "AXIS_RATIO": 1}
+        return line_patches(cube, core) + line_patches(cube, glow)
     channel = float(channel_of(cube, line["LBDA_OBS"]))
     image, y0, x0 = seen_image(cube, line, channel)
     halves = [(0.0, image)]

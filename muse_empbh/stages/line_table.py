@@ -25,3 +25,8 @@ def measured(lines: Table, name: str, default: ArrayLike) -> NDArray[np.float64]
 def fsf_spaxels(cube: Cube, z: ArrayLike, y: ArrayLike, x: ArrayLike) -> NDArray[np.float64]:
     """The FWHM of the FSF at these voxels, in spaxels."""
     return cube.fsf.fwhm[cube.fsf.field_at(y, x), np.asarray(z)] / cube.pixel_scale
+
+
+def strongest_lines(lines: Table) -> Table:
+    """The first row of each source, by rising ``SOURCE_ID``."""
+    return lines[np.unique(lines["SOURCE_ID"], return_index=True)[1]]

@@ -7,13 +7,16 @@ Each product's ``summary`` holds the counts and facts that go into the provenanc
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.model import BlockFunction, Cube, Floats
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 __all__ = [
     "Background",
@@ -21,10 +24,13 @@ __all__ = [
     "Check",
     "Continuum",
     "Correction",
+    "Counterparts",
     "Extrema",
+    "Identities",
     "Members",
     "Noise",
     "Peaks",
+    "Scope",
     "ScoreBlock",
     "Scores",
     "Spread",
@@ -167,40 +173,118 @@ class Peaks:
     z: NDArray[np.int16]
     template: NDArray[np.uint8]
     """An index into `Extrema.templates`."""
+    source_score: Floats | None = None
+    """That of the source which the peak leads, or NaN if it is another line of a source."""
 
     def __len__(self) -> int:
         return len(self.score)
 
     def __getitem__(self, rows: Any) -> Peaks:
-        return Peaks(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return replace(self, **{name: values[rows] for name, values in self.columns().items()})
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The arrays by name."""
+        return {f.name: values for f in fields(self) if (values := getattr(self, f.name)) is not None}
+
+    def ranking(self) -> NDArray[np.intp]:
+        """The rows from the strongest down. Of equal scores, the first in storage order leads."""
+        return np.lexsort((self.x, self.y, self.z, -self.score))
 
     @staticmethod
     def concatenate(parts: Sequence[Peaks]) -> Peaks:
-        """The rows of all the parts, in order."""
-        return Peaks(*(np.concatenate([getattr(p, column.name) for p in parts]) for column in fields(Peaks)))
+        """The rows of all the parts, in order, with the columns that they share."""
+        shared = set.intersection(*(set(part.columns()) for part in parts))
+        return Peaks(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in shared})
+
+
+def rows_at(places: Any, wanted: Any) -> NDArray[np.intp]:
+    """For each voxel of ``wanted``, its row in ``places``, or -1. Both are `Peaks`, or have ``X_PIX``..."""
+
+    def keys(voxels: Any) -> NDArray[np.int64]:
+        is_peaks = isinstance(voxels, Peaks)
+        z, y, x = (
+            np.asarray(getattr(voxels, a.lower()) if is_peaks else voxels[f"{a}_PIX"], np.int64)
+            for a in "ZYX"
+        )
+        return z << 32 | y << 16 | x
+
+    have, want = keys(places), keys(wanted)
+    near = np.flatnonzero(np.isin(have, want))
+    row_at = dict(zip(have[near].tolist(), near.tolist(), strict=True))
+    return np.array([row_at.get(key, -1) for key in want.tolist()], np.intp)
 
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """The lines of the maxima, when each extremum stands for a whole source and has that source's score."""
+    """The maxima of the sources that have several."""
 
     lines: Peaks
     sources: Peaks
-    """For each line, the maximum that stands for its source. Only its place is read."""
+    """For each line, the maximum that leads its source. Only its place is read."""
 
     def of(self, maxima: Peaks) -> tuple[Peaks, NDArray[np.intp]]:
         """The lines of ``maxima``, source by source and strongest first, and the row of each one's source.
 
         A maximum with no line listed is its own.
         """
-        wanted, places = (np.stack([p.z, p.y, p.x], axis=1).tolist() for p in (maxima, self.sources))
-        row_at = {tuple(place): row for row, place in enumerate(wanted)}
-        rows = np.array([row_at.get(tuple(place), -1) for place in places], np.intp)
+        rows = rows_at(maxima, self.sources)
         alone = np.setdiff1d(np.arange(len(maxima)), rows)
         lines = Peaks.concatenate([self.lines[rows >= 0], maxima[alone]])
         rows = np.concatenate([rows[rows >= 0], alone])
         order = np.lexsort((lines.x, lines.y, lines.z, -lines.score, rows))
         return lines[order], rows[order]
+
+
+@dataclass(frozen=True, eq=False)
+class Identities:
+    """What the spectra say of the sources that the strong maxima lead."""
+
+    sources: Table
+    """The leading voxel; and for the likeliest redshifts ``Z``, ``PROBABILITY`` and which ``LINE`` it is."""
+    lines: Table
+    """For each ``ROW`` of those, the lines expected at its best redshift, with a point source's flux."""
+
+
+@dataclass(frozen=True, eq=False)
+class Counterparts:
+    """The objects of deep imaging, and what lying on one adds to a peak of either sign."""
+
+    weight: Floats
+    """(ny, nx): the logarithm of the factor by which a source is likelier there than away from them."""
+    objects: Table
+    """``ID``, and ``X_PIX`` and ``Y_PIX`` with the offset taken out."""
+    radius: float
+    """Spaxels within which an object is a peak's counterpart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What a test is about: lines or sources, in the whole cube or in a part."""
+
+    per_source: bool = False
+    channels: range | None = None
+    spaxels: NDArray[np.bool_] | None = None
+    """(ny, nx): True where peaks are tested."""
+
+    def covers(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> NDArray[np.bool_]:
+        """Whether each voxel lies in the part."""
+        inside = np.ones(len(z), bool) if self.spaxels is None else self.spaxels[y, x]
+        return (
+            inside
+            if self.channels is None
+            else inside & (z >= self.channels.start) & (z < self.channels.stop)
+        )
+
+
+class Tested(Protocol):
+    """What the stages after the test may read of a ``Selection``."""
+
+    @property
+    def scope(self) -> Scope:
+        """What was tested."""
+
+    def reality(self, scores: ArrayLike, per_source: bool) -> NDArray[np.float64]:
+        """The probability that a line, or a source, with each score is real."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +322,9 @@ class Extrema:
     notes: tuple[str, ...] = ()
     calibration: Calibration | None = None
     members: Members | None = None
-    """Set by a stage that has made one extremum of each source. The test is then one of sources."""
+    """Set, with the ``source_score`` of both signs, by a stage that groups the peaks into sources."""
+    identities: Identities | None = None
+    counterparts: Counterparts | None = None
 
 
 @dataclass(frozen=True, eq=False)

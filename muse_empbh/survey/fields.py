@@ -73,6 +73,8 @@ class Outcome:
     lines: Table | None = None
     header: dict[str, Any] = field(default_factory=dict)
     footprint: Footprint | None = None
+    sources: Table | None = None
+    """Only if they were what was tested."""
 
     @classmethod
     def failure(cls, name: str, cube: Path, error: BaseException) -> Outcome:
@@ -137,9 +139,8 @@ def _finished(task: Task, recipe: Recipe) -> Result | None:
 
 
 def _outcome(task: Task, status: str, result: Result) -> Outcome:
-    if "PER" in result.header:
-        raise InputError("Its recipe tests sources, and a survey can merge only lines. Use another recipe.")
     grid, valid = result.grid, result.extrema.valid_channels > 0
     limits = float(grid.wavelength[0]), float(grid.wavelength[-1])
     footprint = None if grid.wcs is None else Footprint(grid.wcs, grid.shape[1:], np.packbits(valid), limits)
-    return Outcome(task.name, task.cube, status, result.notes, result.lines, dict(result.header), footprint)
+    header, sources = dict(result.header), result.sources if result.scope.per_source else None
+    return Outcome(task.name, task.cube, status, result.notes, result.lines, header, footprint, sources)

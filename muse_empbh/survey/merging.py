@@ -30,14 +30,7 @@ _DESCRIPTIONS = {
 def merge_lines(fields: Sequence[Outcome]) -> tuple[Table, list[str]]:
     """Every line of the finished ``fields``, most significant first, and notes on the merging."""
     tables = [Table(field.lines, meta={}) for field in fields]
-    # A row that is only obvious was not kept by its field's rule, and so is not kept by the survey's.
-    by_rule = [np.asarray(t[f.header["METHOD"].upper()]) for t, f in zip(tables, fields, strict=True)]
-    qvalues = np.ones(sum(map(len, tables)))
-    qvalues[np.concatenate(by_rule)] = pooled_qvalues(
-        [table["PVALUE"][rows] for table, rows in zip(tables, by_rule, strict=True)],
-        [field.header["NTEST"] for field in fields],
-        [field.header["NNULL"] for field in fields],
-    )
+    qvalues = _survey_qvalues(fields, tables)
     names = np.repeat([field.name for field in fields], [len(table) for table in tables])
     filled = [table for table in tables if len(table)] or tables[:1]
     notes = _share_units(filled)
@@ -46,7 +39,8 @@ def merge_lines(fields: Sequence[Outcome]) -> tuple[Table, list[str]]:
     merged.rename_column("ID", "FIELD_ID")
     merged.add_column(names, name="FIELD", index=0)
     merged["SURVEY_QVALUE"] = qvalues
-    merged = merged[np.lexsort((merged["FIELD_ID"], names, -merged["SCORE"], merged["PVALUE"], qvalues))]
+    tested = merged["SCORE" if fields[0].sources is None else "SOURCE_SCORE"]
+    merged = merged[np.lexsort((merged["FIELD_ID"], names, -tested, merged["PVALUE"], qvalues))]
     merged.add_column(np.arange(1, len(merged) + 1, dtype=np.int32), name="ID", index=0)
     merged["OVERLAP"], merged["DUPLICATE_OF"] = _overlaps(merged, fields)
     for name, description in _DESCRIPTIONS.items():
@@ -54,6 +48,44 @@ def merge_lines(fields: Sequence[Outcome]) -> tuple[Table, list[str]]:
     if len({field.header["WAVETYPE"] for field in fields}) > 1:
         notes.append("Some fields have air wavelengths and others vacuum ones. See WAVETYPE in FIELDS.")
     return merged, notes
+
+
+def _survey_qvalues(fields: Sequence[Outcome], tables: Sequence[Table]) -> NDArray[np.float64]:
+    """For every line, that of the hypothesis which it belongs to: itself, or its source."""
+    pvalues, pooled, start = [], [], 0
+    for field, table in zip(fields, tables, strict=True):
+        # A row that is only obvious was not kept by its field's rule, and so is not kept by the survey's.
+        by_rule = np.flatnonzero(table[field.header["METHOD"].upper()])
+        key = table["ID" if field.sources is None else "SOURCE_ID"][by_rule]
+        _, first, which = np.unique(key, return_index=True, return_inverse=True)
+        pvalues.append(table["PVALUE"][by_rule[first]])
+        pooled.append(np.full(len(table), -1))
+        pooled[-1][by_rule], start = start + which, start + len(first)
+    sizes = ([field.header[key] for field in fields] for key in ("NTEST", "NNULL"))
+    return np.append(pooled_qvalues(pvalues, *sizes), 1.0)[np.concatenate(pooled)]
+
+
+def merge_sources(fields: Sequence[Outcome], lines: Table) -> Table:
+    """The sources of the merged ``lines``, in the order of their strongest ones."""
+    tables = {field.name: Table(field.sources, meta={}) for field in fields}
+    starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
+    row = np.array([starts[name] + number - 1 for name, number in lines.iterrows("FIELD", "SOURCE_ID")], int)
+    first = np.sort(np.unique(row, return_index=True)[1])
+    filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
+    merged = vstack(filled, metadata_conflicts="silent")[row[first]]
+    merged.rename_column("ID", "SOURCE_ID")
+    ids = np.arange(1, len(first) + 1, dtype=np.int32)
+    merged.add_columns([Column(ids, "ID", description=_DESCRIPTIONS["ID"]), lines["FIELD"][first]], [0, 0])
+    merged.add_columns([lines[name][first] for name in ("SURVEY_QVALUE", "OVERLAP")])
+    # A source repeats the first of those with which it shares a line.
+    id_of_row, earliest = dict(zip(row[first].tolist(), ids.tolist(), strict=True)), ids.copy()
+    id_of_line = {line: id_of_row[r] for line, r in zip(lines["ID"].tolist(), row.tolist(), strict=True)}
+    for line, other in lines.iterrows("ID", "DUPLICATE_OF"):
+        own = id_of_line[line] - 1
+        earliest[own] = min(earliest[own], id_of_line.get(other, earliest[own]))
+    description = "ID of the same source as found in another field, if lower; else 0"
+    merged["DUPLICATE_OF"] = Column(np.where(earliest < ids, earliest, 0), description=description)
+    return merged
 
 
 def _share_units(tables: Sequence[Table]) -> list[str]:

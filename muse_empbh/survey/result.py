@@ -7,11 +7,12 @@ from pathlib import Path
 from astropy.io import fits
 from astropy.table import Table
 
+from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.table_files import write_tables
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import resolution_floor
 from muse_empbh.survey.fields import Outcome
-from muse_empbh.survey.merging import field_table, merge_lines
+from muse_empbh.survey.merging import field_table, merge_lines, merge_sources
 
 __all__ = ["Survey", "assemble", "merged_fields", "write_survey"]
 
@@ -28,6 +29,8 @@ class Survey:
     """One row for each cube, with its STATUS and MESSAGE."""
     alpha: float
     notes: tuple[str, ...]
+    sources: Table | None = None
+    """After a test of sources: those that it keeps. The FDR is then theirs, not that of ``lines``."""
 
     @property
     def failed(self) -> Table:
@@ -55,10 +58,11 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
     if not passed.any() and not kept.all():
         tests, nulls = sum(f.header["NTEST"] for f in finished), max(f.header["NNULL"] for f in finished)
         floor = resolution_floor(tests, nulls, alpha)
+        tested = "lines" if finished[0].sources is None else "sources"
         notes.append(
             f"The merged table {'holds only the obvious lines' if kept.any() else 'is empty'}, though the "
             f"fields' own catalogues hold {len(rows)} lines. The others are listed in CANDIDATES. "
-            f"Over the survey the test keeps at least {floor} lines or none, "
+            f"Over the survey the test keeps at least {floor} {tested} or none, "
             "whatever their scores. A larger null sample (--recipe blackbox) lowers this floor."
         )
     if asymmetric := [field.name for field in finished if field.header.get("SYMMETRY") is False]:
@@ -66,13 +70,16 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
             f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
             "See MESSAGE in FIELDS."
         )
-    return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes))
+    sources = None if finished[0].sources is None else merge_sources(finished, rows[kept])
+    return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes), sources)
 
 
 def write_survey(survey: Survey, path: Path, recipe_digest: str) -> None:
     """Write ``survey.fits``."""
+    per = "line" if survey.sources is None else "source"
     cards = {
-        "ALPHA": (survey.alpha, "false discovery rate of LINES, over its rows"),
+        "ALPHA": (survey.alpha, f"false discovery rate of {per.upper()}S, over its rows"),
+        "PER": (per, KEYWORDS["PER"]),
         "NFIELDS": (len(survey.fields) - len(survey.failed), "fields merged"),
         "NFAILED": (len(survey.failed), "cubes without a result"),
         "NTEST": (int(survey.fields["NTEST"].sum()), "maxima tested in all fields"),
@@ -81,9 +88,8 @@ def write_survey(survey: Survey, path: Path, recipe_digest: str) -> None:
         "RDIGEST": (recipe_digest, "digest of the recipe"),
         **{f"NOTE{number}": (note, "") for number, note in enumerate(survey.notes, start=1)},
     }
-    write_tables(
-        path, cards, {"LINES": survey.lines, "CANDIDATES": survey.candidates, "FIELDS": survey.fields}
-    )
+    tables = {"LINES": survey.lines, "CANDIDATES": survey.candidates, "FIELDS": survey.fields}
+    write_tables(path, cards, tables | {"SOURCES": survey.sources})
 
 
 def merged_fields(path: Path, recipe_digest: str) -> dict[str, str]:

@@ -10,6 +10,7 @@ from astropy.table import Table
 from muse_empbh import InputError, detect
 from muse_empbh.catalogue import extrema_file, read_result
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe
+from muse_empbh.report import write_report
 
 VERSION_1 = Path(__file__).parent / "format-1"
 PROMISED = "ID SOURCE_ID RA DEC LBDA_OBS X_PIX Y_PIX Z_PIX SCORE PVALUE QVALUE PURITY EMPBH ORIGIN FLAGS"
@@ -84,8 +85,8 @@ def test_a_damaged_result_is_refused_by_name(folder, name, damage):
 
 
 def test_a_newer_format_is_refused_by_name(folder):
-    fits.setval(folder / "catalogue.fits", "FORMATV", value=2)
-    with pytest.raises(InputError, match=r"format version 2 .* Upgrade"):
+    fits.setval(folder / "catalogue.fits", "FORMATV", value=3)
+    with pytest.raises(InputError, match=r"format version 3 .* Upgrade"):
         read_result(folder)
 
 
@@ -98,4 +99,16 @@ def test_a_result_of_format_version_1_still_opens(tmp_path):
     again = reselect(result, method="origin")
     assert len(again.lines) == result.header["NORIGIN"] >= 12
     np.testing.assert_allclose(again.lines["RA"][:12], stored["RA"][:12], rtol=0, atol=1e-9)
+    assert np.isfinite([again.lines["P_REAL"][0], again.sources["Z_BEST"][0]]).all()
     again.write(tmp_path)
+    write_report(result, tmp_path / "old.html")
+    assert (tmp_path / "old.html").read_text().count('<tr id="source-') == len(result.sources)
+
+
+def test_a_result_of_format_version_2_still_opens():
+    folder = VERSION_1.with_name("format-2")
+    result, stored = read_result(folder), fits.getdata(folder / "catalogue.fits", "SOURCES")
+    assert len(result.expected) == len(fits.getdata(folder / "catalogue.fits", "EXPECTED")) > 12
+    again = reselect(result, per="source")
+    assert len(again.sources) == result.header["NSOURCES"] >= 12
+    assert set(stored["Z_BEST"][:10]) <= set(again.sources["Z_BEST"])

@@ -12,7 +12,6 @@ from muse_empbh.completeness import CompletenessParameters, measure_completeness
 from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import Recipe, load_recipe, read_result, reselect, run_recipe
 from muse_empbh.simulate import match, simulate
-from muse_empbh.survey import run_survey
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -131,7 +130,7 @@ def test_selecting_again_gives_a_later_stage_the_cube_of_the_first_run(tmp_path,
 def per_source(tmp_path):
     stages = ["background", "extrema", "by_position", "null", "symmetry", "select", "sources"]
     (tmp_path / "sources.toml").write_text(f"stages = {stages}")
-    return load_recipe(tmp_path / "sources.toml")
+    return load_recipe(tmp_path / "sources.toml", per="source")
 
 
 def faint_sources(seed):
@@ -179,12 +178,10 @@ def test_a_test_of_sources_lists_their_lines_and_survives_saving(
     assert "of the sources to be false" in (tmp_path / "strict" / "report.html").read_text()
 
 
-def test_completeness_follows_a_test_of_sources_and_a_survey_refuses_one(small_cube, tmp_path):
+def test_completeness_follows_another_packages_sources(small_cube, tmp_path):
     recipe = default_with(tmp_path, "by_position", "null")
     params = CompletenessParameters(count=24, flux_levels=2, flux_range=(10, 1e5))
-    injected = measure_completeness(small_cube, load_recipe(recipe, alpha=0.4), params).injected
+    injected = measure_completeness(small_cube, load_recipe(recipe, alpha=0.4, per="source"), params).injected
     bright = injected["FLUX"] > 1000
     assert injected["RECOVERED"][bright].all()
     assert injected["RECOVERED"][~bright].mean() < 0.3
-    with pytest.warns(MuseEmpbhWarning), pytest.raises(InputError, match="can merge only lines"):
-        run_survey([small_cube], tmp_path / "survey", recipe=recipe, report=False)

@@ -87,7 +87,7 @@ def test_paths_are_relative_to_where_they_were_typed(recipe_file, tmp_path, monk
         ('[select]\nmethod = "bh"', "'empbh' or 'origin'"),
         ('[load]\nmask = "absent.fits"', "no such file"),
         ("[blackbox]\nseed = 1", "does not run the stage"),
-        ("format = 2", "format version 2"),
+        ("format = 3", "format version 3"),
         ('stages = "extrema"', "list of names"),
         ('stages = ["select", "sources"]', "reads 'extrema'"),
         ('stages = ["extrema", "select"]', "needs the stage 'sources'"),

@@ -9,8 +9,8 @@ from mpdaf.sdetect import get_emlines
 from muse_empbh.cube import example_path, from_arrays
 from muse_empbh.pipeline import detect, result_from_extrema
 from muse_empbh.stages.products import Background, Extrema, Peaks
+from muse_empbh.stages.rest_lines import REST_LINES, air_to_vacuum
 from muse_empbh.stages.sources import SOURCE_COLUMNS, group_sources
-from muse_empbh.stages.sources.rest_lines import REST_LINES, air_to_vacuum
 
 SHAPE = (3681, 200, 200)
 # In air.
@@ -190,8 +190,9 @@ def test_no_line_gives_an_empty_table_with_every_column():
 @pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 def test_abell_478_is_one_source_at_its_redshift():
     result = detect(example_path("abell478"))
-    assert result.sources["Z_STATUS"][0] == "secure"
-    assert result.sources["Z"][0] == pytest.approx(0.086, abs=0.001)
+    assert result.sources["Z_STATUS"].tolist() == ["secure"]
+    assert [result.sources[name][0] for name in ("Z", "Z_BEST")] == pytest.approx([0.086] * 2, abs=0.001)
+    assert (result.sources["Z_LINE"][0], result.sources["Z_PROB"][0] > 0.99) == ("NII6584", True)
     for wavelength, name in {7126: "HALPHA", 7149: "NII6584", 7292: "SII6717", 7309: "SII6731"}.items():
         rows = result.lines[np.abs(result.lines["LBDA_OBS"] - wavelength) < 5]
         assert set(rows["SOURCE_ID", "LINE"].iterrows()) == {(1, name)}

@@ -25,8 +25,17 @@ def command(
     max_memory: options.MaxMemory = None,
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
+    per: Annotated[
+        str | None, Option(metavar="line|source", help="What the FDR is a share of. [default: as in DIR]")
+    ] = None,
+    wavelength: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Test only this range, in Angstrom.")
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(metavar="FILE", help="A map that is nonzero where peaks are not to be tested.")
+    ] = None,
 ) -> None:
-    """Apply another level or rule to a result, without filtering again."""
+    """Test a result again, or a part of it, without filtering again."""
     from muse_empbh.catalogue.result import result_folder
     from muse_empbh.cli.summary import print_summary
     from muse_empbh.pipeline import make_resources, read_result, reselect
@@ -34,8 +43,18 @@ def command(
 
     resources = make_resources(threads, max_memory)
     # Reading under the lock matters when the result is replaced in its own folder.
-    with result_folder(output, overwrite) as new, progress() as step:
-        result = reselect(read_result(folder), alpha, method, cube=cube, resources=resources, progress=step)
+    with result_folder(output, overwrite, [mask] if mask else []) as new, progress() as step:
+        result = reselect(
+            read_result(folder),
+            alpha,
+            method,
+            per=per,
+            wavelength=wavelength,
+            mask=mask,
+            cube=cube,
+            resources=resources,
+            progress=step,
+        )
         step("write")
         write_files(result, new, not no_report, resources)
     print_summary(result, output)

@@ -1,5 +1,6 @@
 """``muse-empbh simulate``."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +17,9 @@ def command(
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The FITS cube to write.")],
     shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="Its size.")] = (3681, 120, 120),
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cube.")] = 0,
-    kind: Annotated[str, Option(metavar="NAME", help="plain, galaxies, hostile or lineless.")] = "plain",
+    kind: Annotated[
+        str, Option(metavar="NAME", help="plain, galaxies, hostile, deep or lineless.")
+    ] = "plain",
     set: Annotated[
         list[str] | None,
         Option(
@@ -26,8 +29,14 @@ def command(
         ),
     ] = None,
     overwrite: options.Overwrite = False,
+    imaging: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also write the FITS catalogue that deep imaging would give."),
+    ] = None,
 ) -> None:
     """Write a mock MUSE cube, with its true lines in the TRUTH extension."""
+    from muse_empbh.catalogue.table_files import write_tables
+    from muse_empbh.output import output_file
     from muse_empbh.simulate import simulate
     from muse_empbh.simulate.features import features_of
 
@@ -38,5 +47,10 @@ def command(
             raise InputError(f"--set {setting} gives no value. Write switch=value, as in hot_pixels=true.")
         switches[name.strip()] = value.strip()
     mock = simulate(shape, seed, kind, **features_of(kind, switches).model_dump())
-    mock.write(output, overwrite)
+    with contextlib.ExitStack() as stack:
+        if imaging is not None:
+            if imaging.expanduser().resolve() == output.expanduser().resolve():
+                raise InputError(f"--imaging and --output both name {output}. Give two files.")
+            write_tables(stack.enter_context(output_file(imaging, overwrite)), {}, {"IMAGING": mock.imaging})
+        mock.write(output, overwrite)
     say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {len(mock.truth)} lines.")

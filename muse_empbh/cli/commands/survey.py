@@ -56,9 +56,13 @@ def command(
     ):
         counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{'  (has warnings)' * bool(message)}"
         say(f"  {name:<{width}}  {status:<8}{counts}".rstrip())
-    say(f"\nLINES holds {len(survey.lines):,} rows, at an FDR of {survey.alpha:g} over the survey.")
-    if repeats := len(survey.lines) - survey.distinct:
-        say(f"{repeats:,} repeat a line of another field (DUPLICATE_OF). Dropping them raises the FDR.")
+    name, tested = ("LINES", survey.lines) if survey.sources is None else ("SOURCES", survey.sources)
+    say(f"\n{name} holds {len(tested):,} rows, at an FDR of {survey.alpha:g} over the survey.")
+    if survey.sources is not None:
+        say(f"LINES lists their {len(survey.lines):,} lines.")
+    if repeats := int((tested["DUPLICATE_OF"] > 0).sum()):
+        noun = name[:-1].lower()
+        say(f"{repeats:,} repeat a {noun} of another field (DUPLICATE_OF). Dropping them raises the FDR.")
     if len(survey.candidates):
         say(f"CANDIDATES holds the {len(survey.candidates):,} that pass only the test of their own field.")
     say(f"Written to {output / 'survey.fits'}, with each field's result under {output / 'fields'}")

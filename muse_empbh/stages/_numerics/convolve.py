@@ -69,7 +69,8 @@ def symmetric_filter(typing: Any, source: Any, first: Any, step: Any, taps: Any,
 
 
 @kernel
-def _filter_plane(image: Floats, taps: Floats, margin: int, work: Floats, out: Floats) -> None:
+def filter_into(image: Floats, taps: Floats, margin: int, work: Floats, out: Floats) -> None:
+    """`filter_plane`, with the ``margin`` and ``work`` of `plane_work`. ``out`` may be ``image``."""
     ny, nx = image.shape
     width = nx + margin
     first, count = (margin + 1) * width, ny * width
@@ -88,10 +89,13 @@ def _filter_plane(image: Floats, taps: Floats, margin: int, work: Floats, out: F
             out[y, x] = row[x]
 
 
+def plane_work(shape: tuple[int, ...], taps: int) -> tuple[int, Floats]:
+    """Room to filter any number of images of one shape, with at most this many taps."""
+    return taps, np.zeros((3, (shape[0] + 2 * taps + 2) * (shape[1] + taps) + RUN), np.float32)
+
+
 def filter_plane(image: Floats, taps: Floats) -> Floats:
     """The image filtered along both axes, with zeros beyond the edges."""
-    (ny, nx), margin = image.shape, len(taps)
-    work = np.zeros((3, (ny + 2 * margin + 2) * (nx + margin) + RUN), np.float32)
     out = np.empty_like(image)
-    _filter_plane(image, taps, margin, work, out)
+    filter_into(image, taps, *plane_work(image.shape, len(taps)), out)
     return out

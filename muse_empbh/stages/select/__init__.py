@@ -1,19 +1,25 @@
 """Decide which maxima are detections, by empBH and by ORIGIN's N1/N0 rule, and which are obvious."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import Field
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, field_validator
 
+from muse_empbh.cube.model import Cube
 from muse_empbh.fdr import resolution_floor, rule_of_thumb
+from muse_empbh.fdr._bound import most_false
+from muse_empbh.fdr._reality import Reality, estimate_reality
 from muse_empbh.fdr._rules import empbh_rule, volume_rule
 from muse_empbh.fdr._strongest import strongest_discoveries
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.hypotheses import Hypotheses, has_sources, hypotheses
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Extrema, Peaks, Summary
+from muse_empbh.stages.products import Background, Extrema, Peaks, Scope, Summary
 from muse_empbh.stages.select.obvious import obvious_score
+from muse_empbh.stages.select.scope import make_scope, volumes
 
 __all__ = ["SelectParameters", "Selection", "select"]
 
@@ -36,6 +42,16 @@ class SelectParameters(Parameters):
     min_score: float | None = Field(
         None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
     )
+    per: Literal["line", "source"] = Field("line", description="What the FDR is a share of.")
+    wavelength: tuple[float, ...] = Field((), description="Test only the peaks between these two, in Å.")
+    mask: Path | None = Field(None, description="A map that is nonzero where peaks are not tested.")
+
+    @field_validator("wavelength")
+    @classmethod
+    def _rising(cls, limits: tuple[float, ...]) -> tuple[float, ...]:
+        if limits and not (len(limits) == 2 and limits[0] < limits[1]):
+            raise ValueError("it should be two wavelengths, rising")
+        return limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +69,35 @@ class Selection:
     summary: Summary
     """The sample sizes and volumes, and the count and any threshold of each rule, the obvious one too."""
     notes: tuple[str, ...] = ()
+    scope: Scope = field(default_factory=Scope)
+    curves: dict[bool, Reality] = field(default_factory=dict)
+    """For `reality`: that of the lines under False, and that of the sources under True."""
+
+    def reality(self, scores: ArrayLike, per_source: bool) -> NDArray[np.float64]:
+        """The estimated probability that a line, or a source, with each score is real; NaN if unknown."""
+        curve = self.curves.get(per_source)
+        return np.full(np.shape(scores), np.nan) if curve is None else curve(scores)
 
 
 @in_phase(Phase.TEST)
-def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> Selection:
+def select(
+    extrema: Extrema,
+    params: SelectParameters = SelectParameters(),
+    source: Cube | None = None,
+    background: Background | None = None,
+) -> Selection:
     """Apply empBH and ORIGIN's N1/N0 rule to the maxima.
 
     Parameters
     ----------
     extrema : Extrema
-        Its ``minima`` are the null sample. Each maximum is one hypothesis: a line, or a whole source.
+        Its ``minima`` are the null sample. Each maximum is one hypothesis, or each that leads a source.
     params : SelectParameters
-        The level, and the rule that decides.
+        The level, the rule that decides, and what is tested.
+    source : Cube, optional
+        Its grid is needed to test a part.
+    background : Background, optional
+        It gives a part's share of the null sample's volume.
 
     Returns
     -------
@@ -81,16 +114,29 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     >>> select(extrema, SelectParameters(alpha=0.2)).count >= 12
     True
     """
-    test, null, alpha = extrema.maxima.score, extrema.minima.score, params.alpha
+    scope = make_scope(params.per, params.wavelength, params.mask, source)
+    sizes = volumes(extrema, scope, source.shape[0] if source else 1, background)
+    outcomes, curves, counts = {}, {}, {}
+    for per_source in (False, True) if has_sources(extrema) or scope.per_source else (False,):
+        tested = hypotheses(extrema, replace(scope, per_source=per_source))
+        outcomes[per_source] = _test(tested, sizes, params)
+        curves[per_source] = estimate_reality(tested.test, tested.null, outcomes[per_source].count)
+        counts["kept_per_source" if per_source else "kept_per_line"] = outcomes[per_source].count
+    selection = outcomes[scope.per_source]
+    return replace(selection, summary=selection.summary | counts, scope=scope, curves=curves)
+
+
+def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters) -> Selection:
+    test, null, alpha = tested.test, tested.null, params.alpha
     m, n = len(test), len(null)
-    volumes = {"test_volume": extrema.test_volume, "null_volume": extrema.null_volume}
     rules = {"empbh": empbh_rule(m, n), "origin": volume_rule(m, n, **volumes)}
     bar = obvious_score(null, m, params.obvious, params.min_score, alpha) if params.obvious else np.inf
     obvious = int(np.count_nonzero(test > bar))
     spare = obvious + params.candidates
     rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), spare)
-    found, peaks = dict(zip(rules, outcomes, strict=True)), extrema.maxima[rows]
-    order = np.lexsort((peaks.x, peaks.y, peaks.z, -peaks.score))
+    found, peaks = dict(zip(rules, outcomes, strict=True)), tested.maxima[rows]
+    scores = tested.score_of(peaks)
+    order = replace(peaks, score=scores).ranking()
 
     summary: Summary = {"m": m, "n": n, **volumes}
     for name, outcome in found.items():
@@ -99,7 +145,7 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
             summary[f"{name}_threshold"] = outcome.threshold
 
     empbh, best_null = found["empbh"], null.max(initial=-np.inf)
-    floored = 0 if empbh.count or not n else int(np.count_nonzero(peaks.score > best_null))
+    floored = 0 if empbh.count or not n else int(np.count_nonzero(scores > best_null))
     floor = resolution_floor(m, n, alpha)
     summary |= {"floor": floor, "floored": floored, "advised_n": rule_of_thumb(m, alpha, empbh.count)}
     summary["obvious_count"] = obvious
@@ -108,7 +154,7 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
 
     notes, count = [], found[params.method].count
     if count and params.min_score and found[params.method].threshold < params.min_score:
-        count = int(np.count_nonzero(peaks.score >= params.min_score))
+        count = int(np.count_nonzero(scores >= params.min_score))
         if params.method == "empbh":  # the shorter list must meet the rule too, or the proof would not hold
             meets = empbh.pvalues[order[:count]] * m <= alpha * np.arange(1, count + 1)
             count = int(np.flatnonzero(meets).max(initial=-1)) + 1
@@ -119,9 +165,11 @@ def select(extrema: Extrema, params: SelectParameters = SelectParameters()) -> S
     if m and not n:
         notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
     elif floored and not obvious and params.method == "empbh":
-        notes.append(_floor_message(floored, floor, alpha, peaks.score.max(), best_null))
+        notes.append(_floor_message(floored, floor, alpha, scores.max(), best_null))
 
     count = max(count, obvious)
+    exceeding = int(np.count_nonzero(null >= scores[order[count - 1]])) if count else 0
+    summary["most_false"] = most_false(count, exceeding, m, n)
     listed = order[: count + params.candidates]
     pvalues, qvalues = empbh.pvalues[listed], empbh.qvalues[listed]
     origin_qvalues = found["origin"].qvalues[listed]

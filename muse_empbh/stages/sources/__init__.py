@@ -7,15 +7,17 @@ from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
 
-from muse_empbh.cube import sky_position
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.hypotheses import hypotheses
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, SavedNoise, Summary
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, SavedNoise, Scope, Summary, Tested
+from muse_empbh.stages.rest_lines import LIGHT_SPEED, air_to_vacuum
 from muse_empbh.stages.sources.linking import Spots, link, touching
 from muse_empbh.stages.sources.redshift import Observed, Redshift, RedshiftFinder
-from muse_empbh.stages.sources.rest_lines import air_to_vacuum
+from muse_empbh.stages.sources.spectra import Leads, find_leads
+from muse_empbh.stages.sources.table import SOURCE_COLUMNS, source_tables
 
 __all__ = ["LINE_COLUMNS", "SOURCE_COLUMNS", "Grouping", "SourcesParameters", "group_sources"]
 
@@ -32,20 +34,6 @@ _LINE_REACH = 2
 LINE_COLUMNS = {
     "SOURCE_ID": ("", "ID of the object in SOURCES"),
     "LINE": ("", "Name of the line at the object's redshift; blank if unknown"),
-}
-SOURCE_COLUMNS = {
-    "ID": ("", "Number of the object, from the strongest down"),
-    "RA": ("deg", "Right ascension of its strongest line"),
-    "DEC": ("deg", "Declination of its strongest line"),
-    "X_PIX": ("pix", "Column of its strongest line, 0-based"),
-    "Y_PIX": ("pix", "Row of its strongest line, 0-based"),
-    "N_LINES": ("", "Number of its rows in LINES"),
-    "SCORE": ("", "Score of its strongest line"),
-    "QVALUE": ("", "q-value of its strongest line"),
-    "Z": ("", "Redshift; NaN unless exactly one solution fits"),
-    "Z_ERR": ("", "1-sigma error of Z, given the identification"),
-    "Z_STATUS": ("", "secure (3+ lines), pair, ambiguous, lone or unmatched"),
-    "Z_OPTIONS": ("", "Every plausible identification, with its redshift"),
 }
 
 
@@ -74,6 +62,8 @@ class Grouping:
     sources: Table
     expected_false: float
     """An estimate of how many objects have no true line. Unlike the FDR of the lines, it has no guarantee."""
+    expected: Table | None = None
+    """The flux or upper limit of every line that each object's ``Z_BEST`` predicts."""
 
     @property
     def false_share(self) -> float:
@@ -98,8 +88,9 @@ def group_sources(
     background: Background | None = None,
     noise: Noise | SavedNoise | None = None,
     params: SourcesParameters = SourcesParameters(),
+    selection: Tested | None = None,
 ) -> Grouping:
-    """Group the lines into objects, and give those a redshift where their lines allow only one.
+    """Group the lines into objects, with their likeliest redshifts, and ``Z`` where the lines allow only one.
 
     Parameters
     ----------
@@ -108,18 +99,20 @@ def group_sources(
     lines : Table
         With ``X_PIX``, ``Y_PIX``, ``Z_PIX``, ``SCORE`` and ``QVALUE``. Measurements are used if present.
     extrema : Extrema
-        The null sample gives the false share of the objects. If the test was one of sources, they are kept.
+        They hold what each spectrum says, and the null sample gives the false share of the objects.
     background : Background, optional
         Lines on one continuum object may be joined.
     noise : Noise, optional
         Its spectrum tells where a line could have been missed.
     params : SourcesParameters, optional
         The stage's parameters.
+    selection : Selection, optional
+        It gives ``P_REAL``. If it was a test of sources, those are kept as they are.
 
     Returns
     -------
     Grouping
-        The lines with ``SOURCE_ID`` and ``LINE`` added, and the table of objects.
+        The lines with ``SOURCE_ID`` and ``LINE`` added, the table of objects, and their expected lines.
 
     Examples
     --------
@@ -133,16 +126,24 @@ def group_sources(
     spots = _line_spots(cube, lines, background)
     finder = _finder(cube, noise, params)
     observed = _observed(cube, lines, spots, finder)
-    if extrema.members is None:
-        groups, redshifts = _identify(spots, observed, finder, params)
-        doubtful = sum(redshift.status != "secure" for redshift in redshifts)
-        expected_false = (
-            min(_false_groups(cube, spots, extrema, background, params), doubtful) if groups else 0
-        )
-    else:  # the test was one of sources, so they must stay as they are, and m p is its own estimate
+    scope, leads = selection.scope if selection else Scope(), find_leads(lines, extrema)
+    if scope.per_source:  # the sources must stay as they were tested, and m p is the test's own estimate
         groups = [np.flatnonzero(lines["SOURCE_ID"] == number) for number in np.unique(lines["SOURCE_ID"])]
         redshifts = [finder.solve(observed.take(rows)) for rows in groups]
-        expected_false = len(extrema.maxima) * np.max(lines["PVALUE"].value, initial=0)
+        expected_false = len(hypotheses(extrema, scope).maxima) * np.max(lines["PVALUE"].value, initial=0)
+    else:
+        groups, redshifts = _identify(spots, observed, finder, params)
+        if leads and extrema.identities:
+            solved = {tuple(rows): redshift for rows, redshift in zip(groups, redshifts, strict=True)}
+            groups = _regroup(
+                groups, leads, extrema.identities.sources["Z"].value[:, 0], observed, finder, params
+            )
+            groups.sort(key=lambda rows: (-spots.score[rows[0]], rows[0]))
+            redshifts = [solved.get(tuple(rows)) or finder.solve(observed.take(rows)) for rows in groups]
+        doubtful = sum(redshift.status != "secure" for redshift in redshifts)
+        expected_false = (
+            min(_false_groups(cube, spots, extrema, scope, background, params), doubtful) if groups else 0
+        )
 
     source_id, names = np.zeros(len(lines), np.int32), np.zeros(len(lines), "U9")
     for number, (rows, redshift) in enumerate(zip(groups, redshifts, strict=True), start=1):
@@ -153,7 +154,8 @@ def group_sources(
     for (name, (_, description)), values in zip(LINE_COLUMNS.items(), (source_id, names), strict=True):
         lines[name] = Column(values, description=description)
 
-    return Grouping(lines, _source_table(cube, lines, spots, groups, redshifts), float(expected_false))
+    sources, expected = source_tables(cube, lines, spots, groups, redshifts, leads, extrema, selection)
+    return Grouping(lines, sources, float(expected_false), expected)
 
 
 def _peak_spots(cube: Cube, peaks: Peaks, background: Background | None) -> Spots:
@@ -232,12 +234,48 @@ def _identify(
     return groups, redshifts
 
 
+def _regroup(
+    linked: list[Rows],
+    leads: Leads,
+    z: Array,
+    observed: Observed,
+    finder: RedshiftFinder,
+    params: SourcesParameters,
+) -> list[Rows]:
+    """Join the lines that one spectrum explains, and part those that lie together but fit no one redshift."""
+    label = leads.label
+    for rows in linked:
+        for place, row in enumerate(rows):
+            for stronger in rows[: min(place, _ANCHORS)]:
+                apart = abs(observed.wavelength[row] / observed.wavelength[stronger] - 1) * LIGHT_SPEED
+                identity, own = leads.identity[stronger], np.flatnonzero(label == label[row])
+                if label[row] == label[stronger]:
+                    break
+                if (
+                    apart <= params.velocity
+                    or identity < 0
+                    or finder.explains(z[identity], observed.take(own))
+                ):
+                    label[own] = label[stronger]
+                    break
+    order = np.argsort(-observed.excess, kind="stable")
+    return [order[label[order] == number] for number in np.unique(label)]
+
+
 def _false_groups(
-    cube: Cube, spots: Spots, extrema: Extrema, background: Background | None, params: SourcesParameters
+    cube: Cube,
+    spots: Spots,
+    extrema: Extrema,
+    scope: Scope,
+    background: Background | None,
+    params: SourcesParameters,
 ) -> float:
     """empBH's estimate (V + 1) m / (n + 1), with V the objects that the minima would add."""
-    m, n = len(extrema.maxima), len(extrema.minima)
-    minima = _peak_spots(cube, extrema.minima[extrema.minima.score >= spots.score.min()], background)
+    maxima, null, _ = hypotheses(extrema, scope)
+    m, n, null = len(maxima), len(null), null[null.score >= spots.score.min()]
+    if null.source_score is not None:
+        return (np.count_nonzero(np.isfinite(null.source_score)) + 1) * m / (n + 1)
+    minima = _peak_spots(cube, null, background)
     # A null sample the size of several fields is laid down one field at a time, or it would crowd itself.
     fields = max(1, round(n / max(m, 1)))
     added = 0
@@ -247,33 +285,3 @@ def _false_groups(
         leader = link(both, params.radius, params.velocity)
         added += len(np.setdiff1d(leader[len(spots.x) :], leader[: len(spots.x)]))
     return (added + 1) * m / (n + 1)
-
-
-def _source_table(
-    cube: Cube, lines: Table, spots: Spots, groups: list[Rows], redshifts: list[Redshift]
-) -> Table:
-    first = np.array([rows[0] for rows in groups], np.intp)
-    x, y = spots.x[first], spots.y[first]
-    options = [
-        "; ".join(f"{'+'.join(option.distinct[:3])} z={option.z:.4f}" for option in redshift.options)
-        for redshift in redshifts
-    ]
-    columns = (
-        np.arange(1, len(groups) + 1, dtype=np.int32),
-        *sky_position(cube.wcs, x, y),
-        x,
-        y,
-        np.array([len(rows) for rows in groups], np.int32),
-        np.asarray(lines["SCORE"])[first],
-        np.asarray(lines["QVALUE"])[first],
-        np.array([redshift.best.z if redshift.best else np.nan for redshift in redshifts]),
-        np.array([redshift.best.error if redshift.best else np.nan for redshift in redshifts]),
-        np.array([redshift.status for redshift in redshifts], "U9"),
-        np.array(options, str),
-    )
-    return Table(
-        [
-            Column(values, name, unit=unit or None, description=description)
-            for (name, (unit, description)), values in zip(SOURCE_COLUMNS.items(), columns, strict=True)
-        ]
-    )

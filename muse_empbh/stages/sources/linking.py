@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages.sources.rest_lines import LIGHT_SPEED
+from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 Array = NDArray[np.float64]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages.sources.rest_lines import LIGHT_SPEED, REST_LINES, USUAL_PAIRS, least_ratios
+from muse_empbh.stages.rest_lines import LIGHT_SPEED, REST_LINES, USUAL_PAIRS, least_ratios
 
 Array = NDArray[np.float64]
 

@@ -15,12 +15,12 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
+from muse_empbh.stages._numerics.scale import Scale, carry_over, is_snr, scale_of_noise, strong_rows
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import UNRESOLVED, Continuum, Extrema, Noise, Peaks, Summary
 from muse_empbh.stages.veto.neighbours import Wings, repeats
 from muse_empbh.stages.veto.probes import gather
 from muse_empbh.stages.veto.roughness import Roughness
-from muse_empbh.stages.veto.scale import Scale, carry_over, is_snr, scale_of_noise
 from muse_empbh.stages.veto.sharpness import Sharpness
 from muse_empbh.stages.veto.suspects import Suspects
 
@@ -28,8 +28,6 @@ __all__ = ["VetoParameters", "veto_peaks"]
 
 _FEWEST = 1000
 """Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
-_ORDINARY = 2.5
-"""S/N under which not even those are: a fifth of all noise peaks reach it."""
 _PILOT = 50
 """The strongest peaks of each sign, which are remeasured first when the scores do not look like S/N."""
 _LEAST_SNR = 1.0
@@ -99,8 +97,7 @@ def veto_peaks(
     """
     examiner = _Examiner(cube, extrema, continuum, noise, params, resources)
     sides, scale = (extrema.maxima, extrema.minima), examiner.scale()
-    floor = min(scale.score(params.floor), _score_of_rank(sides, _FEWEST, scale.score(_ORDINARY)))
-    rows = [np.flatnonzero(side.score >= floor) for side in sides]
+    rows = strong_rows(sides, scale, params.floor, _FEWEST)
     if not any(map(len, rows)):
         return replace(extrema, summary={"examined": 0}, notes=())
     strong, sign = _signed(sides, rows)
@@ -119,11 +116,6 @@ def veto_peaks(
         for fate, which in (("sharp", sharp), ("repeated", repeated), ("lowered", lowered)):
             summary[f"{fate}_{name}"] = int(which[mine].sum())
     return replace(extrema, maxima=kept[0], minima=kept[1], summary=summary, notes=())
-
-
-def _score_of_rank(sides: tuple[Peaks, Peaks], rank: int, least: float) -> float:
-    strong = np.concatenate([side.score[side.score > least] for side in sides])
-    return float(np.partition(strong, -rank)[-rank]) if len(strong) >= rank else least
 
 
 def _signed(sides: tuple[Peaks, Peaks], rows: list[NDArray[np.intp]]) -> tuple[Peaks, NDArray[np.int8]]:

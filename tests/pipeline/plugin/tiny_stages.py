@@ -82,8 +82,10 @@ def by_position(extrema: Extrema) -> Extrema:
         _, first, source = np.unique(
             lines.y // 4 * 100 + lines.x // 4, return_index=True, return_inverse=True
         )
-        evidence = np.bincount(source, lines.score**2 - 9).astype(np.float32)
-        return replace(lines[first], score=evidence), Members(lines, lines[first][source])
+        evidence = np.full(len(lines), np.nan, np.float32)
+        evidence[first] = np.bincount(source, lines.score**2 - 9)
+        lines = replace(lines, source_score=evidence)
+        return lines, Members(lines, lines[first][source])
 
     (maxima, members), (minima, _) = sources(extrema.maxima), sources(extrema.minima)
     return replace(extrema, maxima=maxima, minima=minima, members=members)

@@ -46,3 +46,8 @@ def air_to_vacuum(wavelength: ArrayLike) -> NDArray[np.float64]:
     # The formula has poles in the far ultraviolet, where no wavelength is quoted in air.
     wavenumber2 = (1e4 / np.maximum(air, 2000)) ** 2
     return air * (1 + 0.05792105 / (238.0185 - wavenumber2) + 0.00167917 / (57.362 - wavenumber2))
+
+
+def vacuum_to_air(wavelength: ArrayLike) -> NDArray[np.float64]:
+    """The reverse of `air_to_vacuum`, to 0.001 Å."""
+    return np.square(np.asarray(wavelength, float)) / air_to_vacuum(wavelength)

@@ -23,6 +23,8 @@ _TYPICAL_ERROR, _LARGEST_ERROR, _SLACK = 0.03, 0.15, 0.3
 """How far a remeasured S/N may lie from the filter's: as a share in the median; and for any one peak, as a
 share plus an S/N. The filter shortens its taps and shares an FSF between fields, which on mock mosaics and
 the real cubes made at most 0.4 % and 11 %."""
+_ORDINARY = 2.5
+"""S/N under which no peak counts as strong: a fifth of all noise peaks reach it."""
 
 
 class Scale(NamedTuple):
@@ -44,6 +46,14 @@ def scale_of_noise(sides: Sequence[Peaks]) -> Scale:
         return Scale()
     slope = (high - low) / (_NOISE_SNR[1] - _NOISE_SNR[0])
     return Scale(low - slope * _NOISE_SNR[0], slope)
+
+
+def strong_rows(sides: Sequence[Peaks], scale: Scale, floor: float, fewest: int) -> list[NDArray[np.intp]]:
+    """The peaks of each sign that are above the S/N ``floor``, or among the ``fewest`` strongest of both."""
+    least = scale.score(_ORDINARY)
+    strong = np.concatenate([side.score[side.score > least] for side in sides])
+    ranked = float(np.partition(strong, -fewest)[-fewest]) if len(strong) >= fewest else least
+    return [np.flatnonzero(side.score >= min(scale.score(floor), ranked)) for side in sides]
 
 
 def is_snr(scores: Floats, measured: NDArray[np.float64]) -> bool:

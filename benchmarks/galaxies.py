@@ -1,0 +1,212 @@
+"""Purity, depth, redshifts and probabilities of sources, on mock fields with a deep field's galaxies.
+
+    python benchmarks/galaxies.py [--seeds 10] [--first-seed 0] [--kinds deep crowded hostile]
+
+A source is true if its strongest line is. A second source on one galaxy is neither true nor false.
+Prints Markdown tables.
+"""
+
+import argparse
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table, vstack
+from purity import mean, print_table
+
+from muse_empbh._data import read_data
+from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.pipeline.runner import run_steps
+from muse_empbh.resources import Resources
+from muse_empbh.simulate import match, match_sources, simulate
+
+ALPHAS = (0.05, 0.1, 0.2)
+KINDS = {
+    "deep": {"kind": "deep"},
+    "crowded": {"kind": "deep", "population": 3},
+    "hostile": {"kind": "hostile", "population": 1, "emitters": 0},
+}
+EDGES = (0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)
+ONE_THREAD = Resources(threads=1)
+
+
+def held(cube):
+    flux, weight = cube.read()
+
+    def read_into(start, f, w):
+        f[:], w[:] = flux[start : start + len(f)], weight[start : start + len(f)]
+
+    return replace(cube, read_into=read_into)
+
+
+def resume(products, after, skip=("measure", "fsf"), **options):
+    recipe = load_recipe(**options)
+    steps = [step for step in recipe.steps[recipe.names.index(after) + 1 :] if step.name not in skip]
+    products = products | {"recipe": recipe}
+    run_steps(steps, products, ONE_THREAD)
+    return products
+
+
+def by_strongest_line(products):
+    """The same sources, each scored by its strongest line alone."""
+    extrema = products["extrema"]
+    maxima, minima = (
+        replace(peaks, source_score=peaks.score + 0 * peaks.source_score)
+        for peaks in (extrema.maxima, extrema.minima)
+    )
+    return products | {"extrema": replace(extrema, maxima=maxima, minima=minima)}
+
+
+def catalogues(mock, rng):
+    """The imaging as it is; moved by 1″; moved beyond the search; and at random places."""
+    imaging = mock.imaging
+    moved, lost, random = imaging.copy(), imaging.copy(), imaging.copy()
+    moved["RA"], moved["DEC"] = moved["RA"] + 0.8 / 3600 / 0.885, moved["DEC"] - 0.6 / 3600
+    lost["DEC"] += 5 / 3600
+    random["RA"] = rng.permutation(random["RA"])
+    return {"counterparts": imaging, "moved by 1″": moved, "moved by 5″": lost, "at random": random}
+
+
+def wrong_priors(rng):
+    """Each type three times too common or too rare, and likewise its equivalent width."""
+    types = read_data("galaxy_types")
+    lyman = np.where(types["TYPE"] == "LYMAN", 3.0, 1.0)
+    shuffled = 3.0 ** rng.choice([-1, 1], (2, len(types)))
+    changes = {"Lyα × 3": (lyman, 1), "Lyα / 3": (1 / lyman, 1), "all × or / 3": shuffled}
+    for name, (share, width) in changes.items():
+        changed = types.copy()
+        changed["SHARE"], changed["EW"] = types["SHARE"] * share, types["EW"] * width
+        yield name, changed
+
+
+def judged(products, mock):
+    """SOURCES, with whether each is real, the first on its galaxy, and at the right redshift."""
+    sources, outcome = products["grouping"].sources.copy(), match_sources(products["lines"], mock.truth)
+    owner = mock.truth["OBJECT_ID"][outcome.line]
+    z = dict(zip(mock.objects["OBJECT_ID"], mock.objects["REDSHIFT"], strict=True))
+    true_z = np.array([z[number] for number in owner])
+    sources["REAL"], sources["FIRST"] = outcome.line >= 0, (outcome.line >= 0) & ~outcome.repeated
+    sources["RIGHT"] = np.abs(sources["Z_BEST"] - true_z) <= 0.002 * (1 + true_z)
+    sources["OWNER"] = owner
+    return sources[[name for name in sources.colnames if not name.startswith("CP_")]]
+
+
+def tally(products, mock):
+    outcome = match_sources(products["lines"], mock.truth)
+    return outcome.fdp, outcome.n_true, outcome.n_repeated
+
+
+def flux_errors(products, sources, mock):
+    """For the expected lines of the sources at the right redshift: the true flux, ours and its error."""
+    expected, truth, rows = products["grouping"].expected, mock.truth, []
+    for line in expected[(sources["FIRST"] & sources["RIGHT"])[expected["SOURCE_ID"] - 1]]:
+        own = truth[truth["OBJECT_ID"] == sources["OWNER"][line["SOURCE_ID"] - 1]]
+        own = own[np.abs(own["LBDA_OBS"] / line["LBDA_OBS"] - 1) < 1e-3]
+        if len(own) and line["LINE"] != "LYALPHA":
+            rows.append((own["FLUX"].sum(), line["FLUX"], line["FLUX_ERR"]))
+    return np.reshape(rows, (-1, 3))
+
+
+def measure(task):
+    kind, seed, shape = task
+    mock, rng = simulate(shape, seed, **KINDS[kind]), np.random.default_rng(seed)
+    vetoed = run_stages(held(mock.cube), load_recipe(), ONE_THREAD, until="veto")
+    weighed = vetoed.copy()
+    run_steps([load_recipe()["evidence"]], weighed, ONE_THREAD)
+    counts, redshifts, rows = {}, {}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {"per line": (weighed, {}), "strongest line": (by_strongest_line(weighed), {"per": "source"})}
+        runs["per source"] = weighed, {"per": "source"}
+        for number, (name, table) in enumerate(catalogues(mock, rng).items()):
+            table.write(path := Path(folder, f"{number}.fits"))
+            runs[name] = weighed, {"per": "source", "counterparts": path}
+        for name, (products, options) in runs.items():
+            for alpha in ALPHAS:
+                done = resume(products, "evidence", alpha=alpha, **options)
+                counts[name, alpha] = tally(done, mock)
+            if name in ("per line", "per source", "counterparts"):
+                sources = judged(done, mock)
+                rows[f"SOURCES, {name}"] = sources["P_REAL", "REAL"]
+                for table in ("lines", "candidates"):
+                    real = match(done[table], mock.truth).line >= 0
+                    rows[f"{table.upper()}, {name}"] = Table({"P_REAL": done[table]["P_REAL"], "REAL": real})
+        done = resume(weighed, "evidence", skip=(), per="source")
+        redshifts["as shipped"] = judged(done, mock)
+        for name, types in wrong_priors(rng):
+            types.write(path := Path(folder, "types.ecsv"), overwrite=True)
+            redshifts[name] = judged(resume(vetoed, "veto", per="source", set={"evidence.types": path}), mock)
+    bound = done["selection"].summary["most_false"], np.count_nonzero(~redshifts["as shipped"]["REAL"])
+    return counts, redshifts, rows, flux_errors(done, redshifts["as shipped"], mock), bound
+
+
+def calibration(stated, happened):
+    """In each bin: the mean stated probability, how often it came true, and the count."""
+    bins = np.digitize(stated, EDGES) - 1
+    cells = [(stated[bins == k], happened[bins == k]) for k in range(len(EDGES) - 1)]
+    return [f"{p.mean():.2f}: {hit.mean():.2f} ({len(p)})" if len(p) >= 20 else "—" for p, hit in cells]
+
+
+def report(kinds, fields):
+    table = []
+    for kind in kinds:
+        own = [field[0] for field in fields[kind]]
+        for name in dict.fromkeys(name for name, _ in own[0]):
+            runs = np.array([[counts[name, alpha] for alpha in ALPHAS] for counts in own])
+            base = "strongest line" if name == "per source" else "per source"
+            others = np.array([[counts[base, alpha][1] for alpha in ALPHAS] for counts in own])
+            gains = (runs[:, :, 1].sum(axis=0) / others.sum(axis=0) - 1).tolist()
+            cells = [*(mean(runs[:, k, 0], 3) for k in range(3)), mean(runs[:, 2, 1], 1)]
+            table.append(
+                [kind, name, *cells, ", ".join(f"{g:+.1%}" for g in gains), f"{runs[:, 2, 2].mean():.1f}"]
+            )
+    header = [*(f"false at {alpha}" for alpha in ALPHAS), "true at 0.2", "gain at each", "repeats"]
+    print_table(["field", "test", *header], table)
+
+    everything = [field for kind in kinds for field in fields[kind]]
+    bins = [f"{low:g}–{min(high, 1):g}" for low, high in pairwise(EDGES)]
+    table = []
+    for name in everything[0][1]:
+        true = vstack([field[1][name][field[1][name]["FIRST"]] for field in everything])
+        cells = f"{true['RIGHT'].mean():.3f} of {len(true)}", f"{np.isfinite(true['Z']).mean():.3f}"
+        table.append([name, *cells, *calibration(true["Z_PROB"], true["RIGHT"])])
+    print_table(["priors", "Z_BEST right", "with Z", *bins], table)
+    table = []
+    for name in everything[0][2]:
+        rows = vstack([field[2][name] for field in everything])
+        table.append([name, *calibration(rows["P_REAL"], rows["REAL"])])
+    print_table(["P_REAL", *bins], table)
+
+    true, flux, error = np.concatenate([field[3] for field in everything]).T
+    faint, bright = true < 3 * error, true > 10 * error
+    limited = np.mean((true < np.maximum(flux, 0) + 3 * error)[faint])
+    print(
+        f"Expected lines: under 3σ, {np.mean(np.abs(flux - true)[faint] < error[faint]):.0%} of "
+        f"{faint.sum()} lie within their error and {limited:.1%} "
+        f"under their limit; above 10σ, the flux is "
+        f"{np.percentile((flux / true)[bright], [16, 50, 84]).round(2)} "
+        "of the truth (16th, 50th and 84th percentiles)."
+    )
+    print(f"MAXFALSE held in {sum(field[4][0] >= field[4][1] for field in everything)} of {len(everything)}.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
+    parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=2)
+    args = parser.parse_args()
+    seeds, fields = range(args.first_seed, args.first_seed + args.seeds), {}
+    with ProcessPoolExecutor(args.processes) as pool:
+        for number, kind in enumerate(args.kinds):  # a kind's seeds are its own, or they would share galaxies
+            tasks = [(kind, seed + number * args.seeds, tuple(args.shape)) for seed in seeds]
+            fields[kind] = list(pool.map(measure, tasks))
+    report(args.kinds, fields)
+
+
+if __name__ == "__main__":
+    main()

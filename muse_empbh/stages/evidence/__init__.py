@@ -1,0 +1,255 @@
+"""Group the strong peaks into sources, and weigh each source's whole spectrum, alike for both signs.
+
+Every line that the strongest peak may be predicts a profile, other lines and a continuum. Their fit gives the
+probability of each redshift, and their sum over all redshifts the score of the source.
+"""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+from pydantic import Field
+
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
+from muse_empbh.scratch import release_pages
+from muse_empbh.stages._numerics.apertures import APERTURE, BYTES_PER_CHANNEL, Apertures
+from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.scale import Scale, scale_of_noise, strong_rows
+from muse_empbh.stages.evidence.companions import Axis
+from muse_empbh.stages.evidence.continuum import BAND
+from muse_empbh.stages.evidence.grouping import Found, Seeds, find_sources, nothing_found
+from muse_empbh.stages.evidence.priors import Priors, load_priors
+from muse_empbh.stages.evidence.shapes import make_shapes
+from muse_empbh.stages.evidence.weighing import Model, Room
+from muse_empbh.stages.line_table import fsf_spaxels
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import (
+    UNRESOLVED,
+    Background,
+    Continuum,
+    Extrema,
+    Identities,
+    Members,
+    Noise,
+    Peaks,
+    Summary,
+)
+from muse_empbh.stages.rest_lines import air_to_vacuum, vacuum_to_air
+
+__all__ = ["EvidenceParameters", "weigh_sources"]
+
+_FWHM_PER_SIGMA = 2.3548
+"""Of a Gaussian."""
+_MUSE_LSF = (5.866e-8, -9.187e-4, 6.040)
+"""The FWHM of MUSE's line-spread function in Å, as a polynomial in wavelength (Bacon et al. 2017)."""
+_REACH, _REACH_PER_DECADE, _FAINT = 1.2, 1.5, 5.0
+"""FWHM of the FSF within which a peak's light may make others; its rise with each factor of ten in S/N; and
+the S/N at which that starts. They follow the wings of a Moffat."""
+_FEWEST = 300
+"""Peaks that are weighed even under the floor, since in a small cube the threshold may fall below it."""
+_USUAL_LINE = 4.0
+"""Channels: the FWHM at which the correlation of the noise along the spectrum is allowed for."""
+_SPECTRA_BYTES = (250e6, 2500)
+"""What the spectra of one pass may take without a cap on memory: at least, and for each spaxel."""
+_RESIDENT_BYTES, _SPECTRA_SHARE = 380e6, 0.35
+"""Under a cap: what the libraries take, and the share of the rest that the spectra may."""
+
+
+class EvidenceParameters(Parameters):
+    """Parameters of the sources' evidence."""
+
+    floor: float = Field(
+        4.1, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
+    )
+    lsf_fwhm: float | None = Field(
+        None, gt=0, le=100, description="Of the line-spread function in Å. By default MUSE's, or 2 channels."
+    )
+    types: Path | None = Field(None, description="An edited copy of data/galaxy_types.ecsv: other priors.")
+
+
+@in_phase(Phase.VET)
+def weigh_sources(
+    cube: Cube,
+    extrema: Extrema,
+    continuum: Continuum | None = None,
+    background: Background | None = None,
+    noise: Noise | None = None,
+    params: EvidenceParameters = EvidenceParameters(),
+    resources: Resources = Resources(),
+) -> Extrema:
+    """Find which peaks are lines of one source, with that source's redshift and score.
+
+    Parameters
+    ----------
+    cube : Cube
+        The corrected cube that was searched. It is read once.
+    extrema : Extrema
+        After the vetoes.
+    continuum : Continuum, optional
+        It helps to tell the redshifts apart. It never enters a score, since the null sample has none.
+    background : Background, optional
+        A bright source claims the lines on its continuum object.
+    noise : Noise, optional
+        It gives the correlation of the voxels. Without it they are taken as independent.
+    params : EvidenceParameters, optional
+        The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
+
+    Returns
+    -------
+    Extrema
+        The same peaks and scores, with ``source_score`` for both signs, ``members`` and ``identities``.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("abell478"), load_recipe(), until="veto")
+    >>> galaxy = weigh_sources(made["cube"], made["extrema"], made["continuum"]).identities.sources[0]
+    >>> print(f"{galaxy['Z'][0]:.3f}, {galaxy['PROBABILITY'][0]:.1f}")
+    0.086, 1.0
+    """
+    sides, correlation = (extrema.maxima, extrema.minima), WHITE_NOISE if noise is None else noise.correlation
+    scale, apertures = scale_of_noise(sides), Apertures(cube, correlation)
+    rows = strong_rows(sides, scale, params.floor, _FEWEST)
+    rows = [own[side[own].ranking()] for side, own in zip(sides, rows, strict=True)]
+    strong = [side[own] for side, own in zip(sides, rows, strict=True)]
+    axis = _axis(cube, params.lsf_fwhm)
+    names, priors = load_priors(axis.log_wavelength, params.types)
+    model = Model(priors, make_shapes(priors, *axis), axis)
+
+    bands = np.split(_bands(Peaks.concatenate(strong), apertures, continuum, background), [len(strong[0])])
+    seeds = [
+        _seeds(cube, peaks, extrema, background, scale, params.floor, sign * band)
+        for peaks, band, sign in zip(strong, bands, (1, -1), strict=True)
+    ]
+    found = [nothing_found(len(peaks), len(names)) for peaks in strong]
+    spread = _spread(cube, extrema, scale, correlation)
+    size = _seeds_per_pass(cube, resources)
+    for first in range(0, max(map(len, strong)), size):
+        batch = [peaks[first : first + size] for peaks in strong]
+        places = Peaks.concatenate(batch)
+        spectra = np.split(apertures.spectra(places.y, places.x, resources), [len(batch[0])])
+        tasks = [(model, seeds[k], first, spectra[k], 1 - 2 * k, spread, found[k]) for k in range(2)]
+        resources.map(lambda task: find_sources(*task, Room.for_priors(priors)), tasks)
+        del spectra, tasks
+
+    scored, summary = [], Summary()
+    for name, side, own, seed, outcome in zip(("maxima", "minima"), sides, rows, seeds, found, strict=True):
+        leads, score = outcome.lead == np.arange(len(own)), side.score.copy()
+        # A wider template has fewer independent places in which noise can peak.
+        area = (_of_templates(side[own], extrema, "size") / APERTURE) ** 2
+        snr = np.sqrt(np.maximum(seed.snr**2 + 2 * (outcome.support + np.log(area)), 0))
+        score[own] = np.where(leads, scale.zero + scale.slope * snr, np.nan)
+        scored.append(replace(side, source_score=score))
+        summary |= {f"strong_{name}": len(own), f"sources_of_{name}": int(leads.sum())}
+    joined = np.flatnonzero(np.bincount(found[0].lead, minlength=1)[found[0].lead] > 1)
+    return replace(
+        extrema,
+        maxima=scored[0],
+        minima=scored[1],
+        members=Members(*(scored[0][rows[0][each]] for each in (joined, found[0].lead[joined]))),
+        identities=_identities(cube, strong[0], found[0], names, priors),
+        summary=summary,
+        notes=(),
+    )
+
+
+def _axis(cube: Cube, lsf_fwhm: float | None) -> Axis:
+    muse = np.maximum(np.polyval(_MUSE_LSF, cube.wavelength.clip(4650, 9350)), 2 * cube.channel_width)
+    lsf = np.full_like(muse, lsf_fwhm) if lsf_fwhm else muse
+    vacuum = air_to_vacuum(cube.wavelength) if cube.air else cube.wavelength
+    sigma = np.maximum(lsf / cube.channel_width / _FWHM_PER_SIGMA, 0.5)
+    return Axis(np.log(vacuum), cube.channel_width / cube.wavelength, sigma)
+
+
+def _bands(
+    peaks: Peaks, apertures: Apertures, continuum: Continuum | None, background: Background | None
+) -> Floats:
+    """The fitted continuum above the sky, in the band on each side of each peak."""
+    sums, counts = np.zeros((2, 2, len(peaks)))
+    for knot, centre in zip(*((continuum.knots, continuum.centres) if continuum else ((), ())), strict=True):
+        distance = np.outer([-1, 1], centre - peaks.z)
+        inside = (distance >= BAND[0]) & (distance <= BAND[1])
+        sky = knot[::3, ::3][background.mask[::3, ::3]] if background else knot[:0, 0]
+        level = np.median(sky[sky != 0]) if sky.any() else 0
+        sums += inside * apertures.flux((knot - level) * (knot != 0), int(centre), peaks.y, peaks.x)
+        counts += inside
+        release_pages()
+    return (sums / np.where(counts > 0, counts, np.nan)).T.astype(np.float32, order="C")
+
+
+def _seeds(
+    cube: Cube,
+    peaks: Peaks,
+    extrema: Extrema,
+    background: Background | None,
+    scale: Scale,
+    floor: float,
+    bands: Floats,
+) -> Seeds:
+    z, y, x = peaks.z, peaks.y, peaks.x
+    snr = (peaks.score.astype(float) - scale.zero) / scale.slope
+    fwhm = fsf_spaxels(cube, z, y, x)
+    reach = fwhm * (_REACH + _REACH_PER_DECADE * np.log10(np.maximum(snr / _FAINT, 1)))
+    sigma = _of_templates(peaks, extrema, "line_fwhm") / cube.channel_width / _FWHM_PER_SIGMA
+    size = fwhm * _of_templates(peaks, extrema, "size")
+    segment = background.segmentation[y, x] if background else np.zeros(len(x))
+    divisor = extrema.calibration.by_spaxel[:, y, x].mean(axis=0) if extrema.calibration else np.ones(len(x))
+    places = x.astype(float), y.astype(float), z.astype(np.intp)
+    return Seeds(
+        snr, snr >= floor, *places, size, reach, segment.astype(np.int32), sigma, divisor.astype(float), bands
+    )
+
+
+def _of_templates(peaks: Peaks, extrema: Extrema, name: str) -> NDArray[np.float64]:
+    values = np.array([getattr(template, name) for template in extrema.templates or [UNRESOLVED]])
+    return values[peaks.template * bool(extrema.templates)]
+
+
+def _spread(cube: Cube, extrema: Extrema, scale: Scale, correlation: NDArray[np.float64]) -> Floats:
+    spread = extrema.calibration.by_channel.mean(axis=0) if extrema.calibration else np.ones(cube.shape[0])
+    if not 0.5 < np.median(spread) < 2 or scale != Scale():  # the level is then that of another score
+        spread = spread / np.median(spread)
+    along = variance_factor(mirror(line_profile(_USUAL_LINE)), correlation[0])
+    return (spread * math.sqrt(along)).astype(np.float32)
+
+
+def _seeds_per_pass(cube: Cube, resources: Resources) -> int:
+    """Of each sign."""
+    nz, ny, nx = cube.shape
+    budget = max(_SPECTRA_BYTES[0], _SPECTRA_BYTES[1] * ny * nx)
+    if resources.max_memory:
+        budget = min(budget, _SPECTRA_SHARE * (resources.max_memory - _RESIDENT_BYTES))
+    return max(int(budget / (2 * BYTES_PER_CHANNEL * nz)), 500)
+
+
+def _identities(cube: Cube, peaks: Peaks, found: Found, names: list[str], priors: Priors) -> Identities:
+    known = np.flatnonzero(found.line[:, 0] >= 0)
+    leads, options, stretch = peaks[known], found.line[known], found.stretch[known]
+    sources = {
+        "X_PIX": leads.x,
+        "Y_PIX": leads.y,
+        "Z_PIX": leads.z,
+        "Z": np.expm1(stretch),
+        "PROBABILITY": found.probability[known],
+        "LINE": np.array([*names, ""])[options],
+    }
+    row, line = np.nonzero(np.isfinite(found.fluxes[known, :, 0]))
+    systemic = stretch[row, 0] - priors.shift[options[row, 0]]
+    vacuum = np.exp(priors.log_rest[line] + priors.shift[line] + systemic)
+    flux, error = found.fluxes[known[row], line].T * np.float32(cube.channel_width)
+    lines = {
+        "ROW": row.astype(np.int32),
+        "LINE": np.array(names)[line],
+        "LBDA_OBS": vacuum_to_air(vacuum) if cube.air else vacuum,
+        "FLUX": flux,
+        "FLUX_ERR": error,
+    }
+    return Identities(Table(sources), Table(lines))

@@ -1,0 +1,99 @@
+"""What a test compares: the lines or the sources of a part of the cube, raised by their counterparts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.errors import InputError
+from muse_empbh.stages.products import Extrema, Peaks, Scope
+
+_CLASS = 0.25
+"""The step of the weights within which the null sample is made to match the maxima."""
+
+
+class Hypotheses(NamedTuple):
+    """The maxima under test and the null sample."""
+
+    maxima: Peaks
+    minima: Peaks
+    per_source: bool
+
+    @property
+    def test(self) -> Floats:
+        """The scores under test."""
+        return self.score_of(self.maxima)
+
+    @property
+    def null(self) -> Floats:
+        """The null scores."""
+        return self.score_of(self.minima)
+
+    def score_of(self, peaks: Peaks) -> Floats:
+        """That of each peak, or of the source that it leads."""
+        return peaks.source_score if self.per_source and peaks.source_score is not None else peaks.score
+
+
+def hypotheses(extrema: Extrema, scope: Scope) -> Hypotheses:
+    """The peaks of both signs that fall within ``scope``."""
+    if scope.per_source and not has_sources(extrema):
+        raise InputError(
+            "--per source needs the stage 'evidence', which this run did not have. Run detect on the flux "
+            "cube, with the default recipe or one that lists it after 'veto'."
+        )
+    maxima, minima = (_within(peaks, scope) for peaks in (extrema.maxima, extrema.minima))
+    if extrema.counterparts is not None:
+        own, null = (extrema.counterparts.weight[peaks.y, peaks.x] for peaks in (maxima, minima))
+        maxima, minima = _raised(maxima, own), _raised(minima, _matched(null, own))
+    return Hypotheses(maxima, minima, scope.per_source)
+
+
+def has_sources(extrema: Extrema) -> bool:
+    """Whether both signs were grouped into sources."""
+    return extrema.maxima.source_score is not None and extrema.minima.source_score is not None
+
+
+def with_counterparts(peaks: Peaks, extrema: Extrema) -> Peaks:
+    """Some maxima, scored as `hypotheses` scores them."""
+    found = extrema.counterparts
+    return peaks if found is None else _raised(peaks, found.weight[peaks.y, peaks.x])
+
+
+def _within(peaks: Peaks, scope: Scope) -> Peaks:
+    inside = scope.covers(peaks.z, peaks.y, peaks.x)
+    if scope.per_source and peaks.source_score is not None:
+        inside &= np.isfinite(peaks.source_score)
+    return peaks if inside.all() else peaks[inside]
+
+
+def _raised(peaks: Peaks, weight: Floats) -> Peaks:
+    """Half the square of an S/N is the logarithm of a likelihood ratio, to which the weight adds."""
+
+    def raised(score: Floats) -> Floats:
+        return np.where((weight > 0) & (score > 0), np.sqrt(score**2 + 2 * weight), score)
+
+    sources = None if peaks.source_score is None else raised(peaks.source_score)
+    return replace(peaks, score=raised(peaks.score), source_score=sources)
+
+
+def _matched(null: Floats, tested: Floats) -> Floats:
+    """The null sample's weights, with as many high ones as the maxima have.
+
+    Counterparts lie mostly on objects, where no minima are kept. So null scores, picked at random among those
+    whose weight is too common, take the weights of maxima whose weight is too rare.
+    """
+    if not len(null) or not len(tested):
+        return null
+    theirs, ours = (np.ceil(weight / _CLASS).astype(np.int16) for weight in (tested, null))
+    classes = int(max(theirs.max(), ours.max())) + 1
+    wanted, have = (np.bincount(c, minlength=classes) / len(c) for c in (theirs, ours))
+    rng, common = np.random.default_rng(0), np.maximum(np.maximum(have, wanted), 1e-30)
+    moved = rng.random(len(null), np.float32) < ((have - wanted) / common).astype(np.float32)[ours]
+    donors = tested[
+        rng.random(len(tested), np.float32) < ((wanted - have) / common).astype(np.float32)[theirs]
+    ]
+    null = null.copy()
+    if len(donors):
+        null[moved] = rng.choice(donors, np.count_nonzero(moved))
+    return null
