@@ -16,7 +16,7 @@ from muse_empbh import detect
 from muse_empbh.simulate import simulate
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/report.png"
-WINDOW, WIDTH = (1280, 1842), 960
+WINDOW, WIDTH = (1280, 1400), 960
 
 
 def main() -> None:
@@ -25,8 +25,8 @@ def main() -> None:
         sys.exit("Chromium is not on the PATH.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        simulate((3681, 120, 120), 1, "galaxies").write(folder / "mock.fits")
-        detect(folder / "mock.fits", output=folder / "out")
+        simulate((3681, 120, 120), 1, "deep").write(folder / "mock.fits")
+        detect(folder / "mock.fits", output=folder / "out", per="source")
         flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "hide-scrollbars"]
         flags += ["disable-background-networking", "disable-component-update", "disable-lcd-text"]
         flags += ["no-sandbox"] * (os.geteuid() == 0)  # Chromium does not start as root without it

@@ -247,10 +247,10 @@ def _regroup(
     for rows in linked:
         for place, row in enumerate(rows):
             for stronger in rows[: min(place, _ANCHORS)]:
-                apart = abs(observed.wavelength[row] / observed.wavelength[stronger] - 1) * LIGHT_SPEED
-                identity, own = leads.identity[stronger], np.flatnonzero(label == label[row])
                 if label[row] == label[stronger]:
                     break
+                apart = abs(observed.wavelength[row] / observed.wavelength[stronger] - 1) * LIGHT_SPEED
+                identity, own = leads.identity[stronger], np.flatnonzero(label == label[row])
                 if (
                     apart <= params.velocity
                     or identity < 0
