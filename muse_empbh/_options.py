@@ -48,7 +48,7 @@ OPTIONS = {
         sets="select.per",
         by_name=True,
     ),
-    "recipe": Option(str, "NAME|FILE", "default, processed, blackbox, or a TOML file.", "default"),
+    "recipe": Option(str, "NAME|FILE", "default, extended, processed, blackbox, or a TOML file.", "default"),
     "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter of the recipe.", ()),
     "fwhm": Option(
         float, "ARCSEC", "FWHM of the FSF at 7000 Angstrom, if the header has no model.", sets="load.fwhm"

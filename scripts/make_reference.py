@@ -14,6 +14,7 @@ from muse_empbh.cube import LoadParameters
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.flags import FLAG_MEANINGS
+from muse_empbh.stages.nebulae import COLUMNS as NEBULA_COLUMNS
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
@@ -25,7 +26,7 @@ API = {
         survey.run_survey survey.Survey compare.compare compare.Comparison compare.TableOptions
         origin.crossval origin.crossval_arrays origin.replace_step6 origin.CrossValidation""",
     "Mocks": """simulate.simulate simulate.Mock simulate.inject simulate.random_lines simulate.truth_table
-        simulate.match simulate.match_sources simulate.Match""",
+        simulate.match simulate.match_sources simulate.match_nebulae simulate.Match""",
     "Procedures": """fdr.empbh fdr.origin_rule fdr.empby fdr.split_bh fdr.naive_bh fdr.oracle_bh
         fdr.blackbox_bh fdr.randomized_bh fdr.Discoveries fdr.resolution_floor fdr.rule_of_thumb
         fdr.fdr_bounds fdr.blackbox_size fdr.phase_constants""",
@@ -44,6 +45,7 @@ API = {
             "Peaks",
             "Members",
             "Identities",
+            "Nebula",
         )
     ),
     "Errors": "InputError MuseEmpbhWarning",
@@ -59,7 +61,9 @@ def table(heading, rows):
 
 def columns(made):
     def unit(column):
-        return "cube's unit × Å" if column.name.startswith("FLUX") else column.unit or ""
+        if column.name.startswith(("FLUX", "SB_")):
+            return "cube's unit × Å" + " / arcsec2" * column.name.startswith("SB_")
+        return column.unit or ""
 
     return table(
         ("column", "unit", "meaning"), [(f"`{c.name}`", unit(c), c.description) for c in made.itercols()]
@@ -124,6 +128,7 @@ def reference():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
         result = detect(mock.cube)
+        nebulae = detect(mock.cube, recipe="extended").lines[list(NEBULA_COLUMNS)]
         with tempfile.TemporaryDirectory() as folder:
             mock.imaging.write(imaging := Path(folder, "imaging.fits"))
             fuller = detect(mock.cube, per="source", counterparts=imaging).lines
@@ -140,6 +145,7 @@ def reference():
         "`FLAGS` is the sum of these:\n\n" + table(("value", "name", "meaning"), flags),
         "`--per source` adds the first of these to `LINES` and `CANDIDATES`, and `--counterparts` adds the\n"
         f"others to those tables and to `SOURCES`:\n\n{columns(fuller)}",
+        f"Under `--recipe extended`, the measured columns are these:\n\n{columns(nebulae)}",
         f"## SOURCES\n\n{columns(result.sources)}",
         f"## EXPECTED\n\n{columns(result.expected)}",
         f"## CANDIDATES\n\nThese columns of `LINES`: {shared}.",

@@ -38,6 +38,7 @@ KEYWORDS = {
     "NEXPECT": "rows of EXPECTED",
     "WAVETYPE": "LBDA_OBS is in air or in vacuum",
     "XDIGEST": "xxh3-128 of extrema.fits",
+    "NDIGEST": "xxh3-128 of nebula-maps.fits",
 }
 
 _COLUMNS: dict[str, tuple[str | None, str]] = {

@@ -15,6 +15,7 @@ from muse_empbh._moved import forward
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.extrema_file import read_extrema, write_extrema
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu
+from muse_empbh.catalogue.nebulae_file import read_nebulae, write_nebulae
 from muse_empbh.catalogue.regions import region_text
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.text import fits_text
@@ -30,6 +31,9 @@ def write_catalogue(result: ResultData, folder: Path) -> None:
     """Write every file of a result but its report straight into ``folder``, which `output_folder` gave."""
     primary = fits.PrimaryHDU(header=result.header)
     primary.header["XDIGEST"] = write_extrema(result, folder / "extrema.fits"), KEYWORDS["XDIGEST"]
+    if result.nebulae is not None:
+        write_nebulae(result, folder / "nebula-maps.fits")
+        primary.header["NDIGEST"] = _digest(folder / "nebula-maps.fits"), KEYWORDS["NDIGEST"]
     for note in result.notes:
         for line in textwrap.wrap(f"WARNING: {fits_text(note)}", 72, subsequent_indent="  "):
             primary.header.add_comment(line)
@@ -47,7 +51,7 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
     folder = Path(folder).expanduser()
     if folder.name == "catalogue.fits":
         folder = folder.parent
-    catalogue, extrema = folder / "catalogue.fits", folder / "extrema.fits"
+    catalogue = folder / "catalogue.fits"
     if not catalogue.is_file():
         raise InputError(f"{folder} holds no catalogue.fits. Give a folder that muse-empbh detect wrote.")
     try:
@@ -65,12 +69,23 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
     for key in ("COMMENT", "CHECKSUM", "DATASUM"):
         header.remove(key, ignore_missing=True, remove_all=True)
 
-    if not extrema.is_file():
-        raise InputError(f"{extrema} is missing. {_RERUN}")
-    with open(extrema, "rb") as file:
-        if hashlib.file_digest(file, xxhash.xxh3_128).hexdigest() != expected:  # type: ignore[arg-type]
-            raise InputError(f"{extrema} is damaged, or from another run than catalogue.fits. {_RERUN}")
-    return {"header": header, **tables, **read_extrema(extrema)}
+    fields = {"header": header, **tables, **read_extrema(_checked(folder / "extrema.fits", expected))}
+    if "NDIGEST" in header:
+        fields["nebulae"] = read_nebulae(_checked(folder / "nebula-maps.fits", header.pop("NDIGEST")))
+    return fields
+
+
+def _checked(path: Path, expected: str) -> Path:
+    if not path.is_file():
+        raise InputError(f"{path} is missing. {_RERUN}")
+    if _digest(path) != expected:
+        raise InputError(f"{path} is damaged, or from another run than catalogue.fits. {_RERUN}")
+    return path
+
+
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
 
 
 def _check_version(header: fits.Header, path: Path) -> None:

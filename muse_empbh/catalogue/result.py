@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from muse_empbh._moved import forward
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.output import PathLike, output_folder, written_by_us
-from muse_empbh.stages.products import Background, Extrema, Scope
+from muse_empbh.stages.products import Background, Extrema, Nebula, Scope
 
 if TYPE_CHECKING:
     import numpy as np
@@ -29,7 +29,14 @@ if TYPE_CHECKING:
 __all__ = ["RESULT_FILES", "grid_of", "no_voxels", "result_folder"]
 __getattr__ = forward(__name__)
 
-RESULT_FILES = ("catalogue.fits", "extrema.fits", "recipe.toml", "detections.reg", "report.html")
+RESULT_FILES = (
+    "catalogue.fits",
+    "extrema.fits",
+    "recipe.toml",
+    "detections.reg",
+    "report.html",
+    "nebula-maps.fits",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +75,8 @@ class ResultData:
     """The flux or upper limit of every line that each source's ``Z_BEST`` predicts."""
     scope: Scope = field(default_factory=Scope)
     """What was tested."""
+    nebulae: dict[int, Nebula] | None = None
+    """The mask and maps of each row of ``lines`` by its ``ID``, if the recipe measures nebulae."""
 
     @property
     def notes(self) -> tuple[str, ...]:

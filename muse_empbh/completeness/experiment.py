@@ -24,13 +24,18 @@ from muse_empbh.simulate import inject, match, truth_table
 from muse_empbh.simulate.lines import complete_lines
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.placement import random_places
+from muse_empbh.stages._numerics.discs import HALF_LIGHT_PER_SCALE
 from muse_empbh.stages.hypotheses import hypotheses
-from muse_empbh.stages.line_table import peak_voxels
+from muse_empbh.stages.line_table import measured, peak_voxels
 from muse_empbh.stages.products import Extrema, Scope
 
 _VOXELS_PER_LINE = 50_000
 """In each round. Denser lines would raise the noise that the stages measure."""
+_COMPACT = 0.8
+"""Half-light radius in arcseconds beyond which the lines of a round are fewer, in proportion to their
+area."""
 _APART_ARCSEC, _APART_CHANNELS = 2.4, 20
+_MATCH_ARCSEC, _MATCH_CHANNELS = 0.8, 5
 _PILOT_LINES = 100
 
 
@@ -41,6 +46,8 @@ class CompletenessParameters(Parameters):
     line_fwhm: float = Field(5.0, ge=0.1, le=500, description="Their observed FWHM, in Å.")
     size: float = Field(0.0, ge=0, le=10, description="Their half-light radius in arcseconds; 0 for points.")
     skew: float = Field(0.0, ge=-0.95, le=0.95, description="Their skew toward the red.")
+    halo: float = Field(0.0, ge=0, le=1, description="The share of their flux in a round exponential halo.")
+    halo_scale: float = Field(0.6, gt=0, le=5, description="Its scale length in arcseconds.")
     flux_range: tuple[float, float] | None = Field(
         None,
         description="The lowest and highest flux, in the cube's unit times Å. By default from the noise.",
@@ -89,7 +96,7 @@ def measure_completeness(
     """
     params = params or CompletenessParameters()
     recipe, progress = load_recipe(recipe), progress or (lambda _: None)
-    if not any("scores" in step.stage.makes for step in recipe.steps):
+    if not recipe.filters:
         raise InputError(
             "A line has no flux in a cube of scores. Give the flux cube, and a recipe that filters."
         )
@@ -105,15 +112,31 @@ def measure_completeness(
     rng = np.random.default_rng(params.seed)
     lines = random_places(source, rng, params.count, resources)
     lines["FWHM"], lines["SIZE"], lines["SKEW"] = params.line_fwhm, params.size, params.skew
+    if params.halo:
+        lines["HALO"], lines["HALO_SIZE"] = params.halo, HALF_LIGHT_PER_SCALE * params.halo_scale
+    elif not params.size:
+        notes.append(
+            "The lines were point sources, which overstates the completeness of real emitters: most of "
+            "the flux of Lyα lies in a halo. For those pass --halo 0.65, or --size for a disc."
+        )
+    # A large or broad line peaks further from its centre.
+    tolerances = {
+        "radius": max(_MATCH_ARCSEC, params.size),
+        "channels": max(_MATCH_CHANNELS, params.line_fwhm / 2 / source.channel_width),
+    }
     fluxes = np.geomspace(*params.flux_range or _flux_range(real, lines, threshold), params.flux_levels)
     lines["FLUX"] = np.resize(fluxes, len(lines))
     lines = complete_lines(source, lines)
     scope, counterparts = real["selection"].scope, real["extrema"].counterparts
     lines = lines[scope.covers(*peak_voxels(lines))]
-    lines = lines[~_near_any(lines, _above(real["extrema"], scope, threshold))]
+    lines = lines[~_near_any(lines, _above(real["extrema"], scope, threshold), tolerances)]
     if not len(lines):
         raise InputError(f"Every place in the cube already scores above {threshold:g}. Raise the threshold.")
-    rounds = _rounds(lines, source, max(1, real["extrema"].test_volume // _VOXELS_PER_LINE))
+    rounds = _rounds(
+        lines,
+        source,
+        max(1, int(real["extrema"].test_volume / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2)),
+    )
     del real
 
     search = replace(recipe, steps=scoring_steps(recipe.steps))
@@ -122,7 +145,7 @@ def measure_completeness(
         progress(f"round {number} of {len(rounds)}")
         found = run_stages(inject(source, lines[members]), search, resources)["extrema"]
         rows = _above(replace(found, counterparts=counterparts), scope, threshold)
-        matched = match(rows, lines[members])
+        matched = match(rows, lines[members], **tolerances)
         true = (matched.line >= 0) & ~matched.repeated
         score[np.array(members)[matched.line[true]]] = rows["SCORE"][true]
     lines["RECOVERED"], lines["SCORE"] = np.isfinite(score), score
@@ -145,6 +168,8 @@ def measure_completeness(
         "LINEFWHM": (params.line_fwhm, "[Angstrom] their FWHM"),
         "LINESIZE": (params.size, "[arcsec] their half-light radius"),
         "LINESKEW": (params.skew, "their skew"),
+        "HALO": (params.halo, "share of their flux in a halo"),
+        "HALOSCAL": (params.halo_scale if params.halo else 0.0, "[arcsec] its scale length"),
         "SEED": (params.seed, "seed of their places"),
     }
     fractions = recovered_fractions(lines, edges)
@@ -194,22 +219,23 @@ def _above(extrema: Extrema, scope: Scope, threshold: float) -> Table:
     return Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z, "SCORE": score})
 
 
-def _near_any(lines: Table, detections: Table) -> np.ndarray:
+def _near_any(lines: Table, detections: Table, tolerances: dict[str, float]) -> np.ndarray:
     """A line injected there would be "recovered" however faint it was."""
-    return match(lines, detections, pixel_scale=lines.meta["PIXSCALE"]).line >= 0
+    return match(lines, detections, **tolerances, pixel_scale=lines.meta["PIXSCALE"]).line >= 0
 
 
 def _rounds(lines: Table, cube: Cube, most: int) -> list[list[int]]:
     """Deal the lines into rounds of at most ``most``, in which no two are close enough to blend."""
-    pixels = _APART_ARCSEC / cube.pixel_scale + 4 * lines["SIZE"][0] / cube.pixel_scale
+    size = max(lines["SIZE"][0], measured(lines, "HALO_SIZE", 0)[0])
+    pixels = (_APART_ARCSEC + 4 * size) / cube.pixel_scale
     channels = max(_APART_CHANNELS, 3 * lines["FWHM"][0] / cube.channel_width)
     places = np.column_stack([lines["X_PIX"] / pixels, lines["Y_PIX"] / pixels, lines["Z_PIX"] / channels])
     waiting = list(range(len(lines)))
     rounds = []
     while waiting:
-        size = math.ceil(len(waiting) / math.ceil(len(waiting) / most))
-        pairs = KDTree(places[waiting[:size]]).query_pairs(1, p=np.inf, output_type="ndarray")
+        count = math.ceil(len(waiting) / math.ceil(len(waiting) / most))
+        pairs = KDTree(places[waiting[:count]]).query_pairs(1, p=np.inf, output_type="ndarray")
         deferred = {waiting[index] for index in pairs[:, 1]}
-        rounds.append([line for line in waiting[:size] if line not in deferred])
-        waiting = sorted(deferred) + waiting[size:]
+        rounds.append([line for line in waiting[:count] if line not in deferred])
+        waiting = sorted(deferred) + waiting[count:]
     return rounds

@@ -88,6 +88,8 @@ class Completeness:
             axes.grid(alpha=0.25)
         card = {key: value for key, (value, _) in self.header.items()}
         shape = f"half-light radius {card['LINESIZE']:g}″" if card["LINESIZE"] else "point sources"
+        if card.get("HALO"):
+            shape += f", with {card['HALO']:.0%} in a halo of scale {card['HALOSCAL']:g}″"
         figure.suptitle(
             f"{fits_text(card['INPUT'])}: {card['NINJECT']} lines of FWHM {card['LINEFWHM']:g} Å, {shape}, "
             f"score ≥ {self.threshold:.2f}",

@@ -124,14 +124,25 @@ def _sky_header(cube: Cube) -> fits.Header:
     return header
 
 
+def coordinate_cards(cube: Cube, corner: tuple[int, ...]) -> fits.Header:
+    """The WCS of an image or a box whose first pixel is the cube's ``corner``: (y, x) or (z, y, x)."""
+    header = _sky_header(cube)
+    if len(corner) == 3:
+        header.update(CTYPE3="AWAV" if cube.air else "WAVE", CUNIT3="Angstrom", CRPIX3=1.0)
+        header.update(
+            CRVAL3=float(cube.wavelength[0]), CD3_3=float(np.ptp(cube.wavelength) / (cube.shape[0] - 1))
+        )
+        header.update(CD1_3=0.0, CD2_3=0.0, CD3_1=0.0, CD3_2=0.0)
+    for axis, first in enumerate(reversed(corner), start=1):
+        header[f"CRPIX{axis}"] -= first
+    return header
+
+
 def _cube_header(cube: Cube, name: str, unit: str) -> fits.Header:
     nz, ny, nx = cube.shape
     header = fits.Header({"XTENSION": "IMAGE", "BITPIX": -32, "NAXIS": 3})
     header.update(NAXIS1=nx, NAXIS2=ny, NAXIS3=nz, PCOUNT=0, GCOUNT=1, EXTNAME=name)
-    header.extend(_sky_header(cube))
-    header.update(CTYPE3="AWAV" if cube.air else "WAVE", CUNIT3="Angstrom", CRPIX3=1.0)
-    header.update(CRVAL3=float(cube.wavelength[0]), CD3_3=float(np.ptp(cube.wavelength) / (nz - 1)))
-    header.update(CD1_3=0.0, CD2_3=0.0, CD3_1=0.0, CD3_2=0.0)
+    header.extend(coordinate_cards(cube, (0, 0, 0)))
     if unit:
         header["BUNIT"] = unit
     return header

@@ -22,6 +22,8 @@ class Result(ResultData):
         One row per object.
     expected : Table or None
         The flux or upper limit of every line that each source's ``Z_BEST`` predicts.
+    nebulae : dict or None
+        With the recipe ``extended``: the mask, maps and spectrum of each row of ``lines``, by its ``ID``.
     candidates : Table
         The strongest maxima that were not kept.
     provenance : Table

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from astropy.io import fits
@@ -17,7 +18,7 @@ from muse_empbh.pipeline.provenance import Record, provenance_table
 from muse_empbh.pipeline.recipes import make_step
 from muse_empbh.pipeline.runner import Products, run_steps
 from muse_empbh.resources import Resources
-from muse_empbh.stages.products import Background, Extrema
+from muse_empbh.stages.products import Background, Continuum, Extrema
 
 __all__ = ["assemble", "result_from_extrema"]
 
@@ -68,7 +69,7 @@ def assemble(
     products: Products, records: Sequence[Record], recipe: str, path: Path | None, digest: str
 ) -> Result:
     """The result of a run that went through ``select`` and ``sources``."""
-    source, continuum, noise = products["source"], products.get("continuum"), products.get("noise")
+    source, continuum, noise = products["source"], whole_continuum(products), products.get("noise")
     cube = without_continuum(products)
     return Result(
         lines=products["lines"],
@@ -87,15 +88,29 @@ def assemble(
         cube=None if cube.read_into is no_voxels else cube,
         expected=products["grouping"].expected,
         scope=products["selection"].scope,
+        nebulae=products["nebulae"].maps if "nebulae" in products else None,
     )
 
 
 def without_continuum(products: Products) -> Cube:
     """The cube from which the report cuts its images: with usable weights, and with no continuum."""
     cube = products["source"]
-    for name in ("variance", "continuum"):
-        cube = products[name].apply(cube) if name in products else cube
+    for correction in (products.get("variance"), whole_continuum(products)):
+        cube = correction.apply(cube) if correction else cube
     return cube
+
+
+def whole_continuum(products: Products) -> Continuum | None:
+    """The continuum, with any stars that were taken out before it was fitted."""
+    continuum, stars = products.get("continuum"), products.get("stars")
+    if not (continuum and stars):
+        return continuum
+
+    def subtract(start: int, flux: Floats, weight: Floats) -> None:
+        stars.alter(start, flux, weight)
+        continuum.alter(start, flux, weight)
+
+    return replace(continuum, alter=subtract, white=continuum.white + stars.white)
 
 
 def _header(products: Products, digest: str) -> fits.Header:

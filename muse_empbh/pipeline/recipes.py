@@ -27,6 +27,7 @@ from muse_empbh.pipeline.settings import (
     parse_toml,
     read_text,
 )
+from muse_empbh.stages.phases import Phase
 
 __all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
 
@@ -49,6 +50,15 @@ class Recipe:
     def names(self) -> list[str]:
         """The names of the steps, in order."""
         return [step.name for step in self.steps]
+
+    @property
+    def filters(self) -> bool:
+        """Whether it takes the cube for fluxes and scores them. If not, the cube must hold scores."""
+        return any(
+            "scores" in step.stage.makes
+            or (step.stage.phase is Phase.SEARCH and "noise" in step.stage.arguments)
+            for step in self.steps
+        )
 
     @property
     def files(self) -> dict[Path, str]:
@@ -99,7 +109,7 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     Parameters
     ----------
     recipe : str, path or Recipe
-        ``"default"``, ``"processed"``, ``"blackbox"``, or a TOML file.
+        ``"default"``, ``"processed"``, ``"blackbox"``, ``"extended"``, or a TOML file.
     set : mapping or list of str
         Changes to it: ``{"stage.key": value}`` or ``["stage.key=value"]``.
     {run}

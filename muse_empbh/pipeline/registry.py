@@ -20,12 +20,14 @@ _GROUP = "muse_empbh.stages"
 
 BUILT_IN = {
     "variance": "stages.variance:model_variance",
+    "stars": "stages.stars:subtract_stars",
     "continuum": "stages.continuum:estimate_continuum",
     "background": "stages.background:find_background",
     "noise": "stages.noise:measure_noise",
     "nuisance": "stages.nuisance:model_nuisance",
     "filter": "stages.filter:matched_filter",
     "extrema": "stages.extrema:find_extrema",
+    "diffuse": "stages.diffuse:search_diffuse",
     "calibrate": "stages.calibrate:calibrate_scores",
     "veto": "stages.veto:veto_peaks",
     "evidence": "stages.evidence:weigh_sources",
@@ -36,6 +38,7 @@ BUILT_IN = {
     "blackbox": "pipeline.nulls:draw_null_cubes",
     "select": "stages.select:select",
     "measure": "stages.measure:measure_lines",
+    "nebulae": "stages.nebulae:measure_nebulae",
     "fsf": "stages.fsf:check_fsf",
     "sources": "stages.sources:group_sources",
 }
@@ -44,7 +47,9 @@ BUILT_IN = {
 _MAKES = {
     "Cube": ("cube",),
     "Correction": ("correction", "cube"),
+    "Nuisance": ("correction", "cube"),
     "Variance": ("variance", "cube"),
+    "Stars": ("stars", "cube"),
     "Continuum": ("continuum", "cube"),
     "Noise": ("noise", "cube"),
     "Background": ("background",),
@@ -53,6 +58,7 @@ _MAKES = {
     "Symmetry": ("symmetry",),
     "Selection": ("selection", "lines", "candidates"),
     "Table": ("lines",),
+    "Nebulae": ("nebulae", "lines"),
     "Check": ("check",),
     "Grouping": ("grouping", "lines"),
 }
@@ -63,6 +69,7 @@ _PHASES = {
     "symmetry": (Phase.NULL,),
     "selection": (Phase.TEST,),
     "lines": (Phase.ANNOTATE,),
+    "nebulae": (Phase.ANNOTATE,),
     "check": (Phase.ANNOTATE,),
     "grouping": (Phase.ANNOTATE,),
 }

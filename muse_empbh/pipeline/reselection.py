@@ -24,7 +24,7 @@ from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.phases import Phase
-from muse_empbh.stages.products import SavedNoise, rows_at
+from muse_empbh.stages.products import Nebulae, SavedNoise, rows_at
 from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
@@ -114,6 +114,8 @@ def reselect(
             records += run_steps([step], products, resources, progress)
         elif "lines" in step.stage.makes:
             records.append(_carry_over(step, result.lines, products["lines"], missing))
+            if "nebulae" in step.stage.makes:
+                products["nebulae"] = _carry_maps(result, products["lines"])
         else:
             records.append(earlier[step.name])
 
@@ -208,6 +210,15 @@ def _saved_products(result: Result) -> Products:
     if result.symmetry is not None:
         products["symmetry"] = Symmetry(result.symmetry, result.header["SYMMETRY"], {})
     return products
+
+
+def _carry_maps(result: Result, lines: Table) -> Nebulae:
+    """The maps of the rows that ``result`` has too, under their new IDs."""
+    old = np.append(result.lines["ID"], 0)[rows_at(result.lines, lines)].tolist()
+    maps = result.nebulae or {}
+    return Nebulae(
+        lines, {new: maps[was] for new, was in zip(lines["ID"].tolist(), old, strict=True) if was in maps}
+    )
 
 
 def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:

@@ -73,7 +73,7 @@ def run_stages(
 
 def load_source(source: Any, recipe: Recipe) -> Cube:
     """Load a cube for ``recipe``. One that is not filtered already holds scores, and needs no variance."""
-    return load_cube(source, recipe.load, any("scores" in step.stage.makes for step in recipe.steps))
+    return load_cube(source, recipe.load, recipe.filters)
 
 
 def run_steps(
@@ -166,5 +166,5 @@ def _store(step: Step, value: Any, products: Products) -> None:
         extrema = products["extrema"]
         tables = line_tables(value, products["source"], extrema.templates, extrema)
         products["lines"], products["candidates"] = tables
-    elif name == "grouping":
+    elif "lines" in derived:
         products["lines"] = value.lines

@@ -25,6 +25,7 @@ __all__ = ["has_stamps", "write_report"]
 
 _MOST_LINES = 2500
 _MOST_SOURCES = 400
+_MOST_NEBULAE = 100
 _CANDIDATES = 12
 _SUMMARY_ROWS = 5
 
@@ -69,6 +70,7 @@ def write_report(
         charts=draw_charts(result),
         lines=lines,
         galaxies=_galaxies(result, lines, cube, resources),
+        nebulae=_nebulae(result, lines),
         spectrum_bins=BINS,
         candidates=_rows(result.candidates[:_CANDIDATES], grid, cube, resources),
         flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
@@ -154,6 +156,18 @@ def _galaxies(
     return [
         {**source, "lead": by_id[lead], "spectrum": spectrum, "marks": marks.get(source["ID"], [])}
         for source, lead, spectrum in zip(sources, leads["ID"].tolist(), spectra, strict=True)
+    ]
+
+
+def _nebulae(result: ResultData, lines: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The strongest ``lines`` that have maps, each with its panel."""
+    from muse_empbh.report.nebulae import draw_nebula
+
+    maps = result.nebulae or {}
+    return [
+        {**line, "panel": draw_nebula(result.grid, maps[line["ID"]], line["SMOOTHING"])}
+        for line in lines[:_MOST_NEBULAE]
+        if line["ID"] in maps
     ]
 
 

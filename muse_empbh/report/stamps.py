@@ -86,22 +86,25 @@ def _stamp(flux: Floats, weight: Floats, fsf: float, width: float) -> Stamp:
     information = np.maximum(weight @ along**2 @ along**2, np.finfo(np.float32).tiny)
     spectrum = weighted @ along @ along / information
     noise = np.where(information > np.finfo(np.float32).tiny, information**-0.5, np.nan)
-    return Stamp(png((significance / top + 0.25) / 1.25, valid, "magma"), *_paths(spectrum, noise))
+    return Stamp(
+        png((significance / top + 0.25) / 1.25, valid, "magma"),
+        *spectrum_paths(spectrum, noise, slice(CHANNELS - 2, CHANNELS + 3)),
+    )
 
 
 def _bell(offsets: NDArray, fwhm: float) -> Floats:
     return np.exp2(-((2 * offsets / fwhm) ** 2)).astype(np.float32)
 
 
-def _paths(spectrum: NDArray, noise: NDArray) -> tuple[str, str, int]:
-    """The spectrum as steps, broken where there is no data, and its ±1σ band."""
+def spectrum_paths(spectrum: NDArray, noise: NDArray, line: slice) -> tuple[str, str, int]:
+    """The spectrum as steps, broken where there is no data, its ±1σ band, and the height of zero."""
     valid = np.isfinite(noise)
     if not valid.any():
         return "", "", 50
     # The scale follows the line and the quiet channels; a sky residual may run off the frame.
     typical = np.median(noise[valid])
     quiet = valid & (noise < 1.5 * typical)
-    top = 1.08 * max(spectrum[CHANNELS - 2 : CHANNELS + 3].max(), spectrum[quiet].max(), 3 * typical)
+    top = 1.08 * max(spectrum[line].max(), spectrum[quiet].max(), 3 * typical)
     bottom = min(-2.5 * typical, -0.08 * top, 1.05 * spectrum[quiet].min())
     sigma = np.nan_to_num(noise)
     heights = np.rint(np.clip((top - np.stack([spectrum, sigma, -sigma])) / (top - bottom) * 100, -9, 109))

@@ -4,6 +4,7 @@ from muse_empbh.simulate.features import KINDS, Features
 from muse_empbh.simulate.lines import inject, truth_table
 from muse_empbh.simulate.matching import Match, match, match_sources
 from muse_empbh.simulate.mock import Mock, simulate
+from muse_empbh.simulate.nebulae import match_nebulae
 from muse_empbh.simulate.placement import random_lines
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Mock",
     "inject",
     "match",
+    "match_nebulae",
     "match_sources",
     "random_lines",
     "simulate",

@@ -34,6 +34,10 @@ class Features(Parameters):
         le=20,
         description="The galaxies and stars of a deep field, at this many times its density.",
     )
+    nebulae: int = Field(0, ge=0, le=1000, description="Nebulae: smooth, irregular and filamentary in turn.")
+    quasars: int = Field(0, ge=0, le=100, description="Bright quasars, each in a nebula of its own.")
+    min_nebula_snr: float = Field(6.0, gt=0, description="The lowest S/N of the nebulae.")
+    max_nebula_snr: float = Field(40.0, gt=0, description="Their highest. It is uniform in the logarithm.")
     sky_residuals: bool = Field(False, description="Sky residuals, patterned by slice and IFU.")
     hot_pixels: bool = Field(False, description="Remnants of hot pixels and cosmic rays.")
     sodium_gap: bool = Field(False, description="No data from 5800 to 5970 Å.")
@@ -65,6 +69,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "galaxies": _CROWDED,
     "hostile": _CROWDED | _FAULTS,
     "deep": {"emitters": 0, "population": 1, "sky_residuals": True},
+    "nebulae": _CROWDED | {"nebulae": 12, "quasars": 1},
     "lineless": _CROWDED | {"emitters": 0, "galaxy_lines": False},
 }
 
@@ -80,8 +85,10 @@ def features_of(kind: str, switches: dict[str, Any]) -> Features:
     except ValidationError as error:
         problem = error.errors()[0]
         raise InputError(f"{problem['loc'][0]} cannot be {problem['input']!r}. {problem['msg']}.") from None
-    if features.min_snr > features.max_snr:
-        raise InputError(f"min_snr ({features.min_snr:g}) is above max_snr ({features.max_snr:g}). Set both.")
+    for name in ("snr", "nebula_snr"):
+        low, high = getattr(features, f"min_{name}"), getattr(features, f"max_{name}")
+        if low > high:
+            raise InputError(f"min_{name} ({low:g}) is above max_{name} ({high:g}). Set both.")
     if features.exposures == 1:
         raise InputError("exposures cannot be 1, since one exposure has no scatter. Give 2 or more, or 0.")
     if features.exposures and features.noisy_stat:

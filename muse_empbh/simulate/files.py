@@ -20,10 +20,12 @@ def write_with_truth(
     overwrite: bool = False,
     inputs: Iterable[str | os.PathLike[str]] = (),
     objects: Table | None = None,
+    nebulae: Table | None = None,
 ) -> None:
-    """Write the cube with the extensions ``TRUTH`` and, if there are any, ``OBJECTS``; all or nothing."""
+    """Write the cube with the extensions ``TRUTH`` and, if there are any, ``OBJECTS`` and ``NEBULAE``."""
     with output_file(path, overwrite, inputs=inputs) as new:
         write_cube(cube, new)
-        for name, table in {"TRUTH": truth, **({"OBJECTS": objects} if objects else {})}.items():
+        others = {name: table for name, table in (("OBJECTS", objects), ("NEBULAE", nebulae)) if table}
+        for name, table in {"TRUTH": truth, **others}.items():
             hdu = table_hdu(table, name)
             fits.append(new, hdu.data, hdu.header)

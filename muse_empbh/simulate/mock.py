@@ -16,6 +16,7 @@ from muse_empbh.simulate.artefacts import add_spikes, draw_spikes
 from muse_empbh.simulate.features import Features, features_of
 from muse_empbh.simulate.instrument import GAIN, Exposure, empty_cube, plan_exposure
 from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, log_uniform, with_snr
+from muse_empbh.simulate.nebulae import draw_nebulae, nebula_patches, quasar_patches, with_fluxes
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
 from muse_empbh.simulate.patches import Corner, Patches
@@ -30,7 +31,7 @@ _EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the ref
 _SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
 # Each part has its own random stream, so that a switch changes nothing else.
 _NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT, _STAT, _PATCH, _HALO = range(11)
-_POPULATION, _IMAGING = 11, 12
+_POPULATION, _IMAGING, _NEBULAE, _QUASARS = range(11, 15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,14 @@ class Mock:
     seed: int
     imaging: Table | None = None
     """The objects that deep imaging would list, with ``ID``, ``RA``, ``DEC`` and ``MAG``."""
+    nebulae: Table | None = None
+    """The nebulae, which are not in ``truth``."""
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write a MUSE-like FITS cube, in bounded memory, with the extensions ``TRUTH`` and ``OBJECTS``."""
+        """Write a MUSE-like FITS cube, in bounded memory, with ``TRUTH``, ``OBJECTS`` and ``NEBULAE``."""
         from muse_empbh.simulate.files import write_with_truth
 
-        write_with_truth(self.cube, self.truth, path, overwrite, objects=self.objects)
+        write_with_truth(self.cube, self.truth, path, overwrite, objects=self.objects, nebulae=self.nebulae)
 
 
 def simulate(
@@ -71,9 +74,10 @@ def simulate(
         Channels, rows and columns.
     seed : int
         The same seed gives the same cube.
-    kind : {"plain", "galaxies", "hostile", "deep", "lineless"}
+    kind : {"plain", "galaxies", "hostile", "deep", "nebulae", "lineless"}
         Noise and faint emitters; with stars, galaxies and sky residuals; with every fault too; the
-        galaxies of a deep field, at their redshifts; or as ``galaxies``, with no emission line.
+        galaxies of a deep field, at their redshifts; or as ``galaxies``, with nebulae and a quasar, or with
+        no emission line.
     **switches
         Fields of `Features`, which override the kind.
 
@@ -116,7 +120,9 @@ def simulate(
     objects["MAG"] = magnitudes(grid, objects)
     first_id = int(np.max(objects["OBJECT_ID"].value, initial=0)) + 1
     deep = draw_population(grid, rng(_POPULATION), features.population, first_id)
-    continuum = Patches(continuum_patches(grid, rng(_SPECTRA), objects) + deep.continuum)
+    nebulae = draw_nebulae(grid, rng(_NEBULAE), np.isfinite(exposure.margin), features)
+    quasars = quasar_patches(grid, rng(_QUASARS), nebulae)
+    continuum = Patches(continuum_patches(grid, rng(_SPECTRA), objects) + deep.continuum + quasars)
     correlation = MUSE_CORRELATION.copy() if features.correlated else np.ones((3, 1))
 
     def weights(corner: Corner, size: tuple[int, ...]) -> Floats:
@@ -143,11 +149,12 @@ def simulate(
             truth[name] = truth[name].filled(blank)
     truth["KIND"].description = "A faint emitter, or a line of a galaxy"
     truth["OBJECT_ID"].description = "The galaxy that the line belongs to; 0 for none"
+    nebulae = with_fluxes(grid, nebulae, weights, correlation)
     scene = _Scene(
         features,
         exposure,
         UnitNoise(correlation, [seed, _NOISE]),
-        (continuum, all_patches(grid, truth)),
+        (continuum, all_patches(grid, truth), Patches(nebula_patches(grid, nebulae))),
         SkyResiduals(grid, rng(_SKY)) if features.sky_residuals else None,
         draw_spikes(grid.shape, rng(_HOT), math.ceil(_SPIKES * volume) * features.hot_pixels),
         stat,
@@ -155,7 +162,7 @@ def simulate(
     )
     cube, noise = (replace(grid, read_into=read) for read in (scene.read_all, scene.read_noise))
     imaging = imaging_catalogue(grid, rng(_IMAGING), objects)
-    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging)
+    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging, nebulae)
 
 
 def _faint_emitters(

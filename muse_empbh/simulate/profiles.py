@@ -12,14 +12,14 @@ from scipy.special import ndtr
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.simulate.patches import Patch
+from muse_empbh.stages._numerics.discs import HALF_LIGHT_PER_SCALE
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 
 __all__ = ["FWHM_PER_SIGMA", "Shape", "channel_of", "line_patches", "lsf_fwhm", "seen_image"]
 
 Shape = Mapping[str, float]
 """One row of a table of sources."""
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_HALF_LIGHT_PER_SCALE = 1.678
 _LARGEST_REACH = 200
 
 
@@ -45,7 +45,7 @@ def seen_image(cube: Cube, source: Shape, channel: float, wings: float = 6.0) ->
         np.clip(round(channel), 0, nz - 1),
     )
     fwhm, beta = cube.fsf.fwhm[model] / cube.pixel_scale, cube.fsf.beta[model]
-    scale = source["SIZE"] / cube.pixel_scale / _HALF_LIGHT_PER_SCALE
+    scale = source["SIZE"] / cube.pixel_scale / HALF_LIGHT_PER_SCALE
     reach = min(math.ceil(math.hypot(wings * fwhm, 10 * scale)), _LARGEST_REACH)
     steps = np.arange(-reach, reach + 1)
     squared = (steps + y - source["Y_PIX"])[:, None] ** 2 + (steps + x - source["X_PIX"]) ** 2

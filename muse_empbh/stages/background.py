@@ -6,6 +6,7 @@ the emission lines everywhere else.
 
 import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.legendre import legval2d, legvander2d
@@ -21,7 +22,7 @@ from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
 from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Continuum, Summary
+from muse_empbh.stages.products import Background, Continuum, Stars, Summary
 
 __all__ = ["BackgroundParameters", "find_background"]
 
@@ -67,7 +68,10 @@ class BackgroundParameters(Parameters):
 
 @in_phase(Phase.CORRECT)
 def find_background(
-    cube: Cube, continuum: Continuum | None = None, params: BackgroundParameters = BackgroundParameters()
+    cube: Cube,
+    continuum: Continuum | None = None,
+    params: BackgroundParameters = BackgroundParameters(),
+    stars: Stars | None = None,
 ) -> Background:
     """Segment the white-light image, and take what is left as the background.
 
@@ -79,6 +83,8 @@ def find_background(
         It gives the image. Without it or a segmentation map, the whole field is background.
     params : BackgroundParameters, optional
         The stage's parameters.
+    stars : Stars, optional
+        Those that were taken out of the cube are objects all the same.
 
     Returns
     -------
@@ -93,6 +99,8 @@ def find_background(
     >>> print(find_background(made["cube"], made["continuum"]).mask.mean() > 0.5)
     True
     """
+    if continuum and stars:
+        continuum = replace(continuum, white=continuum.white + stars.white)
     valid = np.ones(cube.shape[1:], bool) if continuum is None else continuum.white_weight > 0
     scattered: Floats | float = 0.0
     if params.segmap is not None:

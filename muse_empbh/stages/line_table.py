@@ -1,10 +1,14 @@
 """Reading a table of lines whose optional columns may be absent."""
 
+from typing import Any
+
 import numpy as np
+from astropy import units
 from astropy.table import Table
 from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.model import Cube
+from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 __all__ = ["fsf_spaxels", "measured", "peak_voxels"]
 
@@ -25,6 +29,16 @@ def measured(lines: Table, name: str, default: ArrayLike) -> NDArray[np.float64]
 def fsf_spaxels(cube: Cube, z: ArrayLike, y: ArrayLike, x: ArrayLike) -> NDArray[np.float64]:
     """The FWHM of the FSF at these voxels, in spaxels."""
     return cube.fsf.fwhm[cube.fsf.field_at(y, x), np.asarray(z)] / cube.pixel_scale
+
+
+def channel_speed(cube: Cube, z: Any) -> Any:
+    """The width of these channels in km/s."""
+    return LIGHT_SPEED * cube.channel_width / cube.wavelength[z]
+
+
+def line_flux_unit(cube: Cube, per: str = "") -> units.UnitBase | None:
+    """The cube's unit times Å, perhaps over another. None if the cube has none."""
+    return units.Unit(cube.flux_unit) * units.AA / units.Unit(per) if cube.flux_unit else None
 
 
 def strongest_lines(lines: Table) -> Table:

@@ -101,8 +101,7 @@ def take_null_sample(
 
 def _peaks_of(continuum: Continuum, background: Background, fwhm: float) -> NDArray[np.bool_]:
     """Where the light above the sky peaks. A pedestal would flatten every object."""
-    valid, light = continuum.white_weight > 0, continuum.white - background.scattered_light
-    light = np.where(valid, light - np.median(light[valid & background.mask]), 0)
+    light = continuum.above_sky(background)
     sharp, smooth = (np.abs(ndimage.gaussian_filter(light, scale * fwhm)) for scale in _SCALES)
     return np.greater(sharp, (1 + _PEAKED) * smooth)
 

@@ -28,12 +28,16 @@ __all__ = [
     "Extrema",
     "Identities",
     "Members",
+    "Nebula",
+    "Nebulae",
     "Noise",
+    "Nuisance",
     "Peaks",
     "Scope",
     "ScoreBlock",
     "Scores",
     "Spread",
+    "Stars",
     "Summary",
     "Template",
     "Variance",
@@ -60,6 +64,17 @@ class Variance(Correction):
 
 
 @dataclass(frozen=True, eq=False)
+class Stars(Correction):
+    """The bright point sources. ``apply`` subtracts them."""
+
+    trusted: Callable[[int, tuple[slice, slice], Floats], Floats]
+    """``trusted(first_channel, spaxels, weight)``: the weights of a box, with their residuals counted as
+    noise."""
+    white: Floats
+    """(ny, nx): their mean over wavelength."""
+
+
+@dataclass(frozen=True, eq=False)
 class Continuum(Correction):
     """The smooth part of each spectrum. ``apply`` subtracts it."""
 
@@ -70,6 +85,15 @@ class Continuum(Correction):
     """(ny, nx): its mean."""
     white_weight: Floats
     """(ny, nx): its inverse variance by STAT, zero at spaxels without data."""
+
+    def above_sky(self, background: Background) -> Floats:
+        """``white`` without the scattered light and the level of the sky."""
+        valid, light = self.white_weight > 0, self.white - background.scattered_light
+        return np.where(valid, light - np.median(light[valid & background.mask]), 0)
+
+    def of_objects(self, background: Background) -> Floats:
+        """The size of that on the objects, and zero elsewhere."""
+        return np.abs(self.above_sky(background)) * (background.segmentation > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +126,23 @@ class Noise(Correction):
     """(nz,): the skewness of a typical voxel's noise. That of a spaxel is ``depth`` times as much."""
     uneven: NDArray[np.bool_] | None = None
     """(nz,): whether uneven flux of one sign fills the background, as a nebula's or a sky residual's does."""
+
+    def under_line(self, channel: int, fwhm: float) -> float:
+        """The highest ``sky_level`` within a line of ``fwhm`` channels."""
+        half = round(fwhm / 2)
+        return float(self.sky_level[max(channel - half, 0) : channel + half + 1].max())
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance(Correction):
+    """The spikes, zero levels and sky residuals. ``apply`` takes them out."""
+
+    maps: Floats
+    """(patterns, ny, nx): those of the sky's residuals, in units of each voxel's noise."""
+    loadings: Floats
+    """(nz, patterns): how much of each is subtracted from each channel."""
+    levelled: NDArray[np.bool_]
+    """(nz,): those whose zero level is subtracted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +257,7 @@ def rows_at(places: Any, wanted: Any) -> NDArray[np.intp]:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """The maxima of the sources that have several."""
+    """The maxima of the sources that have several, or the blobs of such nebulae."""
 
     lines: Peaks
     sources: Peaks
@@ -325,6 +366,33 @@ class Extrema:
     """Set, with the ``source_score`` of both signs, by a stage that groups the peaks into sources."""
     identities: Identities | None = None
     counterparts: Counterparts | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Nebula:
+    """The mask and maps of one nebula, in a box of the cube. The maps are NaN where they have no value."""
+
+    corner: tuple[int, int, int]
+    """The z, y and x of the box's first voxel."""
+    mask: NDArray[np.uint8]
+    """(nz, ny, nx): 1 in the aperture of the flux, and 2 where that is within the isophote too."""
+    brightness: Floats
+    """(ny, nx): the surface brightness, not smoothed, in the cube's unit times Å per square arcsecond."""
+    brightness_error: Floats
+    velocity: Floats
+    """(ny, nx): in km/s from ``LBDA_FIT``."""
+    width: Floats
+    """(ny, nx): the FWHM in km/s, with the line-spread function."""
+    spectrum: NDArray[np.float64]
+    """(3, channels): the wavelength, and the sum over the isophote with its error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nebulae:
+    """The lines, with a nebula's measurements added, and the maps of each by its ``ID``."""
+
+    lines: Table
+    maps: dict[int, Nebula]
 
 
 @dataclass(frozen=True, eq=False)

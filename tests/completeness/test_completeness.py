@@ -55,6 +55,13 @@ def test_half_are_recovered_where_the_snr_meets_the_real_threshold():
     whole = result.fractions[result.fractions["BIN"] == 0]
     assert whole["FRACTION"][0] < 0.25
     assert whole["FRACTION"][-1] > 0.9
+    assert "point sources" in result.notes[0]
+
+    with_halos = measure_completeness(cube, params=params.model_copy(update={"halo": 0.65}))
+    assert not any("point sources" in note for note in with_halos.notes)
+    line |= {"FLUX": with_halos.limits["FLUX_50"][0], "HALO": 0.65, "HALO_SIZE": 1.678 * 0.6}
+    assert truth_table(cube, Table([line]))["SNR"][0] == pytest.approx(result.threshold, rel=0.15)
+    assert with_halos.limits["FLUX_50"][0] > 1.4 * result.limits["FLUX_50"][0]
 
 
 def test_the_command_writes_tables_and_a_figure_and_explains_an_empty_run(cli, tmp_path):

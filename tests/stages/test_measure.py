@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.table import Table
+from photutils.aperture import CircularAperture, aperture_photometry
 from scipy.optimize import approx_fprime, least_squares
+from scipy.signal import fftconvolve
 
 from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
+from muse_empbh.stages._numerics.discs import disc_profile
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.measure import COLUMNS, measure_lines, models
 from muse_empbh.stages.measure.voxels import Voxels
@@ -51,6 +54,47 @@ def test_flux_is_unbiased_and_its_error_covers(field, extended, tolerance):
     assert np.mean(found["FLUX"].value / truth["FLUX"].value) == pytest.approx(1, abs=tolerance)
     # With 450 lines, the coverage is known to 2.2 %.
     assert 0.60 <= covered(found["FLUX"] - truth["FLUX"], found["FLUX_ERR"]) <= 0.76
+
+
+@pytest.fixture(scope="module")
+def halos():
+    """360 skewed lines of S/N 15 to 60, with 30 to 80 % of their flux in halos of scale 0.3 to 0.9″."""
+    rng = np.random.default_rng(1)
+    noise = in_memory(simulate((3681, 84, 84), 1, emitters=0, edges=False).cube)
+    z, corner = np.arange(40, 3640, 10), np.tile([[22, 22], [61, 61], [22, 61], [61, 22]], (90, 1))
+    truth = Table([*(corner + rng.uniform(-0.5, 0.5, corner.shape)).T, z], names=("X_PIX", "Y_PIX", "Z_PIX"))
+    truth.update(emitter_shapes(rng, noise.wavelength[z]))
+    truth["SIZE"], truth["SNR"] = rng.uniform(0, 0.2, len(z)), 15 * 4 ** rng.uniform(0, 1, len(z))
+    truth["HALO"], truth["HALO_SIZE"] = rng.uniform(0.3, 0.8, len(z)), 1.678 * rng.uniform(0.3, 0.9, len(z))
+    truth = truth_table(noise, truth)
+    cube = in_memory(inject(noise, truth))
+    products = run_stages(cube, load_recipe("default"), until="noise")
+    return truth, measure_lines(
+        cube, truth["X_PIX", "Y_PIX", "Z_PIX"], products["continuum"], products["noise"]
+    )
+
+
+def test_the_flux_includes_the_halo_and_its_error_covers(halos):
+    truth, found = halos
+    assert np.median(found["FLUX"].value / truth["FLUX"].value) == pytest.approx(1, abs=0.05)
+    # With 360 lines, the coverage is known to 2.5 %.
+    assert 0.60 <= covered(found["FLUX"] - truth["FLUX"], found["FLUX_ERR"]) <= 0.76
+
+
+def test_halos_are_given_where_they_are_and_not_on_points(halos, field):
+    truth, found = halos
+    seen = np.isfinite(found["HALO"])
+    assert seen.mean() > 0.4
+    assert np.median((found["HALO"] - truth["HALO"])[seen]) == pytest.approx(0, abs=0.07)
+    assert np.median((1.678 * found["HALO_SCALE"] / truth["HALO_SIZE"])[seen]) == pytest.approx(1, abs=0.15)
+    assert np.isfinite(field[1]["HALO"][field[0]["SIZE"] == 0]).mean() < 0.03
+
+
+def test_the_asymmetry_is_the_injected_skew_and_single_lines_have_no_separation(halos):
+    truth, found = halos
+    assert np.median(found["ASYMMETRY"] - truth["SKEW"]) == pytest.approx(0, abs=0.05)
+    assert 0.60 <= covered(found["ASYMMETRY"] - truth["SKEW"], found["ASYMMETRY_ERR"]) <= 0.76
+    assert np.isfinite(found["PEAK_SEP"]).mean() < 0.03
 
 
 def test_errors_that_ignore_the_correlation_cover_too_little(field):
@@ -106,6 +150,20 @@ def test_a_point_source_has_the_width_of_its_line_and_the_size_of_the_fsf():
 def test_a_line_much_larger_than_the_first_box_keeps_its_flux(fwhm, size):
     (line,), _ = measure_clean([(30, 30, 150, 1e5, fwhm, size)])
     assert line["FLUX"] == pytest.approx(1e5, rel=0.15)
+
+
+def test_the_curve_of_growth_is_the_flux_in_its_circle():
+    (line,), cube = measure_clean([(30, 30, 150, 1e4, 6.0, 0.6)])
+    circle = CircularAperture((30, 30), line["R_COG"] / cube.pixel_scale)
+    expected = aperture_photometry(1.25 * cube.read()[0].sum(axis=0), circle)["aperture_sum"][0]
+    assert line["FLUX_COG"] == pytest.approx(expected, rel=0.005)
+    assert 0.97e4 < expected < 1e4
+
+
+def test_a_blue_peak_gives_the_separation_and_adds_to_the_flux():
+    (line,), cube = measure_clean([(30, 30, 150, 1e4, 3.0, 0), (30, 30, 142.5, 3e3, 3.0, 0)], listed=1)
+    assert line["PEAK_SEP"] == pytest.approx(299_792 * 7.5 * 1.25 / cube.wavelength[150], rel=0.01)
+    assert line["FLUX"] == pytest.approx(1.3e4, rel=0.02)
 
 
 def test_a_close_doublet_listed_once_is_measured_whole():
@@ -190,12 +248,24 @@ def gaussian(p):
     return p[0] * np.exp(-0.5 * ((np.arange(41) - p[1]) / np.exp(p[2])) ** 2)
 
 
+def two_peaks(p):
+    z = np.arange(41)
+    first, second = (z - p[1]) / (1 + p[3] * np.sign(z - p[1])), (z - p[5]) / (1 - p[3] * np.sign(z - p[5]))
+    return p[0] * np.exp(-0.5 * (first / np.exp(p[2])) ** 2) + p[4] * np.exp(
+        -0.5 * (second / np.exp(p[2])) ** 2
+    )
+
+
 MOFFAT = np.array([60, 7.3, 6.8, 0.7, 0.35, 0.2, -0.1, 0.0])
 
 
 @pytest.mark.parametrize(
     ("kind", "model", "true"),
-    [(models.MOFFAT, moffat, MOFFAT), (models.GAUSSIAN, gaussian, np.r_[30, 20.3, 0.8])],
+    [
+        (models.MOFFAT, moffat, MOFFAT),
+        (models.GAUSSIAN, gaussian, np.r_[30, 20.3, 0.8]),
+        (models.PEAKS, two_peaks, np.r_[60, 16.3, 0.8, 0.3, 30, 8.4]),
+    ],
 )
 def test_the_fitting_kernel_agrees_with_scipy(kind, model, true):
     data = model(true) + np.random.default_rng(2).normal(size=len(model(true)))
@@ -207,9 +277,14 @@ def test_the_fitting_kernel_agrees_with_scipy(kind, model, true):
     np.testing.assert_allclose(fit.jacobian.T, approx_fprime(fit.values, model, 1e-7), atol=1e-3)
 
 
-def test_the_moffat_integral_and_its_gradient():
+def test_the_moffat_integral():
     centred = np.r_[1, 150, 150, MOFFAT[3:]]
-    total, gradient = models.moffat_total(centred)
-    assert total == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
-    numerical = approx_fprime(centred, lambda p: np.log(models.moffat_total(p)[0]), 1e-7)
-    np.testing.assert_allclose(gradient, numerical, atol=1e-4)
+    assert models.moffat_total(centred) == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("scale", [0.7, 3.0])
+def test_a_blurred_disc_agrees_with_a_convolution(scale):
+    radius = np.hypot(*(np.indices((801, 801)) - 400)) / 5
+    disc, fsf = np.exp(-radius / scale), (1 + (2 ** (1 / 2.8) - 1) * (radius / 1.75) ** 2) ** -2.8
+    expected = 25 * fftconvolve(disc / disc.sum(), fsf / fsf.sum(), "same")[400, 400:480:10]
+    np.testing.assert_allclose(disc_profile(np.arange(0, 16, 2), scale, 3.5, 2.8), expected, rtol=0.01)

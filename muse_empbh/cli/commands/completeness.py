@@ -34,6 +34,10 @@ def command(
     seed: Annotated[int, Option(metavar="N", help="Seed of the lines' places.")] = 0,
     run: Mapping[str, Any] = {},
     overwrite: options.Overwrite = False,
+    halo: Annotated[
+        float, Option(metavar="SHARE", help="The share of their flux in an exponential halo.")
+    ] = 0.0,
+    halo_scale: Annotated[float, Option(metavar="ARCSEC", help="Its scale length.")] = 0.6,
 ) -> None:
     """Measure the fraction of lines that detect recovers, against flux and wavelength."""
     from muse_empbh.completeness import CompletenessParameters, measure_completeness
@@ -43,6 +47,7 @@ def command(
     from muse_empbh.pipeline.settings import checked
 
     shapes = {"count": count, "line_fwhm": line_fwhm, "size": size, "skew": skew, "seed": seed}
+    shapes |= {"halo": halo, "halo_scale": halo_scale}
     bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
     resolved, resources = resolve_options(**run)

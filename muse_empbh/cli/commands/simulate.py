@@ -18,7 +18,7 @@ def command(
     shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="Its size.")] = (3681, 120, 120),
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cube.")] = 0,
     kind: Annotated[
-        str, Option(metavar="NAME", help="plain, galaxies, hostile, deep or lineless.")
+        str, Option(metavar="NAME", help="plain, galaxies, hostile, deep, nebulae or lineless.")
     ] = "plain",
     set: Annotated[
         list[str] | None,
@@ -53,4 +53,5 @@ def command(
                 raise InputError(f"--imaging and --output both name {output}. Give two files.")
             write_tables(stack.enter_context(output_file(imaging, overwrite)), {}, {"IMAGING": mock.imaging})
         mock.write(output, overwrite)
-    say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {len(mock.truth)} lines.")
+    contents = f"{len(mock.truth)} lines" + (f" and {len(mock.nebulae)} nebulae" if mock.nebulae else "")
+    say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {contents}.")

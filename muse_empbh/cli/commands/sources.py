@@ -33,6 +33,7 @@ def command(
     from muse_empbh.catalogue.source_files import source_file_name, write_sources
     from muse_empbh.output import output_folder
     from muse_empbh.pipeline import make_resources, read_result, reopen
+    from muse_empbh.pipeline.assembly import whole_continuum
     from muse_empbh.pipeline.limits import fit_in_memory
 
     resources, result = make_resources(threads, max_memory), read_result(folder)
@@ -48,7 +49,7 @@ def command(
             products = reopen(result, cube, resources)
             step("write")
             paths = write_sources(
-                result, new, products["source"], products.get("continuum"), size, ids, resources
+                result, new, products["source"], whole_continuum(products), size, ids, resources
             )
     if paths:
         say(f"{len(paths)} Source file{'s' * (len(paths) > 1)} written to {output}")

@@ -25,6 +25,16 @@ def fold(profile: np.ndarray) -> Floats:
     return taps
 
 
+def unfold(taps: Floats) -> np.ndarray:
+    """Both sides of the profile that `fold` was given."""
+    return np.concatenate([taps[:0:-1], 2 * taps[:1], taps[1:]], dtype=float)
+
+
+def gaussian_taps(fwhm: float, power: int = 1) -> Floats:
+    """The taps of a Gaussian with a peak of 1, or of a power of it, out to 3 standard deviations."""
+    return fold(np.exp2(-4 * power * (np.arange(int(1.28 * fwhm) + 2) / fwhm) ** 2))
+
+
 @intrinsic
 def symmetric_filter(typing: Any, source: Any, first: Any, step: Any, taps: Any, out: Any, count: Any) -> Any:
     """``out[i] = Σ_j taps[j] (source[first + i + j step] + source[first + i - j step])``, inside a kernel.
@@ -99,3 +109,27 @@ def filter_plane(image: Floats, taps: Floats) -> Floats:
     out = np.empty_like(image)
     filter_into(image, taps, *plane_work(image.shape, len(taps)), out)
     return out
+
+
+def filter_planes(planes: Floats, taps: Floats) -> Floats:
+    """`filter_plane` for each of several."""
+    planes, taps = np.array(planes, np.float32, order="C"), taps[: max(planes.shape[1:])]
+    work = plane_work(planes.shape[1:], len(taps))
+    for plane in planes:
+        filter_into(plane, taps, *work, plane)
+    return planes
+
+
+def filter_channels(planes: Floats, taps: Floats) -> Floats:
+    """The planes filtered along the first axis, with zeros beyond its ends."""
+    step, size = planes[0].size, planes.size
+    margin = (len(taps) - 1) * step
+    padded, out = np.zeros(size + 2 * margin + RUN, np.float32), np.empty(size + RUN, np.float32)
+    padded[margin : margin + size].reshape(planes.shape)[:] = planes
+    _filter_along(padded, margin, step, taps, out, size)
+    return out[:size].reshape(planes.shape)
+
+
+@kernel
+def _filter_along(source: Floats, first: int, step: int, taps: Floats, out: Floats, count: int) -> None:
+    symmetric_filter(source, first, step, taps, out, count)

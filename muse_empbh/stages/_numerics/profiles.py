@@ -13,7 +13,7 @@ WHITE_NOISE = np.ones((3, 1))
 
 _WIDTH_STEP = 1.02
 """Ratio of neighbouring widths in the table of spatial profiles. An error of 1 % in width costs no S/N."""
-_FWHM_PER_SIGMA = 2.3548
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 """Of a Gaussian."""
 _LINE_REACH = 2.6
 """Standard deviations to each side of a line template. Under 0.1 % of its power lies beyond."""
@@ -25,7 +25,7 @@ _LEAST_VARIANCE = 0.1
 
 def line_profile(fwhm: float) -> NDArray[np.float64]:
     """A Gaussian of ``fwhm`` channels, at distances 0, 1, 2... from its peak."""
-    sigma = fwhm / _FWHM_PER_SIGMA
+    sigma = fwhm / FWHM_PER_SIGMA
     return np.exp(-0.5 * (np.arange(max(int(_LINE_REACH * sigma), 3) + 1) / sigma) ** 2)
 
 
@@ -79,3 +79,8 @@ def variance_factor(taps: NDArray[np.float64], correlation: NDArray[np.float64])
     """The variance of Σ taps × noise along one axis, over what it would be for independent voxels."""
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :][: len(correlation)]
     return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, _LEAST_VARIANCE)
+
+
+def wide_variance(correlation: NDArray[np.float64]) -> float:
+    """`variance_factor` for a sum over many voxels, along some rows of `Noise.correlation`."""
+    return math.prod(max(2 * float(lags.sum()) - 1, _LEAST_VARIANCE) for lags in correlation)

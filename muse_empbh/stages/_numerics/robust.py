@@ -12,6 +12,11 @@ _LEAST_COVER = 0.15
 """Share of a smoothing kernel. With less of it on data, a smoothed map fades to zero. Fitted."""
 
 
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """One over each positive value, and zero for the others."""
+    return 1 / np.where(values > 0, values, np.inf)
+
+
 def spread(values: NDArray[np.floating]) -> float:
     """The standard deviation about zero, from the median absolute value. NaN values are passed over."""
     sizes = np.abs(values[np.isfinite(values)])

@@ -18,7 +18,13 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages
 from muse_empbh.stages._numerics.apertures import APERTURE, BYTES_PER_CHANNEL, Apertures
-from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.profiles import (
+    FWHM_PER_SIGMA,
+    WHITE_NOISE,
+    line_profile,
+    mirror,
+    variance_factor,
+)
 from muse_empbh.stages._numerics.scale import Scale, scale_of_noise, strong_rows
 from muse_empbh.stages.evidence.companions import Axis
 from muse_empbh.stages.evidence.continuum import BAND
@@ -43,8 +49,6 @@ from muse_empbh.stages.rest_lines import air_to_vacuum, vacuum_to_air
 
 __all__ = ["EvidenceParameters", "weigh_sources"]
 
-_FWHM_PER_SIGMA = 2.3548
-"""Of a Gaussian."""
 _MUSE_LSF = (5.866e-8, -9.187e-4, 6.040)
 """The FWHM of MUSE's line-spread function in Å, as a polynomial in wavelength (Bacon et al. 2017)."""
 _REACH, _REACH_PER_DECADE, _FAINT = 1.2, 1.5, 5.0
@@ -165,7 +169,7 @@ def _axis(cube: Cube, lsf_fwhm: float | None) -> Axis:
     muse = np.maximum(np.polyval(_MUSE_LSF, cube.wavelength.clip(4650, 9350)), 2 * cube.channel_width)
     lsf = np.full_like(muse, lsf_fwhm) if lsf_fwhm else muse
     vacuum = air_to_vacuum(cube.wavelength) if cube.air else cube.wavelength
-    sigma = np.maximum(lsf / cube.channel_width / _FWHM_PER_SIGMA, 0.5)
+    sigma = np.maximum(lsf / cube.channel_width / FWHM_PER_SIGMA, 0.5)
     return Axis(np.log(vacuum), cube.channel_width / cube.wavelength, sigma)
 
 
@@ -198,7 +202,7 @@ def _seeds(
     snr = (peaks.score.astype(float) - scale.zero) / scale.slope
     fwhm = fsf_spaxels(cube, z, y, x)
     reach = fwhm * (_REACH + _REACH_PER_DECADE * np.log10(np.maximum(snr / _FAINT, 1)))
-    sigma = _of_templates(peaks, extrema, "line_fwhm") / cube.channel_width / _FWHM_PER_SIGMA
+    sigma = _of_templates(peaks, extrema, "line_fwhm") / cube.channel_width / FWHM_PER_SIGMA
     size = fwhm * _of_templates(peaks, extrema, "size")
     segment = background.segmentation[y, x] if background else np.zeros(len(x))
     divisor = extrema.calibration.by_spaxel[:, y, x].mean(axis=0) if extrema.calibration else np.ones(len(x))

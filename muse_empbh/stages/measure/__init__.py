@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from astropy import units
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
@@ -14,7 +13,7 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
-from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
+from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, line_flux_unit, measured, peak_voxels
 from muse_empbh.stages.measure.fit import Guess, LineFit, fit_line, light_of
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Noise, Variance
@@ -37,6 +36,17 @@ COLUMNS = {
     "FWHM_ERR": ("Angstrom", "1-sigma error of FWHM"),
     "SIZE": ("arcsec", "Observed spatial FWHM, FSF included"),
     "SIZE_ERR": ("arcsec", "1-sigma error of SIZE"),
+    "HALO": ("", "Share of FLUX in an exponential halo; NaN if none is seen"),
+    "HALO_ERR": ("", "1-sigma error of HALO"),
+    "HALO_SCALE": ("arcsec", "Scale length of the halo, before the FSF"),
+    "HALO_SCALE_ERR": ("arcsec", "1-sigma error of HALO_SCALE"),
+    "FLUX_COG": ("", "Flux within R_COG, with no model and no aperture correction"),
+    "FLUX_COG_ERR": ("", "1-sigma error of FLUX_COG"),
+    "R_COG": ("arcsec", "Radius at which the curve of growth stops rising"),
+    "ASYMMETRY": ("", "(red - blue) / (red + blue) of the half-widths of the peak"),
+    "ASYMMETRY_ERR": ("", "1-sigma error of ASYMMETRY"),
+    "PEAK_SEP": ("km/s", "Separation of two peaks; NaN if there is one"),
+    "PEAK_SEP_ERR": ("km/s", "1-sigma error of PEAK_SEP"),
     "FLAGS": ("", "1 edge, 2 sky line, 4 on continuum, 8 blended, 16 poor fit"),
 }
 
@@ -46,6 +56,13 @@ _WIDTHS = 5
 """FWHM of the line that its box reaches to each side, which leaves line-free channels for the baseline."""
 _SPAXELS = (4, 40)
 """The least and most spaxels to each side: enough for the fit's eight parameters, and a bound on its time."""
+_HALO_SCALE, _MOST_HALO_SCALE = 0.55, 1.5
+"""The scale length of a typical Lyα halo in arcseconds, and its bound in FWHM of the FSF, for narrow
+fields."""
+_HALO_REACH = 9
+"""Such scale lengths that the box reaches to each side, which leaves sky around a halo of twice that size."""
+_BOX_BYTES = 192_000_000
+"""Of the boxes held at one time. With fewer, the channels where two batches meet are read often."""
 _CHANNELS = (32, 120)
 """The least and most channels to each side: enough for a baseline beside Hα and [N II], and a bound."""
 _OUTGROWN = 1.3
@@ -126,26 +143,46 @@ def measure_lines(
     size = fsf * measured(lines, "TEMPLATE_SIZE", 1)
     width = measured(lines, "TEMPLATE_FWHM", _DEFAULT_WIDTH * cube.channel_width) / cube.channel_width
     correlation = ((1.0,),) * 3 if noise is None else tuple(map(tuple, noise.correlation.tolist()))
+    halo_scale = np.minimum(_HALO_SCALE / cube.pixel_scale, _MOST_HALO_SCALE * fsf)
+    halo_reach = np.minimum(np.ceil(_HALO_REACH * halo_scale), _SPAXELS[1])
+    speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
 
     def fit_rows(rows: list[int], earlier: Fits | None = None, rigid: bool = False) -> Fits:
-        boxes = [Box.around(z[row], y[row], x[row], *_reach(width[row], size[row], params)) for row in rows]
+        reaches = [_reach(width[row], size[row], params) for row in rows]
+        boxes = [
+            Box.around(z[row], y[row], x[row], along, max(across, halo_reach[row]))
+            for row, (along, across) in zip(rows, reaches, strict=True)
+        ]
 
         def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
             row, (nz, side, _) = rows[index], flux.shape
             near = by_channel[slice(*np.searchsorted(channels, [z[row] - nz // 2, z[row] + nz // 2 + 1]))]
-            near = near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) < side]
+            near = near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) <= side // 2 + reaches[index][1]]
             offsets = (peaks[near] - peaks[row]).astype(float)
             for other, offset in zip(near, offsets, strict=True):
                 if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
                     flux -= light_of(model, offset, beta[other], flux.shape)
-            guess = Guess(size[row], min(width[row], nz / 4), fsf[row], beta[row], offsets, rigid)
+            guess = Guess(
+                size[row],
+                min(width[row], nz / 4),
+                fsf[row],
+                beta[row],
+                offsets,
+                reaches[index][1],
+                halo_scale[row],
+                speed[row],
+                rigid,
+            )
             return fit_line(flux, weight, guess, correlation)
 
-        return map_cutouts(cube, boxes, fit, resources)
+        return map_cutouts(cube, boxes, fit, resources, _BOX_BYTES)
 
-    on_sky = [False] * len(lines) if noise is None else _on_sky_line(noise, z, width, params.sky_noise)
+    on_sky = [
+        noise is not None and noise.under_line(*line) > params.sky_noise
+        for line in zip(z, width, strict=True)
+    ]
     template = size.copy(), width.copy()
     results = fit_rows(list(range(len(lines))))
     # Some lines are measured again: in a box that suits their size, and without their neighbours' light.
@@ -153,7 +190,7 @@ def measure_lines(
     for row, fit in enumerate(results):
         if fit and _outgrows(fit, width[row], size[row], params):
             size[row], width[row] = max(fit.size, fsf[row]), fit.width
-        elif not (fit and fit.blended):
+        elif not (fit and (fit.blended or fit.accompanied)):
             continue
         again.append(row)
     for row, fit in zip(again, fit_rows(again, results), strict=True):
@@ -200,11 +237,6 @@ def _apart(one: LineFit | None, other: LineFit, offset: NDArray[np.float64]) -> 
     return one is not None and not other.at_bound and math.hypot(*offset[1:]) > max(one.size, other.size, 2)
 
 
-def _on_sky_line(noise: Noise, z: NDArray[np.int_], width: NDArray[np.float64], level: float) -> list[bool]:
-    halves = np.rint(width / 2).astype(int)
-    return [noise.sky_level[max(k - h, 0) : k + h + 1].max() > level for k, h in zip(z, halves, strict=True)]
-
-
 def _with_columns(cube: Cube, lines: Table, peaks: NDArray[np.int_], fits: LineFit, flags: NDArray) -> Table:
     z, y, x = peaks.T
     step, scale = cube.channel_width, cube.pixel_scale
@@ -217,9 +249,20 @@ def _with_columns(cube: Cube, lines: Table, peaks: NDArray[np.int_], fits: LineF
         *(value * step for value in (fits.z_error, fits.flux, fits.flux_error, fits.width, fits.width_error)),
         fits.size * scale,
         fits.size_error * scale,
+        fits.halo,
+        fits.halo_error,
+        fits.halo_scale * scale,
+        fits.halo_scale_error * scale,
+        fits.growth_flux * step,
+        fits.growth_error * step,
+        fits.growth_radius * scale,
+        fits.asymmetry,
+        fits.asymmetry_error,
+        fits.separation * channel_speed(cube, z),
+        fits.separation_error * channel_speed(cube, z),
         flags,
     )
-    flux_unit = units.Unit(cube.flux_unit) * units.AA if cube.flux_unit else None
+    flux_unit = line_flux_unit(cube)
     lines = lines.copy()
     for (name, (unit, description)), values in zip(COLUMNS.items(), columns, strict=True):
         lines[name] = Column(

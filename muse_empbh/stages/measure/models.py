@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.jit import kernel
 
@@ -13,7 +13,14 @@ GAUSSIAN = 0
 """A spectrum. Parameters: peak, centre, ln(sigma), in channels."""
 MOFFAT = 1
 """A square image. Parameters: peak, x, y, ln(HWHM) in spaxels, 1/beta, two ellipticities, pedestal."""
+PEAKS = 2
+"""A spectrum of two half-Gaussians joined at their peak. Parameters: those of `GAUSSIAN`, the asymmetry, and
+optionally the peak and centre of a mirror image."""
 
+WINGS_PER_SIZE = 0.13
+"""The fall of 1/β for each e-fold of size: a blurred exponential disc has weaker wings. Fitted."""
+WINGS_START = (0.05, 0.6)
+"""The range of 1/β in which a fit starts: from nearly Gaussian, to wings whose sum still converges well."""
 _STEPS = 30
 """The most steps of a fit. It bounds the time spent on one that does not settle."""
 _CONVERGED = 0.01
@@ -34,15 +41,23 @@ class Fit(NamedTuple):
 
 @kernel
 def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
-    if kind == GAUSSIAN:
-        sigma = np.exp(p[2])
+    if kind != MOFFAT:
         for k in range(len(model)):
-            u = (k - p[1]) / sigma
-            shape = np.exp(-0.5 * u * u)
-            model[k] = p[0] * shape
-            jacobian[0, k] = shape
-            jacobian[1, k] = model[k] * u / sigma
-            jacobian[2, k] = model[k] * u * u
+            model[k] = 0.0
+            for i in range(len(p)):
+                jacobian[i, k] = 0.0
+            for at in range(0, len(p) - 1, 4):
+                sign = 1.0 if (k > p[at + 1]) == (at == 0) else -1.0
+                stretch = 1 + sign * p[3] if kind == PEAKS else 1.0
+                sigma = np.exp(p[2]) * stretch
+                u = (k - p[at + 1]) / sigma
+                shape = np.exp(-0.5 * u * u)
+                model[k] += p[at] * shape
+                jacobian[at, k] = shape
+                jacobian[at + 1, k] = p[at] * shape * u / sigma
+                jacobian[2, k] += p[at] * shape * u * u
+                if kind == PEAKS:
+                    jacobian[3, k] += p[at] * shape * u * u * sign / stretch
         return
     side = int(np.sqrt(len(model)) + 0.5)
     beta, power = 1 / p[4], np.exp(np.log(2.0) * p[4])
@@ -139,9 +154,12 @@ def fit_profile(kind: int, data: Array, weight: Array, start: Array, prior: Arra
     return Fit(state[0], work[0], work[1:], covariance @ weighted, (state[0] == bounds).any(axis=0))
 
 
-def moffat_total(p: Array) -> tuple[float, Array]:
-    """The integral of a Moffat profile with a peak of 1, and the gradient of its logarithm."""
+def wings_at(size: ArrayLike, fsf: float, beta: float) -> Array:
+    """The usual 1/β of an object with the FWHM ``size``, seen through an FSF of FWHM ``fsf``."""
+    return np.clip(1 / beta - WINGS_PER_SIZE * np.log(np.divide(size, fsf)), *WINGS_START)
+
+
+def moffat_total(p: Array) -> float:
+    """The integral of a Moffat profile with a peak of 1."""
     power, det = 2 ** p[4], 1 - p[5] ** 2 - p[6] ** 2
-    total = np.pi * np.exp(2 * p[3]) * p[4] / ((power - 1) * (1 - p[4]) * np.sqrt(det))
-    by_shape = 1 / (p[4] * (1 - p[4])) - np.log(2) * power / (power - 1)
-    return float(total), np.array([0, 0, 0, 2, by_shape, p[5] / det, p[6] / det, 0])
+    return float(np.pi * np.exp(2 * p[3]) * p[4] / ((power - 1) * (1 - p[4]) * np.sqrt(det)))

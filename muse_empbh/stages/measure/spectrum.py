@@ -3,13 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
+from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.measure.models import GAUSSIAN, Fit, evaluate, fit_profile
-from muse_empbh.stages.measure.voxels import reciprocal
 
 Array = NDArray[np.float64]
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
-"""Of a Gaussian."""
 LEAST_QUIET = 8
 """The fewest line-free channels from which a local continuum is worth its noise. Fitted."""
 _DOUBLET = 6

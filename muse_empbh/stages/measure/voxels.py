@@ -7,13 +7,9 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel
+from muse_empbh.stages._numerics.robust import reciprocal
 
 Array = NDArray[np.float64]
-
-
-def reciprocal(values: Array) -> Array:
-    """One over each positive value, and zero for the others."""
-    return 1 / np.where(values > 0, values, np.inf)
 
 
 class Voxels(NamedTuple):
@@ -37,11 +33,21 @@ class Voxels(NamedTuple):
 
     def narrow_band(self, line: Array, quiet: NDArray[np.bool_]) -> tuple[Array, Array]:
         """The amplitude of ``line`` above the ``quiet`` channels in each spaxel, and its weight."""
-        sums = np.zeros((5, len(self.used)))
-        _spaxel_sums(self.flux, self.weight, line, quiet.astype(float), sums)
-        on_weight, off_weight, norm, on, off = sums * self.used
+        on_weight, off_weight, norm, on, off = self._by_spaxel(line, quiet)
         ratio = on_weight * reciprocal(off_weight)
         return (on - ratio * off) * reciprocal(norm), norm**2 * reciprocal(norm + ratio * on_weight)
+
+    def summed(self, channels: slice, quiet: NDArray[np.bool_]) -> tuple[Array, Array]:
+        """The plain sum of some channels above the ``quiet`` ones in each spaxel, and its variance."""
+        _, off_weight, _, _, off = self._by_spaxel(np.zeros(len(quiet)), quiet)
+        count, level_variance = (self.weight[channels] > 0).sum(axis=0), reciprocal(off_weight)
+        image = self.flux[channels].sum(axis=0) - count * off * level_variance
+        return image, reciprocal(self.weight[channels]).sum(axis=0) + count**2 * level_variance
+
+    def _by_spaxel(self, line: Array, quiet: NDArray[np.bool_]) -> Array:
+        sums = np.zeros((5, len(self.used)))
+        _spaxel_sums(self.flux, self.weight, line, quiet.astype(float), sums)
+        return sums * self.used
 
 
 @kernel

@@ -20,7 +20,7 @@ from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amp
 from muse_empbh.stages.nuisance.scattered import cell_response, fit_scattered_light
 from muse_empbh.stages.nuisance.spikes import spike_remover
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Correction, Noise, Summary
+from muse_empbh.stages.products import Background, Noise, Nuisance, Summary
 
 __all__ = ["NuisanceParameters", "model_nuisance"]
 
@@ -68,7 +68,7 @@ def model_nuisance(
     noise: Noise,
     params: NuisanceParameters = NuisanceParameters(),
     resources: Resources = Resources(),
-) -> Correction:
+) -> Nuisance:
     """Model the spikes, each channel's zero level, and the residuals of sky lines.
 
     Parameters
@@ -86,7 +86,7 @@ def model_nuisance(
 
     Returns
     -------
-    Correction
+    Nuisance
         Its ``apply(cube)`` is the cube without them.
 
     Examples
@@ -141,7 +141,8 @@ def model_nuisance(
         "sky_channels": len(channels),
         "levelled_channels": int(np.count_nonzero(zero)),
     }
-    return Correction(remove, summary)
+    patterns = maps[: len(spectra)].reshape(-1, ny, nx)
+    return Nuisance(remove, summary, patterns, loadings[:, : len(spectra)], zero != 0)
 
 
 def _measure_cells(

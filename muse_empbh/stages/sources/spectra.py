@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from astropy import units
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._numerics.apertures import APERTURE
-from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
+from muse_empbh.stages.line_table import fsf_spaxels, line_flux_unit, measured, peak_voxels
 from muse_empbh.stages.products import Extrema, Identities, Peaks, rows_at
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
@@ -44,8 +43,9 @@ class Leads(NamedTuple):
 
 def find_leads(lines: Table, extrema: Extrema) -> Leads | None:
     """None unless the lines are maxima that a stage has grouped into sources."""
-    rows = rows_at(extrema.maxima, lines)
-    if extrema.members is None or (rows < 0).any():
+    if extrema.members is None or extrema.maxima.source_score is None:
+        return None
+    if ((rows := rows_at(extrema.maxima, lines)) < 0).any():
         return None
     member = rows_at(extrema.members.lines, lines)
     rows[member >= 0] = rows_at(extrema.maxima, extrema.members.sources[member[member >= 0]])
@@ -90,7 +90,7 @@ def expected_lines(cube: Cube, lines: Table, groups: list[Rows], known: Identiti
             if distance.min() < _SAME_LINE / LIGHT_SPEED:
                 line_id[own[distance.argmin()]] = ids[row]
 
-    flux_unit = units.Unit(cube.flux_unit) * units.AA if cube.flux_unit else None
+    flux_unit = line_flux_unit(cube)
     columns = (source + 1).astype(np.int32), table["LINE"].value, wavelength, flux, error, limit, line_id
     return Table(
         [

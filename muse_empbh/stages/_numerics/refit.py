@@ -1,0 +1,69 @@
+"""Fit the nuisance model's levels and patterns again, beside some emission.
+
+A nebula overlaps the patterns by chance, and the first fit takes that share of it: up to half, in a small
+field. What it takes reappears with the other sign over the rest of the field.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.stages._numerics.robust import reciprocal
+from muse_empbh.stages.products import Correction, Nuisance
+
+_LEAST_SKY = 0.15
+"""Share of the box that must lie beside the nebula for the patterns to be fitted there."""
+_UNDER = 0.02
+"""The weight with which the patterns are held at zero elsewhere. One that was learnt from the emission itself
+is not fixed by the sky. Fitted."""
+_FAINT = 1.0
+"""Standard deviations of a voxel up to which they are. A stronger pattern is the sky's."""
+
+
+class Patterns(NamedTuple):
+    """What the nuisance model fitted."""
+
+    maps: Floats
+    """(patterns, ny, nx), in units of each voxel's noise."""
+    loadings: Floats
+    """(nz, patterns): how much of each was subtracted."""
+    levelled: NDArray[np.bool_]
+    """(nz,): the channels whose zero level was subtracted."""
+
+    @property
+    def patterned(self) -> NDArray[np.bool_]:
+        """(nz,): the channels to which the maps were fitted."""
+        return np.asarray(self.loadings.any(axis=1))
+
+    @classmethod
+    def of(cls, cube: Cube, correction: Correction | None) -> Self:
+        """None at all, unless the correction is the nuisance model."""
+        if isinstance(correction, Nuisance):
+            return cls(correction.maps, correction.loadings, correction.levelled)
+        nz, ny, nx = cube.shape
+        return cls(np.zeros((0, ny, nx), np.float32), np.zeros((nz, 0), np.float32), np.zeros(nz, bool))
+
+    def cut(self, channels: slice, spaxels: tuple[slice, slice] = np.s_[:, :]) -> Self:
+        """Those of a box."""
+        return type(self)(self.maps[:, *spaxels], self.loadings[channels], self.levelled[channels])
+
+
+def refit_patterns(flux: Floats, weight: Floats, sky: NDArray[np.bool_], patterns: Patterns) -> Floats:
+    """``flux`` less the levels and patterns that its ``sky`` still shows, in the channels that had them."""
+    flux, maps = flux.copy(), patterns.maps.reshape(len(patterns.maps), flux[0].size)
+    for z in np.flatnonzero(patterns.patterned | patterns.levelled):
+        root, used = np.sqrt(weight[z].ravel()), sky[z].ravel()
+        if (used & (root > 0)).sum() <= _LEAST_SKY * np.count_nonzero(root):
+            continue
+        terms = np.vstack([root / root.max(), maps * (root > 0)], dtype=float)
+        first = np.append(0, patterns.loadings[z]) @ terms
+        terms = terms[np.append(patterns.levelled[z], patterns.loadings[z] != 0)]
+        weighted = terms * np.where(used, 1, _UNDER)
+        amplitudes = np.linalg.lstsq(
+            weighted @ terms.T,
+            weighted @ np.where(used, flux[z].ravel() * root, -first.clip(-_FAINT, _FAINT)),
+        )[0]
+        flux[z] -= (amplitudes @ terms * reciprocal(root)).reshape(flux[z].shape)
+    return flux

@@ -1,0 +1,149 @@
+"""The total flux of a line that may have a halo, from the radial profile of its narrow-band image.
+
+The profile is compared with a grid of shapes: a Moffat core of any size, with or without an exponential halo.
+The flux is the median over that grid, each shape counted by its likelihood and its prior. A faint point
+source thus keeps the small error of a point source, and a halo is counted as far as the data show it.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.stages._numerics.discs import disc_profile
+from muse_empbh.stages.measure.models import WINGS_START, wings_at
+
+Array = NDArray[np.float64]
+
+_SIZES = np.exp(0.13 * np.sinh(np.arange(-26, 17) / 10))
+"""FWHM of the cores over that of the fitted Moffat profile: from 0.42 to 1.4, and most finely spaced near
+1."""
+_WINGS = np.array([0.0, -0.25, -0.16, -0.1, -0.06, -0.03, -0.015, 0.02, 0.05])
+"""What the cores add to the 1/β that is usual at their size. Only the first is tried with a halo."""
+_WINGS_PRIOR = np.array([0.4, 0.01, 0.03, 0.06, 0.1, 0.13, 0.14, 0.09, 0.04])
+"""How common each of them is. Fitted."""
+_SCALES, _SCALE_PRIOR = np.geomspace(0.35, 2.9, 8), 0.42
+"""Scale lengths of the halos over the typical one, and the standard deviation of their logarithm."""
+_SHARES, _SHARE_PRIOR = np.linspace(0.07, 0.91, 13), (0.65, 0.18)
+"""Shares of the flux in the halo, and their mean and standard deviation among Lyα emitters."""
+_WITH_HALO = 0.5
+"""The prior probability of a halo. Fitted, so that points and halos are both measured without bias."""
+_POINT, _RESOLVED = (0.0, 0.05), (0.35, 0.55)
+"""The mean and standard deviation of ln(core / FSF) for a core that is nearly a point, and for any other."""
+_POINTS = (0.75, 0.97)
+"""The share of the cores that are nearly points: without a halo, and with one. Fitted."""
+_MISFIT = 0.025
+"""Share of the light in a ring by which a real profile differs from the nearest on the grid. Fitted."""
+_HALO_ERROR = 0.06
+"""Share of a halo's flux that is unknown because it is never quite exponential. Fitted."""
+_SEEN = 0.95
+"""The probability of a halo from which its share and scale are given."""
+_ONE_SIGMA = (0.159, 0.5, 0.841)
+"""Quantiles: the median, and a standard deviation to each side of it."""
+
+
+class Rings(NamedTuple):
+    """The mean of an image in rings about a line, in spaxels."""
+
+    radius: Array
+    value: Array
+    weight: Array
+    """The inverse variance of ``value``."""
+
+
+class Halo(NamedTuple):
+    """NaN unless the data show a halo. The scale length is in spaxels."""
+
+    share: float = np.nan
+    share_error: float = np.nan
+    scale: float = np.nan
+    scale_error: float = np.nan
+
+
+class Total(NamedTuple):
+    """A flux in the image's unit."""
+
+    flux: float
+    shape_variance: float
+    """The relative variance of the flux that comes from not knowing the shape."""
+    halo: Halo
+
+
+def total_flux(rings: Rings, size: float, fsf: float, beta: float, typical_scale: float) -> Total:
+    """The flux of a line whose Moffat fit has the FWHM ``size``. The rings stand on an unknown pedestal."""
+    sizes = size * _SIZES
+    wings = np.clip(wings_at(sizes, fsf, beta) + _WINGS[:, None], *WINGS_START)[..., None]
+    steep = (2**wings - 1) * 4 / sizes[:, None] ** 2
+    cores = (1 + steep * rings.radius**2) ** (-1 / wings) * (1 / wings - 1) * steep / np.pi
+    radii, table = _halo_table(round(fsf, 1), round(beta, 1), round(typical_scale, 1))
+    halos = np.exp([np.interp(rings.radius, radii, row) for row in table])
+
+    weight = rings.weight / (1 + rings.weight * (_MISFIT * rings.value) ** 2)
+    cores, halos, data = (
+        (a - (a @ weight)[..., None] / weight.sum()) * np.sqrt(weight)
+        for a in (cores.reshape(-1, len(weight)), halos, rings.value)
+    )
+    # The shapes are each core alone, then a table of (sizes, scales, shares).
+    on_core, on_halo, core_power, halo_power = (
+        cores @ data,
+        halos @ data,
+        (cores**2).sum(1),
+        (halos**2).sum(1),
+    )
+    usual, share = np.s_[: len(sizes), None, None], _SHARES
+    mixed = 2 * (cores[: len(sizes)] @ halos.T)[..., None] * share * (1 - share)
+    overlap = np.append(on_core, on_core[usual] * (1 - share) + on_halo[:, None] * share)
+    power = np.append(
+        core_power, core_power[usual] * (1 - share) ** 2 + halo_power[:, None] * share**2 + mixed
+    )
+    flux = overlap / power
+    evidence = 0.5 * flux * np.abs(overlap)
+    odds = np.exp(evidence - evidence.max()) * _prior(np.log(sizes / fsf))
+    odds /= odds.sum()
+
+    likely = odds > 1e-5 * odds.max()
+    low, median, high = _quantiles(flux[likely], odds[likely])
+    halo, by_halo = Halo(), odds[len(cores) :].reshape(mixed.shape).sum(axis=0)
+    if by_halo.sum() > _SEEN:
+        # Half a step of the grid is the least error.
+        shares = _moments(share, by_halo.sum(axis=0), np.diff(_SHARES)[0] / 2)
+        log, error = _moments(
+            np.log(typical_scale * _SCALES), by_halo.sum(axis=1), np.diff(np.log(_SCALES))[0] / 2
+        )
+        halo = Halo(*shares, np.exp(log), np.exp(log) * error)
+    # A halo that might lurk under a point draws out the upper side, which counts as far as it is likely.
+    error = (median - low + by_halo.sum() * (high - median)) / (1 + by_halo.sum()) / median
+    return Total(median, error**2 + (_HALO_ERROR * by_halo.sum(axis=0) @ share) ** 2, halo)
+
+
+def _prior(log_size: Array) -> Array:
+    """The prior probability of each shape, up to a factor."""
+    point, resolved = (_bell(log_size, *law) / law[1] * np.gradient(log_size) for law in (_POINT, _RESOLVED))
+    bare, in_halo = (share * point + (1 - share) * resolved for share in _POINTS)
+    halos = np.outer(_bell(np.log(_SCALES), 0, _SCALE_PRIOR), _bell(_SHARES, *_SHARE_PRIOR))
+    return np.append(
+        (1 - _WITH_HALO) * np.outer(_WINGS_PRIOR, bare), _WITH_HALO * np.outer(in_halo, halos / halos.sum())
+    )
+
+
+def _bell(values: Array, mean: float, sigma: float) -> Array:
+    return np.exp(-0.5 * ((values - mean) / sigma) ** 2)
+
+
+def _quantiles(values: Array, weights: Array) -> Array:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(_ONE_SIGMA, below / weights.sum(), values[order])
+
+
+def _moments(values: Array, weights: Array, least_error: float) -> tuple[float, float]:
+    mean = float(values @ weights / weights.sum())
+    return mean, float(np.sqrt((values - mean) ** 2 @ weights / weights.sum() + least_error**2))
+
+
+@lru_cache(256)
+def _halo_table(fsf: float, beta: float, typical_scale: float) -> tuple[Array, Array]:
+    """Radii, and at those the logarithm of each halo's surface brightness."""
+    radii = np.sinh(np.linspace(0, 5, 50))
+    return radii, np.log([disc_profile(radii, typical_scale * scale, fsf, beta) for scale in _SCALES])
