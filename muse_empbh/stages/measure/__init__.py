@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
+from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.cutouts import Box, map_cutouts
@@ -69,6 +70,8 @@ _OUTGROWN = 1.3
 """Factor by which the box that a line needs must exceed its first one, to be measured again. Fitted."""
 _CAUTION = 2
 """Standard errors taken off the fitted size and width for that, so that noise enlarges no box."""
+_BRIGHTER = 2
+"""Factor by which a line in another's box must outshine it to be subtracted first. Fitted."""
 _LOST = 1.5
 """FWHM of the FSF. A fit that moves this far on a sky line has found the sky's residual. Fitted."""
 
@@ -149,6 +152,10 @@ def measure_lines(
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
 
+    def within(row: int, along: float, across: float) -> NDArray[np.intp]:
+        near = by_channel[slice(*np.searchsorted(channels, [z[row] - along, z[row] + along + 1]))]
+        return near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) <= across]
+
     def fit_rows(rows: list[int], earlier: Fits | None = None, rigid: bool = False) -> Fits:
         reaches = [_reach(width[row], size[row], params) for row in rows]
         boxes = [
@@ -158,8 +165,7 @@ def measure_lines(
 
         def fit(index: int, flux: Floats, weight: Floats) -> LineFit | None:
             row, (nz, side, _) = rows[index], flux.shape
-            near = by_channel[slice(*np.searchsorted(channels, [z[row] - nz // 2, z[row] + nz // 2 + 1]))]
-            near = near[np.abs(peaks[near, 1:] - peaks[row, 1:]).max(axis=1) <= side // 2 + reaches[index][1]]
+            near = within(row, nz // 2, side // 2 + reaches[index][1])
             offsets = (peaks[near] - peaks[row]).astype(float)
             for other, offset in zip(near, offsets, strict=True):
                 if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
@@ -177,7 +183,8 @@ def measure_lines(
             )
             return fit_line(flux, weight, guess, correlation)
 
-        return map_cutouts(cube, boxes, fit, resources, _BOX_BYTES)
+        with threadpool_limits(1):  # a threaded product adds up in another order
+            return map_cutouts(cube, boxes, fit, resources, _BOX_BYTES)
 
     on_sky = [
         noise is not None and noise.under_line(*line) > params.sky_noise
@@ -190,7 +197,7 @@ def measure_lines(
     for row, fit in enumerate(results):
         if fit and _outgrows(fit, width[row], size[row], params):
             size[row], width[row] = max(fit.size, fsf[row]), fit.width
-        elif not (fit and (fit.blended or fit.accompanied)):
+        elif not (fit and (fit.blended or _outshone(fit, results, within(row, width[row], halo_reach[row])))):
             continue
         again.append(row)
     for row, fit in zip(again, fit_rows(again, results), strict=True):
@@ -230,6 +237,11 @@ def _outgrows(fit: LineFit, width: float, size: float, params: MeasureParameters
     had = _reach(width, size, params)
     needs = _reach(fit.width - _CAUTION * fit.width_error, fit.size - _CAUTION * fit.size_error, params)
     return needs[0] > _OUTGROWN * had[0] or needs[1] > _OUTGROWN * had[1]
+
+
+def _outshone(fit: LineFit, results: Fits, near: NDArray[np.intp]) -> bool:
+    """Whether the wings of a line nearby could pass for this one's halo."""
+    return any((other := results[row]) and other.flux > _BRIGHTER * fit.flux for row in near)
 
 
 def _apart(one: LineFit | None, other: LineFit, offset: NDArray[np.float64]) -> bool:

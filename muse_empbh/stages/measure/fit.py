@@ -126,8 +126,6 @@ class LineFit(NamedTuple):
     coverage: float
     """The share of the line's flux that falls on valid voxels."""
     blended: bool
-    accompanied: bool
-    """Whether the box holds another line at this wavelength."""
     at_bound: bool
 
 
@@ -236,7 +234,6 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
         separation_error=shape.separation_error,
         coverage=spectral.jacobian[0] @ seen / (spectral.jacobian[0].sum() * image.profile.sum()),
         blended=crowded or bool((beside < _BLENDED * size).any()),
-        accompanied=bool(len(beside)),
         at_bound=guess.rigid or bool(spatial.at_bound[1:4].any() or spectral.at_bound.any()),
     )
 
@@ -295,7 +292,7 @@ def _look_around(
         spectral.jacobian[0, channels] * (1 + 1 / (_FLAT_SNR**2 * image.faintness)), 1
     )
     along_z, spatial = np.array(correlation[0]), wide_variance(np.array(correlation[1:]))
-    band, weight = (values.reshape(wide, wide) for values in voxels.narrow_band(line, quiet))
+    band, weight, summed, variance = voxels.images(line, channels, quiet).reshape(4, wide, wide)
     weight /= spatial * variance_factor(line[channels], along_z)
 
     moffat = image.fit.values + margin * np.array([0, 1, 1, 0, 0, 0, 0, 0])
@@ -305,7 +302,6 @@ def _look_around(
     if guess.rigid or not (total.flux > 0 and fitted > 0):
         total = Total(fitted, total.shape_variance, Halo())
 
-    summed, variance = (values.reshape(wide, wide) for values in voxels.summed(channels, quiet))
     variance *= spatial * variance_factor(np.ones_like(line[channels]), along_z)
     usable = (weight > 0) & ~strangers
     growth = curve_of_growth(summed * usable, variance * usable, guess.fsf)

@@ -54,8 +54,8 @@ def radial_profile(image: Array, weight: Array, moffat: Array, fsf: float) -> tu
 
     outside, side = (squared > (_OUTSIDE * size) ** 2) & (weight > 0), int(_PATCH * fsf) | 1
     residual = weight * (image - (sums(weight * image) * reciprocal(sums(weight)))[ring])
-    signal, variance = ndimage.uniform_filter([residual, weight], (1, side, side), mode="constant")
-    patches = side * signal * np.sqrt(reciprocal(variance))
+    signal, variance = _band(len(image), side) @ np.array([residual, weight]) @ _band(len(image), side)
+    patches = signal * np.sqrt(reciprocal(variance))
     scatter = np.fmax(spread(patches[outside][::3]), 1)
     strangers = outside & (np.abs(patches) > _STRANGER * scatter)
     if strangers.any():
@@ -64,10 +64,9 @@ def radial_profile(image: Array, weight: Array, moffat: Array, fsf: float) -> tu
 
     total = sums(weight)
     used = total > 0
+    bell = 1 / (1 + squared / size**2)
     # A ring stands for the radius at which a Moffat profile of β = 3 has its mean, or it would be too bright.
-    level, value = (
-        sums(weight * values)[used] / total[used] for values in ((1 + squared / size**2) ** -3, image)
-    )
+    level, value = (sums(weight * values)[used] / total[used] for values in (bell * bell * bell, image))
     radius = size * np.sqrt(np.maximum(level ** (-1 / 3) - 1, 0))
     patchy = np.where((radius > fsf) & (scatter > _PATCHY), scatter, 1)
     return Rings(radius, value, total[used] / patchy**2), strangers
@@ -88,6 +87,12 @@ def curve_of_growth(image: Array, variance: Array, fsf: float) -> Growth:
             break
         radius += 1
     return Growth(flux[radius], np.sqrt(variances[radius]), radius)
+
+
+@lru_cache(32)
+def _band(size: int, width: int) -> Array:
+    """The matrix that sums each ``width`` neighbours."""
+    return (np.abs(np.arange(size)[:, None] - np.arange(size)) <= width // 2).astype(float)
 
 
 @lru_cache(8)

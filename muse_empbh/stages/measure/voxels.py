@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics.robust import reciprocal
 
 Array = NDArray[np.float64]
@@ -33,21 +33,19 @@ class Voxels(NamedTuple):
 
     def narrow_band(self, line: Array, quiet: NDArray[np.bool_]) -> tuple[Array, Array]:
         """The amplitude of ``line`` above the ``quiet`` channels in each spaxel, and its weight."""
-        on_weight, off_weight, norm, on, off = self._by_spaxel(line, quiet)
-        ratio = on_weight * reciprocal(off_weight)
-        return (on - ratio * off) * reciprocal(norm), norm**2 * reciprocal(norm + ratio * on_weight)
+        image, weight, _, _ = self.images(line, slice(0, 0), quiet)
+        return image, weight
 
-    def summed(self, channels: slice, quiet: NDArray[np.bool_]) -> tuple[Array, Array]:
-        """The plain sum of some channels above the ``quiet`` ones in each spaxel, and its variance."""
-        _, off_weight, _, _, off = self._by_spaxel(np.zeros(len(quiet)), quiet)
-        count, level_variance = (self.weight[channels] > 0).sum(axis=0), reciprocal(off_weight)
-        image = self.flux[channels].sum(axis=0) - count * off * level_variance
-        return image, reciprocal(self.weight[channels]).sum(axis=0) + count**2 * level_variance
-
-    def _by_spaxel(self, line: Array, quiet: NDArray[np.bool_]) -> Array:
-        sums = np.zeros((5, len(self.used)))
-        _spaxel_sums(self.flux, self.weight, line, quiet.astype(float), sums)
-        return sums * self.used
+    def images(self, line: Array, channels: slice, quiet: NDArray[np.bool_]) -> Array:
+        """`narrow_band`, then the plain sum of some ``channels`` above the same level, and its variance."""
+        sums, summed = np.zeros((8, len(self.used)), np.float32), np.zeros(len(line), np.float32)
+        summed[channels] = 1
+        _spaxel_sums(self.flux, self.weight, np.array([line, quiet, summed], np.float32), sums)
+        on_weight, off_weight, norm, on, off, count, total, variance = sums * self.used.astype(float)
+        level_variance = reciprocal(off_weight)
+        ratio = on_weight * level_variance
+        band = (on - ratio * off) * reciprocal(norm), norm**2 * reciprocal(norm + ratio * on_weight)
+        return np.array([*band, total - count * off * level_variance, variance + count**2 * level_variance])
 
 
 @kernel
@@ -66,13 +64,22 @@ def _channel_sums(flux: Floats, weight: Floats, used: Array, profile: Array, sum
 
 
 @kernel
-def _spaxel_sums(flux: Floats, weight: Floats, line: Array, quiet: Array, sums: Array) -> None:
+def _spaxel_sums(flux: Floats, weight: Floats, factors: Floats, sums: Floats) -> None:
+    on_weight, off_weight, norm, on, off = sums[0], sums[1], sums[2], sums[3], sums[4]
+    count, total, variance, zero = sums[5], sums[6], sums[7], np.float32(0)
     for z in range(len(flux)):
-        on, off = line[z], quiet[z]
-        for k in range(flux.shape[1]):
-            w = weight[z, k]
-            sums[0, k] += on * w
-            sums[1, k] += off * w
-            sums[2, k] += on * on * w
-            sums[3, k] += on * w * flux[z, k]
-            sums[4, k] += off * w * flux[z, k]
+        f, w, line, spaxels = flux[z], weight[z], factors[0, z], uint64(flux.shape[1])
+        if line != 0:
+            for k in range(spaxels):
+                on_weight[k] += line * w[k]
+                norm[k] += line * line * w[k]
+                on[k] += line * w[k] * f[k]
+        if factors[1, z] != 0:
+            for k in range(spaxels):
+                off_weight[k] += w[k]
+                off[k] += w[k] * f[k]
+        if factors[2, z] != 0:
+            for k in range(spaxels):
+                count[k] += np.float32(w[k] > 0)
+                total[k] += f[k] if w[k] > 0 else zero
+                variance[k] += np.float32(1) / w[k] if w[k] > 0 else zero

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
+from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.cutouts import Box, map_cutouts
@@ -162,7 +163,8 @@ def measure_nebulae(
             cube, box, measured, images
         )
 
-    found = map_cutouts(cube, boxes, measure, resources)
+    with threadpool_limits(1):  # a threaded product adds up in another order
+        found = map_cutouts(cube, boxes, measure, resources)
     failed = [np.nan] * len(Measured._fields)
     measured = Measured(
         *np.array([each[0] if each else failed for each in found], float).reshape(-1, len(failed)).T
