@@ -1,6 +1,6 @@
 """The recipe `extended` on mock nebulae, beside the usual search by connected regions.
 
-    python benchmarks/nebulae.py [--seeds 10] [--first-seed 6000] [--case NAME ...]
+    python benchmarks/nebulae.py [--seeds 10] [--first-seed 7000] [--case NAME ...]
 
 The usual search smooths the cube, keeps the voxels above 2σ, and lists the connected regions above some size.
 It is given our cleaned cube, with the objects masked, and its smoothing and size cut are chosen from the
@@ -8,7 +8,6 @@ truth.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -17,9 +16,10 @@ from scipy import ndimage
 
 from muse_empbh import detect
 from muse_empbh.cube import Cube, from_arrays
-from muse_empbh.pipeline import load_recipe, reselect, run_stages
+from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import Mock, match_nebulae, simulate
 from muse_empbh.stages.diffuse import DiffuseParameters
+from muse_empbh.stages.select import select
 
 SHAPE = (3681, 140, 140)
 CASES = {
@@ -62,7 +62,7 @@ def false_share(rows: Table) -> float:
 
 def connected_regions(cube: Cube, mock: Mock) -> dict[float, Table]:
     """For each smoothing, the 150 largest regions above 2σ."""
-    made = run_stages(cube, load_recipe("extended", {"nuisance.zero_level": True}), until="nuisance")
+    made = run_stages(cube, load_recipe("extended"), until="nuisance")
     flux, weight = made["cube"].read()
     sky, found = made["background"].mask, {}
     weight *= sky
@@ -142,25 +142,26 @@ def best_cut(regions: list[dict[float, Table]], most: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=6000)
+    parser.add_argument("--first-seed", type=int, default=7000)
     parser.add_argument("--case", nargs="+", default=list(CASES), choices=list(CASES))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for case in arguments.case:
-        rows, nebulae, regions, seconds, warned = {alpha: [] for alpha in LEVELS}, [], [], 0.0, 0
+        rows, nebulae, regions, warned = {alpha: [] for alpha in LEVELS}, [], [], 0
         first = arguments.first_seed + 100 * list(CASES).index(case)
         for seed in range(first, first + arguments.seeds):
             mock = simulate(SHAPE, seed, **CASES[case])
-            cube, start = in_memory(mock.cube), time.perf_counter()
+            cube = in_memory(mock.cube)
             result = detect(cube, LEVELS[0], recipe="extended")
-            seconds, warned = seconds + time.perf_counter() - start, warned + (not result.header["SYMMETRY"])
+            warned += not result.header["SYMMETRY"]
             for alpha in LEVELS:
-                rows[alpha].append(identify(reselect(result, alpha).lines, mock))
+                kept = select(result.extrema, load_recipe("extended", alpha=alpha)["select"].params).count
+                rows[alpha].append(identify(result.lines[:kept], mock))
             nebulae.append(outcome(rows[LEVELS[0]][-1], mock))
             if case == "nebulae":
                 regions.append(connected_regions(cube, mock))
 
-        print(f"\n## {case}: {seconds / arguments.seeds:.0f} s a field, {warned} symmetry warnings\n")
+        print(f"\n## {case}: {warned} symmetry warnings\n")
         print(
             "| α | FDP | nebulae | galaxies' lines | compact lines | noise | repeats |\n" + "| --- " * 7 + "|"
         )

@@ -1,6 +1,6 @@
 """How well the fluxes of injected lines are measured: bias, and the coverage of the 1-sigma errors.
 
-    python benchmarks/photometry.py [--seeds 60] [--first-seed 6000] [--kind plain|lineless]
+    python benchmarks/photometry.py [--seeds 48] [--first-seed 6000] [--kind plain|lineless]
 
 Lines of known flux are laid on a lattice in mock fields. The continuum and the noise are then estimated
 as in a run, and each line is measured from its nearest voxel with no hint of its shape.
@@ -151,7 +151,7 @@ def print_tables(table: Table) -> None:
         row(shape, flux_cell, [shape])
     wild = table[~((table["FLUX"] > table["flux"] / 3) & (table["FLUX"] < 3 * table["flux"]))]
     print(f"\n{len(wild)} are off by a factor of 3 or more, {np.count_nonzero(wild['FLAGS'])} flagged.\n")
-    if "HALO" not in table.colnames:
+    if "HALO_SHARE" not in table.colnames:
         return
 
     def given(name: str):
@@ -166,8 +166,8 @@ def print_tables(table: Table) -> None:
     row("`FLUX_COG`, point", lambda part: flux_cell(part, "FLUX_COG"), SHAPES[:1])
     row("`FLUX_COG`, halo", lambda part: flux_cell(part, "FLUX_COG"), ["halo"])
     for name, shapes in {"halo": ["halo"], "point": SHAPES[:2], "compact or extended": SHAPES[4:6]}.items():
-        row(f"`HALO` given, {name}", given("HALO"), shapes)
-    row("`HALO`", offset("HALO", "share", 2), ["halo"])
+        row(f"`HALO_SHARE` given, {name}", given("HALO_SHARE"), shapes)
+    row("`HALO_SHARE`", offset("HALO_SHARE", "share", 2), ["halo"])
     row("`HALO_SCALE` (″)", offset("HALO_SCALE", "scale", 2), ["halo"])
     row("`ASYMMETRY`", offset("ASYMMETRY", "skew", 2), [SHAPES[1], "compact", "halo"])
     row("`PEAK_SEP` given, double-peaked", given("PEAK_SEP"), SHAPES[11:])
@@ -177,7 +177,7 @@ def print_tables(table: Table) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seeds", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=48)
     parser.add_argument("--first-seed", type=int, default=6000)
     parser.add_argument("--kind", default="plain", help="lineless adds stars, galaxies and sky residuals")
     arguments = parser.parse_args()

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
@@ -64,6 +65,10 @@ def test_the_examples_on_mocks_and_on_scores_work(small_cube, tmp_path, monkeypa
     (tmp_path / "cube.fits").symlink_to(small_cube)
     assert run_blocks("guide/simulation.md")["outcome"].n_true > 10
     assert run_blocks("guide/scores.md")["found"].rejected[:50].sum() > 40
+
+
+def test_the_example_of_the_nebulae_page_works():
+    assert np.nanmax(run_blocks("guide/nebulae.md")["maps"].velocity) > 50
 
 
 def test_links_outside_the_manual_lead_somewhere():

@@ -83,11 +83,11 @@ def test_the_flux_includes_the_halo_and_its_error_covers(halos):
 
 def test_halos_are_given_where_they_are_and_not_on_points(halos, field):
     truth, found = halos
-    seen = np.isfinite(found["HALO"])
+    seen = np.isfinite(found["HALO_SHARE"])
     assert seen.mean() > 0.4
-    assert np.median((found["HALO"] - truth["HALO"])[seen]) == pytest.approx(0, abs=0.07)
+    assert np.median((found["HALO_SHARE"] - truth["HALO"])[seen]) == pytest.approx(0, abs=0.07)
     assert np.median((1.678 * found["HALO_SCALE"] / truth["HALO_SIZE"])[seen]) == pytest.approx(1, abs=0.15)
-    assert np.isfinite(field[1]["HALO"][field[0]["SIZE"] == 0]).mean() < 0.03
+    assert np.isfinite(field[1]["HALO_SHARE"][field[0]["SIZE"] == 0]).mean() < 0.03
 
 
 def test_the_asymmetry_is_the_injected_skew_and_single_lines_have_no_separation(halos):
@@ -219,6 +219,14 @@ def test_rows_without_a_line_stay_and_are_flagged(count):
     assert found["ID"].tolist() == [7, 3][:count]
     assert np.isnan(found["FLUX"]).all()
     assert all(found["FLAGS"] & LineFlag.POOR_FIT)
+
+
+def test_rows_anywhere_in_a_hostile_field_are_measured_or_flagged():
+    cube = in_memory(simulate((300, 30, 30), 5, "hostile", first_wavelength=5700).cube)
+    z, y, x = np.random.default_rng(0).integers(0, cube.shape, (300, 3)).T
+    found = measure_lines(cube, Table({"X_PIX": x, "Y_PIX": y, "Z_PIX": z}))
+    assert 50 < np.isfinite(found["FLUX"]).sum() < 300
+    assert all(found["FLAGS"][np.isnan(found["FLUX"])] & LineFlag.POOR_FIT)
 
 
 def test_the_collapsing_kernels_agree_with_weighted_least_squares():

@@ -177,7 +177,7 @@ def test_the_patterns_give_back_what_they_took():
     data = nebula + 10 * stripe + 0.1 * rng.standard_normal(x.shape)
     loading = (data * stripe).sum() / (stripe**2).sum()
     left = (data - loading * stripe - data.mean())[None].astype(np.float32)
-    patterns = Patterns(stripe[None], np.array([[loading]]), np.array([True]))
+    patterns = Patterns(stripe[None], np.array([[loading]]), *np.ones((2, 1), bool))
     mended = refit_patterns(left, np.ones_like(left), nebula[None] == 0, patterns)
     assert left[0][nebula > 0].mean() < 2.4
     assert mended[0][nebula > 0].mean() == pytest.approx(3, abs=0.05)

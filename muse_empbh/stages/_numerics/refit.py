@@ -8,11 +8,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.stages._numerics.robust import reciprocal
-from muse_empbh.stages.products import Correction, Nuisance
+from muse_empbh.stages.products import Correction, Noise, Nuisance
 
+SKY_LINE, _FLANK = 1.3, 2
+"""Noise over that between sky lines from which one leaves a residual, and the channels beside it that it
+reaches."""
 _LEAST_SKY = 0.15
 """Share of the box that must lie beside the nebula for the patterns to be fitted there."""
 _UNDER = 0.02
@@ -29,25 +33,41 @@ class Patterns(NamedTuple):
     """(patterns, ny, nx), in units of each voxel's noise."""
     loadings: Floats
     """(nz, patterns): how much of each was subtracted."""
+    patterned: NDArray[np.bool_]
+    """(nz,): the channels to which they are fitted."""
     levelled: NDArray[np.bool_]
-    """(nz,): the channels whose zero level was subtracted."""
-
-    @property
-    def patterned(self) -> NDArray[np.bool_]:
-        """(nz,): the channels to which the maps were fitted."""
-        return np.asarray(self.loadings.any(axis=1))
+    """(nz,): those whose zero level is."""
 
     @classmethod
     def of(cls, cube: Cube, correction: Correction | None) -> Self:
         """None at all, unless the correction is the nuisance model."""
         if isinstance(correction, Nuisance):
-            return cls(correction.maps, correction.loadings, correction.levelled)
+            return cls(
+                correction.maps,
+                correction.loadings,
+                np.abs(correction.loadings).sum(axis=1) > 0,
+                correction.levelled,
+            )
         nz, ny, nx = cube.shape
-        return cls(np.zeros((0, ny, nx), np.float32), np.zeros((nz, 0), np.float32), np.zeros(nz, bool))
+        return cls(np.zeros((0, ny, nx), np.float32), np.zeros((nz, 0), np.float32), *np.zeros((2, nz), bool))
+
+    def also(self, channels: NDArray[np.bool_]) -> Self:
+        """With these channels fitted too. The first fit passes over a sky line that looks like a nebula."""
+        return self._replace(
+            patterned=self.patterned | (channels & bool(len(self.maps))), levelled=self.levelled | channels
+        )
 
     def cut(self, channels: slice, spaxels: tuple[slice, slice] = np.s_[:, :]) -> Self:
         """Those of a box."""
-        return type(self)(self.maps[:, *spaxels], self.loadings[channels], self.levelled[channels])
+        return type(self)(
+            self.maps[:, *spaxels], self.loadings[channels], self.patterned[channels], self.levelled[channels]
+        )
+
+
+def nearby_sky(cube: Cube, noise: Noise | None) -> NDArray[np.float64]:
+    """(nz,): the noise of the strongest sky line that reaches each channel, over that between them."""
+    level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
+    return ndimage.maximum_filter1d(level, 2 * _FLANK + 1).clip(1)
 
 
 def refit_patterns(flux: Floats, weight: Floats, sky: NDArray[np.bool_], patterns: Patterns) -> Floats:
@@ -59,7 +79,7 @@ def refit_patterns(flux: Floats, weight: Floats, sky: NDArray[np.bool_], pattern
             continue
         terms = np.vstack([root / root.max(), maps * (root > 0)], dtype=float)
         first = np.append(0, patterns.loadings[z]) @ terms
-        terms = terms[np.append(patterns.levelled[z], patterns.loadings[z] != 0)]
+        terms = terms[np.append(patterns.levelled[z], np.full(len(maps), patterns.patterned[z]))]
         weighted = terms * np.where(used, 1, _UNDER)
         amplitudes = np.linalg.lstsq(
             weighted @ terms.T,

@@ -21,7 +21,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.bank import Bank
 from muse_empbh.stages._numerics.compact import LARGEST, Compact
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
-from muse_empbh.stages._numerics.refit import Patterns
+from muse_empbh.stages._numerics.refit import Patterns, nearby_sky
 from muse_empbh.stages.diffuse.grouping import Blobs, group_blobs
 from muse_empbh.stages.diffuse.search import CHANNELS, MARGIN, Search
 from muse_empbh.stages.diffuse.slabs import in_cells
@@ -49,8 +49,6 @@ _LARGEST_SHARE = 0.75
 """FWHM of a template over the side of the field, beyond which it could not be told from a channel's level."""
 _SMALLEST = 1.3
 """FWHM of a template over that of the compact one, under which their difference would be all noise."""
-_FLANK = 2
-"""Channels on each side of a sky line that its residual reaches."""
 _SLAB_BYTES = 50
 """That a thread holds for each cell and channel of its slab. Measured."""
 _MEMORY, _OTHER_BYTES = 1.2e9, (380e6, 900)
@@ -146,7 +144,7 @@ def search_diffuse(
         / cell**2,
         sky=in_cells(background.mask, cell) > cell**2 / 2,
         patterns=patterns._replace(maps=in_cells(patterns.maps, cell) / cell),
-        sky_level=ndimage.maximum_filter1d(sky_level, 2 * _FLANK + 1).clip(1),
+        sky_level=nearby_sky(cube, noise),
     )
     slabs = _for_slabs(cube, search.sky.size, resources)
     with threadpool_limits(1):  # a threaded product adds up in another order

@@ -11,14 +11,15 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.bank import Bank, Slab, cover, find_peaks, refined
 from muse_empbh.stages._numerics.compact import Compact
-from muse_empbh.stages._numerics.refit import Patterns
+from muse_empbh.stages._numerics.refit import SKY_LINE, Patterns, refit_patterns
 from muse_empbh.stages._numerics.robust import spread
 from muse_empbh.stages.diffuse.grouping import LEAST_SCORE
 from muse_empbh.stages.diffuse.slabs import (
-    distrust_patterns,
     distrust_places,
+    pattern_doubt,
     read_slab,
     refit_beside_emission,
+    spike_doubt,
 )
 from muse_empbh.stages.diffuse.spread import capped_squares
 from muse_empbh.stages.products import Stars
@@ -37,10 +38,8 @@ _FEWEST_VOXELS, _MOST_SHARE = 4000, 0.1
 _ROUGHNESS = 1.3
 """Share of an object's continuum that counts as noise. Its features are a tenth of that, but alike over
 hundreds of cells. Fitted."""
-_SKY_LINE = 1.3
-"""Noise over that between sky lines, from which a channel's residual may have one sign over the field."""
 _SKY_DOUBT = 1.5
-"""Power of that ratio by which a channel's weight is lowered further, if the sky has left patterns.
+"""Power of a sky line's noise by which a channel's weight is lowered further, if the sky has left patterns.
 Fitted."""
 
 
@@ -105,12 +104,19 @@ class Search:
 
     def _clean(self, slab: Slab, stated: Floats, channels: slice, compact: Compact) -> None:
         sky_level, patterns = self.sky_level[channels], self.patterns.cut(channels)
-        on_sky_line = sky_level > _SKY_LINE
+        on_sky_line = sky_level > SKY_LINE
         compact.subtract_bright(slab, self.bank, self.objects)
-        patterns = patterns._replace(levelled=patterns.levelled | on_sky_line)
+        # What is left of these would pass for emission, and so be left out of the next fit.
+        missed = on_sky_line & ~patterns.patterned & bool(len(patterns.maps))
+        usable = self.sky & (slab.weight > stated / 2)
+        slab.flux[:] = refit_patterns(
+            slab.flux, stated, usable, patterns._replace(patterned=missed, levelled=missed)
+        )
+        patterns = patterns.also(on_sky_line)
         refit_beside_emission(slab, stated, patterns, self.sky, self.bank.correlation)
         distrust_places(slab, self.bank, compact.fwhm)
         slab.weight[:] /= 1 + slab.weight * (np.float32(_ROUGHNESS) * self.objects) ** 2
-        if len(patterns.maps):
-            slab.weight[:] /= sky_level[:, None, None] ** _SKY_DOUBT
-        distrust_patterns(slab, on_sky_line, self.bank.correlation)
+        # Each is measured before any is applied, or one would hide the scatter from the other.
+        doubts = [doubt(slab, on_sky_line, self.bank.correlation) for doubt in (pattern_doubt, spike_doubt)]
+        by_sky = sky_level ** (_SKY_DOUBT if len(patterns.maps) else 0)
+        slab.weight[:] /= (np.maximum(*doubts) * by_sky)[:, None, None]

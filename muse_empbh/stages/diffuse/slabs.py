@@ -16,6 +16,8 @@ from muse_empbh.stages._numerics.refit import Patterns, refit_patterns
 from muse_empbh.stages._numerics.robust import reciprocal, significant
 from muse_empbh.stages.products import Stars
 
+Array = NDArray[np.float64]
+
 _SMOOTHING = 8, 6
 """FWHM in cells and in channels, about 3″ and 8 Å: the scale on which emission is left out of a fit."""
 _EMISSION, _OUTSKIRTS, _REACH = 6.0, 1.5, 12
@@ -30,6 +32,8 @@ _PATCHY = 2.0
 """Standard errors by which their variance must exceed that of the noise."""
 _QUARTILE_ERROR = 4.0
 """The standard error of a variance that is taken from a quartile, times the root of the count."""
+_REGION = 15
+"""Cells on the side of the regions in which neighbouring channels are compared: a large nebula's."""
 _SPIKE = 6.0
 """S/N at which a spectrum is clipped for its scatter: spikes count, but a few lines do not rule it."""
 _ROUGH, _SIDE_ERROR = 3.0, 2.3
@@ -74,7 +78,7 @@ def read_slab(
 
 
 def refit_beside_emission(
-    slab: Slab, stated: Floats, patterns: Patterns, sky: NDArray[np.bool_], correlation: NDArray[np.float64]
+    slab: Slab, stated: Floats, patterns: Patterns, sky: NDArray[np.bool_], correlation: Array
 ) -> None:
     """Mend the channels of strong emission, whose hollows would enter the null sample.
 
@@ -101,8 +105,8 @@ def refit_beside_emission(
     slab.flux[:] = refit_patterns(slab.flux, stated, sky & ~emission & (slab.weight > stated / 2), patterns)
 
 
-def distrust_patterns(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: NDArray[np.float64]) -> None:
-    """Lower the weight of the channels that scatter on a large scale.
+def pattern_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array) -> Array:
+    """What to divide each channel's weight by, for its scatter on a large scale.
 
     Off the sky lines only the quieter sign counts, since a nebula may fill the field.
     """
@@ -127,7 +131,21 @@ def distrust_patterns(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: N
         scatter = np.where(on_sky_line, (high - low) / 2, np.minimum(high, -low))
         own = significant(np.fmax(scatter, 1) ** 2 - 1, _PATCHY * _QUARTILE_ERROR / np.sqrt(count))
         excess = np.maximum(excess, ndimage.maximum_filter1d(own, max(channels // 2, 3)))
-    slab.weight[:] /= (1 + _COHERENT * excess * (1 + _COHERENT * excess))[:, None, None]
+    return 1 + _COHERENT * excess * (1 + _COHERENT * excess)
+
+
+def spike_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array) -> Array:
+    """The same for a sky line whose regions differ from the next channels, as no nebula's do."""
+    signal, weight = (
+        in_cells(v, _REGION).reshape(len(v), -1) for v in (slab.flux * slab.weight, slab.weight)
+    )
+    taps = np.array([-1.0, 2, -1])
+    step = ndimage.convolve1d(signal * reciprocal(weight), taps, axis=0)
+    variance = ndimage.convolve1d(reciprocal(weight), taps**2, axis=0) * wide_variance(correlation[1:])
+    count = np.maximum((weight > 0).sum(axis=1), 1)
+    power = (step**2 * reciprocal(variance) * (weight > 0)).sum(axis=1) / count
+    excess = significant(np.maximum(power - 1, 0), _ROUGH * np.sqrt(2 / count)) * on_sky_line
+    return 1 + _COHERENT * ndimage.maximum_filter1d(excess, 3)
 
 
 def distrust_places(slab: Slab, bank: Bank, fwhm: float) -> None:

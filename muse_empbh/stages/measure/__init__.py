@@ -15,7 +15,8 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, line_flux_unit, measured, peak_voxels
-from muse_empbh.stages.measure.fit import Guess, LineFit, fit_line, light_of
+from muse_empbh.stages.measure.fit import fit_line, light_of
+from muse_empbh.stages.measure.records import Guess, LineFit
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Noise, Variance
 
@@ -37,8 +38,8 @@ COLUMNS = {
     "FWHM_ERR": ("Angstrom", "1-sigma error of FWHM"),
     "SIZE": ("arcsec", "Observed spatial FWHM, FSF included"),
     "SIZE_ERR": ("arcsec", "1-sigma error of SIZE"),
-    "HALO": ("", "Share of FLUX in an exponential halo; NaN if none is seen"),
-    "HALO_ERR": ("", "1-sigma error of HALO"),
+    "HALO_SHARE": ("", "Share of FLUX in an exponential halo; NaN if none is seen"),
+    "HALO_SHARE_ERR": ("", "1-sigma error of HALO_SHARE"),
     "HALO_SCALE": ("arcsec", "Scale length of the halo, before the FSF"),
     "HALO_SCALE_ERR": ("arcsec", "1-sigma error of HALO_SCALE"),
     "FLUX_COG": ("", "Flux within R_COG, with no model and no aperture correction"),

@@ -6,17 +6,14 @@ the total that the radial profile of a wider image gives. Every other estimate i
 order, which gives its error under any correlation.
 """
 
-import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, variance_factor, wide_variance
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages._numerics.robust import reciprocal
-from muse_empbh.stages.measure.halo import Halo, Total, total_flux
 from muse_empbh.stages.measure.models import (
     GAUSSIAN,
     MOFFAT,
@@ -29,6 +26,7 @@ from muse_empbh.stages.measure.models import (
     wings_at,
 )
 from muse_empbh.stages.measure.peaks import fit_shape
+from muse_empbh.stages.measure.records import Correlation, Guess, Image, LineFit
 from muse_empbh.stages.measure.spectrum import (
     LEAST_QUIET,
     away_from,
@@ -37,13 +35,10 @@ from muse_empbh.stages.measure.spectrum import (
     own_channels,
     window,
 )
-from muse_empbh.stages.measure.surroundings import Growth, curve_of_growth, radial_profile
+from muse_empbh.stages.measure.surroundings import look_around
 from muse_empbh.stages.measure.voxels import Voxels
 
 Array = NDArray[np.float64]
-Correlation = tuple[tuple[float, ...], ...]
-"""Between voxels 0, 1, 2... apart along z, y and x."""
-
 _SIZE_PRIOR, _WINGS_PRIOR, _ELLIPTICITY_PRIOR = 0.5, 0.03, 0.12
 """Standard deviations of ln(size), 1/β and each ellipticity before the fit. Fitted, on injected lines.
 
@@ -71,80 +66,8 @@ _BLENDED = 2.5
 """FWHM, on the sky and in wavelength, within which a neighbour's light matters. Fitted."""
 _SAME_LINE = 600
 """km/s within which a second peak that is no row of its own adds to the flux. [N II] is 675 from Hα."""
-_FLAT_SNR = 15
-"""S/N from which a line's wings count as much as its peak in the wide image: a halo may be broader.
-Fitted."""
-
-
-class Guess(NamedTuple):
-    """What is known before the fit, in spaxels and channels."""
-
-    size: float
-    """The spatial FWHM."""
-    width: float
-    """The spectral FWHM."""
-    fsf: float
-    """The FWHM of the FSF."""
-    beta: float
-    neighbours: Array
-    """(rows, 3): the offsets in z, y and x of the other lines nearby."""
-    reach: int
-    """Spaxels to each side of the peak in which its image is fitted. The rest of the box is for its halo."""
-    halo_scale: float
-    """The scale length of a typical halo."""
-    speed: float
-    """The width of a channel in km/s."""
-    rigid: bool = False
-    """Whether to hold the image close to this guess."""
-
-
-class LineFit(NamedTuple):
-    """In spaxels and channels. Positions are offsets from the centre of the box."""
-
-    x: float
-    y: float
-    position_error: float
-    z: float
-    z_error: float
-    flux: float
-    flux_error: float
-    width: float
-    width_error: float
-    size: float
-    size_error: float
-    halo: float
-    halo_error: float
-    halo_scale: float
-    halo_scale_error: float
-    growth_flux: float
-    growth_error: float
-    growth_radius: float
-    asymmetry: float
-    asymmetry_error: float
-    separation: float
-    separation_error: float
-    coverage: float
-    """The share of the line's flux that falls on valid voxels."""
-    blended: bool
-    at_bound: bool
-
-
-class _Image(NamedTuple):
-    """A line's fitted image. The variances allow for the correlated noise."""
-
-    fit: Fit
-    profile: Array
-    """Flat, and of unit integral over the whole plane."""
-    inflation: float
-    """The factor by which the spatial correlation raises the variance of a spectrum extracted with it."""
-    faintness: float
-    """One over the square of the S/N."""
-    held: Array
-    """How the flux responds to each spaxel while the shape is held."""
-    quiet: NDArray[np.bool_]
-    """The channels that give each spaxel's baseline."""
-    position_variance: float
-    log_size_variance: float
+_SECOND_REACH = 2.5
+"""Standard deviations of that peak that are then summed."""
 
 
 def fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlation) -> LineFit | None:
@@ -173,8 +96,8 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
     side, middle = 2 * guess.reach + 1, slice(wide // 2 - guess.reach, wide // 2 + guess.reach + 1)
     matrices = [_matrix(lags, n) for lags, n in zip(correlation, (nz, side, side), strict=True)]
     spaxels, in_line, beside = _share_out(guess, wide)
-    inner = (np.ascontiguousarray(box[:, middle, middle]).reshape(nz, -1) for box in (flux, weight))
-    voxels = Voxels(next(inner), next(inner), spaxels[middle, middle].ravel())
+    inner = [np.ascontiguousarray(box[:, middle, middle]).reshape(nz, -1) for box in (flux, weight)]
+    voxels = Voxels(inner[0], inner[1], spaxels[middle, middle].ravel())
     offsets = np.arange(nz) - nz // 2
     to_neighbour = np.abs(offsets[:, None] - in_line).min(axis=1, initial=np.inf)
     line = np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / guess.width) ** 2) * (np.abs(offsets) < to_neighbour)
@@ -194,8 +117,8 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
     other, width = shape.second
     if shape.separation * guess.speed < _SAME_LINE and first < other < last:
         start, stop = (
-            max(min(start, round(other - 2.5 * width)), first),
-            min(max(stop, round(other + 2.5 * width) + 1), last),
+            max(min(start, round(other - _SECOND_REACH * width)), first),
+            min(max(stop, round(other + _SECOND_REACH * width) + 1), last),
         )
     line_flux, response = integrate(spectrum, sigma, spectral, start, stop, taken)
     whitened = np.vstack([response, spectral.influence[1:]]) * sigma
@@ -204,7 +127,7 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
     size, sigma_z = 2 * np.exp(spatial.values[3]), np.exp(spectral.values[2])
     faintness = min(image.faintness, 1 / _LEAST_SNR**2)
     whole = Voxels(flux.reshape(nz, -1), weight.reshape(nz, -1), spaxels.ravel())
-    total, growth = _look_around(whole, image, spectral, slice(start, stop), guess, correlation)
+    total, growth = look_around(whole, image, spectral, slice(start, stop), guess, correlation)
     # The unseen outskirts of a point source are the FSF's, but those of a resolved object are a guess.
     outskirts = (1 - seen.max() + _PROFILE_ERROR) * max(1 - (guess.fsf / size) ** 2, 0)
     flux_variance += line_flux**2 * (total.shape_variance + outskirts**2)
@@ -240,7 +163,7 @@ def _fit_line(flux: Floats, weight: Floats, guess: Guess, correlation: Correlati
 
 def _measure_image(
     voxels: Voxels, line: Array, busy: NDArray[np.bool_], guess: Guess, correlation: list[Array]
-) -> _Image | None:
+) -> Image | None:
     """Fit the image that the spectrum ``line`` picks out. The ``busy`` channels are known to hold lines."""
     c_z, c_y, c_x = correlation
     side = len(c_x)
@@ -267,7 +190,7 @@ def _measure_image(
     variances = (maps * (c_y @ maps @ c_x)).sum(axis=(1, 2))
     whitened = line * np.sqrt(information)
     flux, x, y, log_size = variances * (whitened @ c_z @ whitened) / (whitened @ whitened)
-    return _Image(
+    return Image(
         fit,
         profile,
         variances[0] * held_weight,
@@ -277,35 +200,6 @@ def _measure_image(
         (x + y) / 2,
         log_size,
     )
-
-
-def _look_around(
-    voxels: Voxels, image: _Image, spectral: Fit, channels: slice, guess: Guess, correlation: Correlation
-) -> tuple[Total, Growth]:
-    """From the whole box: the total flux over that of the fitted image, and the curve of growth."""
-    wide = math.isqrt(len(voxels.used))
-    margin, quiet = wide // 2 - guess.reach, image.quiet.copy()
-    quiet[max(channels.start - 2, 0) : channels.stop + 2] = False
-    quiet &= quiet.sum() >= LEAST_QUIET
-    line = np.zeros(len(quiet))
-    line[channels] = np.minimum(
-        spectral.jacobian[0, channels] * (1 + 1 / (_FLAT_SNR**2 * image.faintness)), 1
-    )
-    along_z, spatial = np.array(correlation[0]), wide_variance(np.array(correlation[1:]))
-    band, weight, summed, variance = voxels.images(line, channels, quiet).reshape(4, wide, wide)
-    weight /= spatial * variance_factor(line[channels], along_z)
-
-    moffat = image.fit.values + margin * np.array([0, 1, 1, 0, 0, 0, 0, 0])
-    rings, strangers = radial_profile(band, weight, moffat, guess.fsf)
-    total = total_flux(rings, 2 * np.exp(moffat[3]), guess.fsf, guess.beta, guess.halo_scale)
-    fitted = image.held.dot(band[margin : wide - margin, margin : wide - margin].ravel())
-    if guess.rigid or not (total.flux > 0 and fitted > 0):
-        total = Total(fitted, total.shape_variance, Halo())
-
-    variance *= spatial * variance_factor(np.ones_like(line[channels]), along_z)
-    usable = (weight > 0) & ~strangers
-    growth = curve_of_growth(summed * usable, variance * usable, guess.fsf)
-    return total._replace(flux=total.flux / fitted), growth
 
 
 @lru_cache(256)

@@ -100,6 +100,8 @@ def total_flux(rings: Rings, size: float, fsf: float, beta: float, typical_scale
     _fit_shapes(*products, _SHARES, flux, evidence)
     odds = np.exp(evidence - evidence.max()) * _prior(np.log(sizes / fsf))
     odds /= odds.sum()
+    if not np.isfinite(odds[0]):
+        return Total(np.nan, 0, Halo())
 
     likely = odds > _NEGLIGIBLE * odds.max()
     low, median, high = _quantiles(flux[likely], odds[likely])

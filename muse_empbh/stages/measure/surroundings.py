@@ -1,5 +1,6 @@
 """A line's narrow-band image out to several arcseconds: its radial profile, and its curve of growth."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,8 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh.stages._numerics.profiles import variance_factor, wide_variance
 from muse_empbh.stages._numerics.robust import reciprocal, spread
-from muse_empbh.stages.measure.halo import Rings
+from muse_empbh.stages.measure.halo import Halo, Rings, Total, total_flux
+from muse_empbh.stages.measure.models import Fit
+from muse_empbh.stages.measure.records import Correlation, Guess, Image
+from muse_empbh.stages.measure.spectrum import LEAST_QUIET
+from muse_empbh.stages.measure.voxels import Voxels
 
 Array = NDArray[np.float64]
 
@@ -26,6 +32,11 @@ _PATCHY = 1.25
 _LEAST_RADIUS, _LOOK_AHEAD = 2.0, 1.5
 """FWHM of the FSF: the smallest aperture of the curve of growth, and the width of the ring that may extend
 it."""
+_FLAT_SNR = 15
+"""S/N from which a line's wings count as much as its peak in the wide image: a halo may be broader.
+Fitted."""
+_FEWEST_RINGS = 4
+"""That a profile needs, to fix a flux, a pedestal and a shape."""
 _STILL_RISING = 1.0
 """Standard errors that this ring's flux must reach."""
 
@@ -38,7 +49,43 @@ class Growth(NamedTuple):
     radius: float
 
 
-def radial_profile(image: Array, weight: Array, moffat: Array, fsf: float) -> tuple[Rings, NDArray[np.bool_]]:
+def look_around(
+    voxels: Voxels, image: Image, spectral: Fit, channels: slice, guess: Guess, correlation: Correlation
+) -> tuple[Total, Growth]:
+    """From the whole box: the total flux over that of the fitted image, and the curve of growth."""
+    wide = math.isqrt(len(voxels.used))
+    margin, quiet = wide // 2 - guess.reach, image.quiet.copy()
+    quiet[max(channels.start - 2, 0) : channels.stop + 2] = False
+    quiet &= quiet.sum() >= LEAST_QUIET
+    line = np.zeros(len(quiet))
+    line[channels] = np.minimum(
+        spectral.jacobian[0, channels] * (1 + 1 / (_FLAT_SNR**2 * image.faintness)), 1
+    )
+    unknown = Total(1, 0, Halo()), Growth(np.nan, np.nan, np.nan)
+    if not line.any():
+        return unknown
+    along_z, spatial = np.array(correlation[0]), wide_variance(np.array(correlation[1:]))
+    band, weight, summed, variance = voxels.images(line, channels, quiet).reshape(4, wide, wide)
+    weight /= spatial * variance_factor(line[channels], along_z)
+
+    moffat = image.fit.values + margin * np.array([0, 1, 1, 0, 0, 0, 0, 0])
+    rings, strangers = _radial_profile(band, weight, moffat, guess.fsf)
+    if len(rings.radius) < _FEWEST_RINGS:
+        return unknown
+    total = total_flux(rings, 2 * np.exp(moffat[3]), guess.fsf, guess.beta, guess.halo_scale)
+    fitted = image.held.dot(band[margin : wide - margin, margin : wide - margin].ravel())
+    if guess.rigid or not (total.flux > 0 and fitted > 0):
+        total, fitted = Total(1, total.shape_variance, Halo()), 1
+
+    variance *= spatial * variance_factor(np.ones_like(line[channels]), along_z)
+    usable = (weight > 0) & ~strangers
+    growth = _curve_of_growth(summed * usable, variance * usable, guess.fsf)
+    return total._replace(flux=total.flux / fitted), growth
+
+
+def _radial_profile(
+    image: Array, weight: Array, moffat: Array, fsf: float
+) -> tuple[Rings, NDArray[np.bool_]]:
     """The means in rings shaped as ``moffat`` is, and the spaxels that hold other things.
 
     The images are square, and ``weight`` allows for the correlation of the noise over many spaxels.
@@ -72,7 +119,7 @@ def radial_profile(image: Array, weight: Array, moffat: Array, fsf: float) -> tu
     return Rings(radius, value, total[used] / patchy**2), strangers
 
 
-def curve_of_growth(image: Array, variance: Array, fsf: float) -> Growth:
+def _curve_of_growth(image: Array, variance: Array, fsf: float) -> Growth:
     """The flux in growing circles about the middle of a square image."""
     circles = _circles(len(image))
     flux, variances = circles @ image.ravel(), circles @ variance.ravel()

@@ -13,7 +13,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.compact import LARGEST, Compact
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
-from muse_empbh.stages._numerics.refit import Patterns
+from muse_empbh.stages._numerics.refit import SKY_LINE, Patterns, nearby_sky
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import channel_speed, line_flux_unit, peak_voxels
 from muse_empbh.stages.nebulae.aperture import LAST_REACH, Blobs, connected
@@ -137,6 +137,8 @@ def measure_nebulae(
     )
     correlation = WHITE_NOISE if noise is None else noise.correlation
     fitted = Patterns.of(cube, correction)
+    if len(fitted.maps):
+        fitted = fitted.also(nearby_sky(cube, noise) > SKY_LINE)
 
     def measure(row: int, flux: Floats, weight: Floats) -> tuple[Measured, Nebula] | None:
         box, own = boxes[row], blobs[row]
