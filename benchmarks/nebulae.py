@@ -3,11 +3,12 @@
     python benchmarks/nebulae.py [--seeds 10] [--first-seed 7000] [--case NAME ...]
 
 The usual search smooths the cube, keeps the voxels above 2σ, and lists the connected regions above some size.
-It is given our cleaned cube, with the objects masked, and its smoothing and size cut are chosen from the
-truth.
+It is given our cleaned cube, with the objects masked. Its smoothing, its size cut and whether to mask the sky
+lines are chosen from the truth.
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -60,29 +61,33 @@ def false_share(rows: Table) -> float:
     return false / max(false + (rows["is"] == NEBULA).sum(), 1)
 
 
-def connected_regions(cube: Cube, mock: Mock) -> dict[float, Table]:
-    """For each smoothing, the 150 largest regions above 2σ."""
+def connected_regions(cube: Cube, mock: Mock) -> dict[str, Table]:
+    """For each smoothing, with and without the sky lines: the 150 largest regions above 2σ."""
     made = run_stages(cube, load_recipe("extended"), until="nuisance")
     flux, weight = made["cube"].read()
-    sky, found = made["background"].mask, {}
-    weight *= sky
-    for arcsec in SMOOTHINGS:
-        sigma = np.array([1, *[arcsec / cube.pixel_scale] * 2])
-        variance = ndimage.gaussian_filter(weight, sigma / 2**0.5, mode="constant", truncate=3)
-        snr = ndimage.gaussian_filter(flux * weight, sigma, mode="constant", truncate=3)
-        snr /= np.sqrt(np.where(variance > 1e-3 * variance.mean(), variance, np.inf))
-        # As is usual, the noise is rescaled to the scatter of each channel, here over a few of them.
-        snr /= np.maximum(
-            ndimage.median_filter(1.4826 * np.median(np.abs(snr[:, sky][:, ::5]), axis=1), 15), 1e-9
-        )[:, None, None]
+    weight *= ndimage.binary_erosion(made["background"].mask, iterations=2, border_value=1)
+    nz, ny, nx = cube.shape
+    signal, weight = (a.reshape(nz, ny // 2, 2, nx // 2, 2).sum(axis=(2, 4)) for a in (flux * weight, weight))
+    sky, found = weight.sum(axis=0) > 0, {}
+    off_sky_lines = ndimage.maximum_filter1d(made["noise"].sky_level, 5) < 1.3
+    for arcsec, masked in itertools.product(SMOOTHINGS, (False, True)):
+        sigma = np.array([1, *[arcsec / cube.pixel_scale / 2] * 2])
+        used = (off_sky_lines | (not masked))[:, None, None]
+        variance = ndimage.gaussian_filter(weight * used, sigma / 2**0.5, mode="constant", truncate=3)
+        snr = ndimage.gaussian_filter(signal * used, sigma, mode="constant", truncate=3)
+        snr /= np.sqrt(np.where(used & (weight > 0), variance, np.inf))
+        # As is usual, the noise of each channel is raised to its scatter.
+        scatter = 1.4826 * np.median(np.abs(snr[:, sky]), axis=1)
+        snr /= np.maximum(scatter, np.median(scatter[scatter > 0]))[:, None, None]
         labels, _ = ndimage.label(snr > 2)
         sizes, boxes = np.bincount(labels.ravel())[1:], ndimage.find_objects(labels)
         rows = []
         for index in np.argsort(-sizes)[:150]:
             own = np.where(labels[boxes[index]] == index + 1, snr[boxes[index]], 0)
             peak = np.add(np.unravel_index(own.argmax(), own.shape), [side.start for side in boxes[index]])
-            rows.append((*peak, sizes[index]))
-        found[arcsec] = identify(Table(rows=rows, names=("Z_PIX", "Y_PIX", "X_PIX", "voxels")), mock)
+            rows.append((*(peak * [1, 2, 2]), 4 * sizes[index]))
+        name = f"σ = {arcsec}″" + ", sky lines masked" * masked
+        found[name] = identify(Table(rows=rows, names=("Z_PIX", "Y_PIX", "X_PIX", "voxels")), mock)
     return found
 
 
@@ -126,17 +131,19 @@ def print_recovery(nebulae: Table) -> None:
         )
 
 
-def best_cut(regions: list[dict[float, Table]], most: float) -> str:
-    """The most nebulae that any smoothing and size cut give at a mean FDP of at most ``most``."""
-    options = [(0, 0.0, 0)]
-    for arcsec in SMOOTHINGS:
-        for cut in np.unique(np.concatenate([field[arcsec]["voxels"] for field in regions]))[::-1]:
-            kept = [field[arcsec]["is",][field[arcsec]["voxels"] >= cut] for field in regions]
-            if (share := np.mean([false_share(rows) for rows in kept])) <= most:
-                options.append((sum((rows["is"] == NEBULA).sum() for rows in kept), arcsec, cut))
-            elif share > 0.7 and max(map(len, kept)) > 30:
-                break
-    return "{} (σ = {}″, {} voxels)".format(*max(options))
+def best_cut(regions: list[dict[str, Table]], most: float, forgiven: bool) -> str:
+    """The most nebulae that any variant and size cut give at a mean FDP of at most ``most``.
+
+    If ``forgiven``, compact lines are not held against it, as if they had been removed by eye.
+    """
+    options = [(0, "none", 0)]
+    for name in regions[0]:
+        fields = [(field[name]["is"].value, field[name]["voxels"].value) for field in regions]
+        for cut in np.unique([voxels for _, voxels in fields]):
+            kept = [kind[(voxels >= cut) & ~(forgiven & (kind == COMPACT))] for kind, voxels in fields]
+            if np.mean([false_share({"is": kind}) for kind in kept]) <= most:
+                options.append((sum((kind == NEBULA).sum() for kind in kept), name, cut))
+    return "{} ({}, {} voxels)".format(*max(options))
 
 
 def main() -> None:
@@ -174,11 +181,11 @@ def main() -> None:
         if len(nebulae[0]):
             print_recovery(vstack(nebulae))
         if regions:
+            print("\nNebulae found by connected regions:")
             ours = np.mean([false_share(field) for field in rows[LEVELS[0]]])
-            print(
-                f"\nConnected regions, at our FDP: {best_cut(regions, ours)}; "
-                f"at α: {best_cut(regions, LEVELS[0])}"
-            )
+            for most, forgiven in itertools.product((ours, LEVELS[0]), (False, True)):
+                label = f"FDP {most:.2f}" + ", compact lines forgiven" * forgiven
+                print(f"  {label}: {best_cut(regions, most, forgiven)}")
 
 
 if __name__ == "__main__":

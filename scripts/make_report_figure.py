@@ -18,7 +18,7 @@ from muse_empbh.simulate import simulate
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 WINDOW, WIDTH = (1280, 1400), 960
-NEBULAE = (0, 465, 1280, 1330)
+NEBULAE = (0, 517, 1280, 1249)
 """The part of the page that holds their table."""
 
 
