@@ -67,6 +67,7 @@ def test_the_examples_on_mocks_and_on_scores_work(small_cube, tmp_path, monkeypa
     assert run_blocks("guide/scores.md")["found"].rejected[:50].sum() > 40
 
 
+@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 def test_the_example_of_the_nebulae_page_works():
     assert np.nanmax(run_blocks("guide/nebulae.md")["maps"].velocity) > 50
 

@@ -58,9 +58,8 @@ _WIDTHS = 5
 """FWHM of the line that its box reaches to each side, which leaves line-free channels for the baseline."""
 _SPAXELS = (4, 40)
 """The least and most spaxels to each side: enough for the fit's eight parameters, and a bound on its time."""
-_HALO_SCALE, _MOST_HALO_SCALE = 0.55, 1.5
-"""The scale length of a typical Lyα halo in arcseconds, and its bound in FWHM of the FSF, for narrow
-fields."""
+_HALO_SCALE, _HALO_BOUNDS = 2.75, (0.5, 1.5)
+"""Spaxels: the scale length of a typical Lyα halo, 0.55″ in the wide field; and its bounds over the FSF."""
 _HALO_REACH = 9
 """Such scale lengths that the box reaches to each side, which leaves sky around a halo of twice that size."""
 _BOX_BYTES = 192_000_000
@@ -147,7 +146,7 @@ def measure_lines(
     size = fsf * measured(lines, "TEMPLATE_SIZE", 1)
     width = measured(lines, "TEMPLATE_FWHM", _DEFAULT_WIDTH * cube.channel_width) / cube.channel_width
     correlation = ((1.0,),) * 3 if noise is None else tuple(map(tuple, noise.correlation.tolist()))
-    halo_scale = np.minimum(_HALO_SCALE / cube.pixel_scale, _MOST_HALO_SCALE * fsf)
+    halo_scale = np.clip(_HALO_SCALE, _HALO_BOUNDS[0] * fsf, _HALO_BOUNDS[1] * fsf)
     halo_reach = np.minimum(np.ceil(_HALO_REACH * halo_scale), _SPAXELS[1])
     speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
