@@ -85,6 +85,23 @@ OPTIONS = {
         sets="counterparts.file",
         by_name=True,
     ),
+    "exposure": Option(
+        Path,
+        "FILE",
+        "A single exposure of the cube, or a quoted glob. Peaks on which they disagree are dropped.",
+        (),
+        sets="exposures.files",
+        of_one_cube=True,
+        by_name=True,
+    ),
+    "differences": Option(
+        int,
+        "N",
+        "Enlarge the null sample with this many differences of the exposures, at most one fewer than those.",
+        sets="differences.count",
+        of_one_cube=True,
+        by_name=True,
+    ),
     "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),
     "max_memory": Option(str, "SIZE", "A cap on resident memory, such as 1GB."),
 }

@@ -12,6 +12,8 @@ __all__ = ["Resources", "available_cpus"]
 
 T = TypeVar("T")
 R = TypeVar("R")
+LIBRARY_BYTES = 380e6
+"""What a search holds before it reads a voxel. Measured."""
 
 
 def available_cpus() -> int:

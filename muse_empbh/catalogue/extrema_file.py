@@ -23,6 +23,7 @@ from muse_empbh.stages.products import (
     Members,
     Peaks,
     Scope,
+    Sightings,
     Template,
 )
 
@@ -75,11 +76,13 @@ def read_extrema(path: Path) -> dict[str, Any]:
         members = None
         if "MEMBERS" in hdus:
             members = Members(_read_peaks(path, hdus["MEMBERS"]), _read_peaks(path, hdus["MEMBER_OF"]))
-        identities = counterparts = None
+        identities = counterparts = sightings = None
         if "IDENTITIES" in hdus:
             identities = Identities(hdu_table(hdus["IDENTITIES"]), hdu_table(hdus["PREDICTED"]))
         if "CP_WEIGHT" in hdus:
             counterparts = Counterparts(image("CP_WEIGHT"), hdu_table(hdus["COUNTERPARTS"]), facts["radius"])
+        if "SIGHTINGS" in hdus:
+            sightings = Sightings(tuple(facts["exposures"]), hdu_table(hdus["SIGHTINGS"]))
         extrema = Extrema(
             _read_peaks(path, hdus["MAXIMA"]),
             _read_peaks(path, hdus["MINIMA"]),
@@ -90,6 +93,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
             members=members,
             identities=identities,
             counterparts=counterparts,
+            sightings=sightings,
         )
         channels, spaxels = facts.get("channels"), image("TESTED")
         scope = Scope(
@@ -171,6 +175,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         yield from (table_hdu(identities.sources, "IDENTITIES"), table_hdu(identities.lines, "PREDICTED"))
     if counterparts := result.extrema.counterparts:
         yield table_hdu(counterparts.objects, "COUNTERPARTS")
+    if sightings := result.extrema.sightings:
+        yield table_hdu(sightings.peaks, "SIGHTINGS")
 
     channels, spaxels = result.scope.channels, result.scope.spaxels
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
@@ -203,6 +209,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "recipe": result.recipe,  # users edit recipe.toml for their next run
         "channels": [channels.start, channels.stop] if channels else None,
         "radius": counterparts.radius if counterparts else None,
+        "exposures": sightings.names if sightings else None,
     }
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 

@@ -1,13 +1,11 @@
 """A result as a folder of files."""
 
-import hashlib
 import os
 import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
 
-import xxhash
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
@@ -19,6 +17,7 @@ from muse_empbh.catalogue.nebulae_file import read_nebulae, write_nebulae
 from muse_empbh.catalogue.regions import region_text
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.text import fits_text
+from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
 
 __getattr__ = forward(__name__)
@@ -33,7 +32,7 @@ def write_catalogue(result: ResultData, folder: Path) -> None:
     primary.header["XDIGEST"] = write_extrema(result, folder / "extrema.fits"), KEYWORDS["XDIGEST"]
     if result.nebulae is not None:
         write_nebulae(result, folder / "nebula-maps.fits")
-        primary.header["NDIGEST"] = _digest(folder / "nebula-maps.fits"), KEYWORDS["NDIGEST"]
+        primary.header["NDIGEST"] = digest(folder / "nebula-maps.fits"), KEYWORDS["NDIGEST"]
     for note in result.notes:
         for line in textwrap.wrap(f"WARNING: {fits_text(note)}", 72, subsequent_indent="  "):
             primary.header.add_comment(line)
@@ -78,14 +77,9 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
 def _checked(path: Path, expected: str) -> Path:
     if not path.is_file():
         raise InputError(f"{path} is missing. {_RERUN}")
-    if _digest(path) != expected:
+    if digest(path) != expected:
         raise InputError(f"{path} is damaged, or from another run than catalogue.fits. {_RERUN}")
     return path
-
-
-def _digest(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
 
 
 def _check_version(header: fits.Header, path: Path) -> None:

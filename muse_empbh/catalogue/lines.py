@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from muse_empbh.catalogue.columns import described
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.stages.hypotheses import with_counterparts
-from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Template
+from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Template, rows_at
 from muse_empbh.stages.select import Selection
 
 __all__ = ["line_tables"]
@@ -64,6 +64,8 @@ def line_tables(
         columns["SOURCE_SCORE"] = sources[rank]
     if extrema and extrema.counterparts:
         columns |= _matches(peaks, extrema.counterparts, grid.pixel_scale)
+    if extrema and extrema.sightings:
+        columns |= _agreement(peaks, extrema.sightings.maxima)
     table = described(columns)
     lines, candidates = table[:count].copy(), table[count:].copy()
     candidates.remove_columns(["SOURCE_ID", "OBVIOUS", "FLAGS"])
@@ -77,4 +79,13 @@ def _matches(peaks: Peaks, found: Counterparts, pixel: float) -> dict[str, objec
         "CP_ID": np.append(found.objects["ID"].value, "")[row],
         "CP_SEP": np.where(np.isfinite(distance), distance * pixel, np.nan),
         "CP_WEIGHT": found.weight[peaks.y, peaks.x],
+    }
+
+
+def _agreement(peaks: Peaks, seen: Table) -> dict[str, object]:
+    rows = rows_at(seen, peaks)  # -1 takes the appended blank
+    counts = {name: np.append(seen[name].value, np.int16(0))[rows] for name in ("N_EXP", "N_EXP_OUT")}
+    return {
+        **counts,
+        **{name: np.append(seen[name].value, np.nan)[rows] for name in ("EXP_CHI2", "EXP_PVALUE")},
     }

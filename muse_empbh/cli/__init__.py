@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     try:
         with _plain_warnings(), _clean_termination():
-            app(args=argv, prog_name="muse-empbh")
+            app(args=_spread(sys.argv[1:] if argv is None else argv), prog_name="muse-empbh")
     except InputError as error:
         complain("error", str(error))
     except OSError as error:
@@ -54,6 +54,17 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     except MemoryError:
         complain("error", "out of memory. Pass a lower --max-memory or --threads, or cut the cube.")
     sys.exit(2)
+
+
+def _spread(arguments: Sequence[str]) -> list[str]:
+    """Repeat ``--exposure`` before each file of a glob that the shell expanded, once the cube is named."""
+    if len(arguments) < 2 or arguments[1].startswith("-"):
+        return list(arguments)
+    spread: list[str] = []
+    for word in arguments:
+        follows_file = spread[-2:-1] == ["--exposure"] and not word.startswith("-")
+        spread += ["--exposure", word] if follows_file else [word]
+    return spread
 
 
 def _show_version(asked: bool) -> None:

@@ -60,6 +60,10 @@ def print_summary(result: Result, folder: Path) -> None:
         say("  these are counts of sources: the FDR is that of SOURCES, and LINES lists their lines")
     floor = _counted(header["FLOOR"], per)
     say(f"  resolution floor: {floor}; rule of thumb: n >= {header['NADVISED']:,}")
+    if sightings := result.extrema.sightings:
+        signs = sightings.dropped["SIGN"]
+        dropped = f"{(signs > 0).sum():,} maxima and {(signs < 0).sum():,} minima"
+        say(f"  {len(sightings.names)} exposures: they disagree on {dropped}, which were dropped")
     if "SYMMETRY" in header:
         say(f"  symmetry check: {'passed' if header['SYMMETRY'] else 'FAILED, see the warning'}")
 

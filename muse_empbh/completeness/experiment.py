@@ -21,13 +21,14 @@ from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match, truth_table
-from muse_empbh.simulate.lines import complete_lines
+from muse_empbh.simulate.lines import complete_lines, inject_into
+from muse_empbh.simulate.matching import MATCH_ARCSEC, MATCH_CHANNELS
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.placement import random_places
 from muse_empbh.stages._numerics.discs import HALF_LIGHT_PER_SCALE
 from muse_empbh.stages.hypotheses import hypotheses
 from muse_empbh.stages.line_table import measured, peak_voxels
-from muse_empbh.stages.products import Extrema, Scope
+from muse_empbh.stages.products import Exposures, Extrema, Scope
 
 _VOXELS_PER_LINE = 50_000
 """In each round. Denser lines would raise the noise that the stages measure."""
@@ -35,7 +36,6 @@ _COMPACT = 0.8
 """Half-light radius in arcseconds beyond which the lines of a round are fewer, in proportion to their
 area."""
 _APART_ARCSEC, _APART_CHANNELS = 2.4, 20
-_MATCH_ARCSEC, _MATCH_CHANNELS = 0.8, 5
 _PILOT_LINES = 100
 
 
@@ -121,8 +121,8 @@ def measure_completeness(
         )
     # A large or broad line peaks further from its centre.
     tolerances = {
-        "radius": max(_MATCH_ARCSEC, params.size),
-        "channels": max(_MATCH_CHANNELS, params.line_fwhm / 2 / source.channel_width),
+        "radius": max(MATCH_ARCSEC, params.size),
+        "channels": max(MATCH_CHANNELS, params.line_fwhm / 2 / source.channel_width),
     }
     fluxes = np.geomspace(*params.flux_range or _flux_range(real, lines, threshold), params.flux_levels)
     lines["FLUX"] = np.resize(fluxes, len(lines))
@@ -137,13 +137,15 @@ def measure_completeness(
         source,
         max(1, int(real["extrema"].test_volume / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2)),
     )
+    exposures = real.get("exposures", Exposures()).members
     del real
 
     search = replace(recipe, steps=scoring_steps(recipe.steps))
     score = np.full(len(lines), np.nan)
     for number, members in enumerate(rounds, 1):
         progress(f"round {number} of {len(rounds)}")
-        found = run_stages(inject(source, lines[members]), search, resources)["extrema"]
+        given = {"exposures": Exposures(tuple(inject_into(each, lines[members]) for each in exposures))}
+        found = run_stages(inject(source, lines[members]), search, resources, given=given)["extrema"]
         rows = _above(replace(found, counterparts=counterparts), scope, threshold)
         matched = match(rows, lines[members], **tolerances)
         true = (matched.line >= 0) & ~matched.repeated

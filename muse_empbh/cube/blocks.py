@@ -12,11 +12,11 @@ from muse_empbh.resources import Resources
 __all__ = ["channel_ranges", "map_blocks"]
 
 R = TypeVar("R")
-_CACHED_VOXELS = 450_000
+CACHED_VOXELS = 450_000
 
 
 def channel_ranges(
-    cube: Cube, resources: Resources, start: int = 0, stop: int | None = None, voxels: int = _CACHED_VOXELS
+    cube: Cube, resources: Resources, start: int = 0, stop: int | None = None, voxels: int = CACHED_VOXELS
 ) -> list[range]:
     """Split channels into blocks, by default small enough to stay in the processor's cache."""
     nz, ny, nx = cube.shape

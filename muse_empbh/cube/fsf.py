@@ -25,6 +25,7 @@ _REFERENCE = 7000.0
 _SLOPE = -0.3
 """FWHM ∝ wavelength ** slope: between Kolmogorov's -0.2 and the -0.35 of the Ultra Deep Field."""
 _DEFAULT_FWHM = 0.7
+NO_MODEL = "No FSF model was read from the header."
 _NARROW_FIELD_PIXEL = 0.05
 _NARROW_FIELD_FWHM_PIXELS = 3.5
 _NARROW_FIELD_RANGE = (1, 20)
@@ -50,6 +51,11 @@ def moffat_fsf(fwhm: float, beta: float, wavelength: NDArray[np.float64], origin
     return FSF(widths, np.full_like(widths, beta), f"{origin}: {fwhm:.3g}″ at 7000 Å, Moffat β = {beta:g}")
 
 
+def reference_fwhm(fsf: FSF, wavelength: NDArray[np.float64]) -> float:
+    """The ``fwhm`` with which `moffat_fsf` comes nearest."""
+    return float(np.median(fsf.fwhm / (wavelength / _REFERENCE) ** _SLOPE))
+
+
 def assumed_fsf(
     cards: Cards,
     wavelength: NDArray[np.float64],
@@ -68,7 +74,7 @@ def assumed_fsf(
         default = max(_DEFAULT_FWHM, pixel_scale), "the default"
         fwhm, origin = _seeing(cards, _SEEING, *_SEEING_RANGE) or default
     fsf = moffat_fsf(fwhm, params.beta, wavelength, origin)
-    notes.append(f"No FSF model was read from the header. Using {fsf.origin}. If you know it, pass --fwhm.")
+    notes.append(f"{NO_MODEL} Using {fsf.origin}. If you know it, pass --fwhm.")
     return fsf
 
 

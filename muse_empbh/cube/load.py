@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,24 +73,35 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     ((500, 30, 30), (100, 30, 30))
     """
 
-    def load(name: str, contents: Callable[[LoadParameters], Contents]) -> Cube:
-        return load_or_refuse(lambda p: _assemble(contents(p), name, p, need_variance), params)
-
     if isinstance(source, Cube):
         with naming(source.name):
             return _adjusted(source, params)
     if isinstance(source, str | os.PathLike):
-        read = cache(read_hdus)  # rehearsals must not unpack a file again
-        with naming(source):
-            return load(Path(source).name, lambda p: file_contents(source, p, need_variance, read=read))
+        return open_file(source, params, need_variance)[0]
     if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
         name = Path(source.filename).name if source.filename else "mpdaf cube"
         with naming(name):
-            return load(name, lambda p: mpdaf_contents(source, p, need_variance))
+            return _load(name, lambda p: mpdaf_contents(source, p, need_variance), params, need_variance)
     raise InputError(
         f"A {type(source).__name__} is not a cube. Give a path or an mpdaf Cube, or wrap arrays with "
         "muse_empbh.cube.from_arrays."
     )
+
+
+def open_file(
+    path: str | os.PathLike[str], params: LoadParameters, need_variance: bool = True
+) -> tuple[Cube, Contents]:
+    """The cube in a file, and its arrays as they are stored."""
+    # Rehearsals must not unpack a file again.
+    find = partial(file_contents, path, need_variance=need_variance, read=cache(read_hdus))
+    with naming(path):
+        return _load(Path(path).name, find, params, need_variance), find(params)
+
+
+def _load(
+    name: str, find: Callable[[LoadParameters], Contents], params: LoadParameters, need_variance: bool
+) -> Cube:
+    return load_or_refuse(lambda p: _assemble(find(p), name, p, need_variance), params)
 
 
 def from_arrays(

@@ -17,6 +17,8 @@ from muse_empbh.errors import InputError
 
 __all__ = ["OpenFile", "Stack"]
 
+CUT_SHORT = "The cube's file was cut short while it was being read. Run again."
+
 
 class OpenFile:
     """A file that stays open for as long as something may read it, even if it is renamed or replaced."""
@@ -34,7 +36,7 @@ class OpenFile:
         while rest.size:
             count = os.preadv(self.descriptor, [rest[: 1 << 30].data], offset)
             if count == 0:
-                raise InputError("The cube's file was cut short while it was being read. Run again.")
+                raise InputError(CUT_SHORT)
             rest, offset = rest[count:], offset + count
 
 
@@ -49,12 +51,16 @@ class Stack:
     scale: float = 1.0
     zero: float = 0.0
     blank: int | None = None
+    place: tuple[OpenFile, int] | None = None
+    """The file and the byte at which the numbers start, if they lie there in this order."""
 
     @classmethod
     def on_disk(cls, file: OpenFile, offset: int, shape: tuple[int, int, int], dtype: np.dtype[Any]) -> Stack:
         """The array that starts at byte ``offset``."""
         plane = math.prod(shape[1:]) * dtype.itemsize
-        return cls(shape, dtype, lambda start, out: file.fill(offset + start * plane, out))
+        return cls(
+            shape, dtype, lambda start, out: file.fill(offset + start * plane, out), place=(file, offset)
+        )
 
     @classmethod
     def in_memory(cls, array: NDArray[Any]) -> Stack:
@@ -69,12 +75,16 @@ class Stack:
             for k in range(len(out)):
                 self.fill(self.shape[0] - 1 - start - k, out[k : k + 1])
 
-        return replace(self, fill=fill)
+        return replace(self, fill=fill, place=None)
 
     def values(self, start: int, count: int = 1) -> NDArray[Any]:
         """New planes of values: as stored when no scaling applies, otherwise float64 with NaN for blanks."""
         stored = np.empty((count, *self.shape[1:]), self.dtype)
         self.fill(start, stored)
+        return self.decoded(stored)
+
+    def decoded(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """The values of some stored numbers, as `values` gives them."""
         if self._unscaled:
             return stored
         values = stored.astype(np.float64) * self.scale + self.zero

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from functools import lru_cache
 
 from astropy import units as u
 
@@ -53,12 +54,23 @@ def variance_factor(flux_unit: str, stated: str, power: int) -> float:
     return float(f"{unit.to(flux**power):.12g}")
 
 
+def conversion(stated: str, wanted: str) -> float | None:
+    """What brings values from one unit to another, or None if nothing can. An unknown unit fits any."""
+    given, target = (
+        u.dimensionless_unscaled if unit is None else unit for unit in map(_parse, (stated, wanted))
+    )
+    if given.is_equivalent(target):
+        return float(f"{given.to(target):.12g}")
+    return None if given.bases and target.bases else 1.0
+
+
 def _spell_flam(match: re.Match[str]) -> str:
     power = int(match[3] or 1)
     scale = f"1e{-int(match[2]) * power} " if match[2] else ""
     return f"{scale}erg{power} s{-power} cm{-2 * power} Angstrom{-power}"
 
 
+@lru_cache
 def _parse(stated: str) -> u.UnitBase | None:
     stated = _FLAM.sub(_spell_flam, stated)
     for pattern, spelling in _SPELLINGS:

@@ -1,6 +1,7 @@
 """A catalogue from deep imaging, read from its file and laid on the cube."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,9 @@ class CounterpartParameters(Parameters):
         identifier = find_column(table, ["ID", "NUMBER", "NAME"])
         ids = np.asarray(table[identifier]).ravel() if identifier else np.arange(1, len(placed) + 1)
         return Table({"ID": ids.astype(str), **sky, "MAG": self._magnitudes(table, len(placed))})[placed]
+
+    def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
+        self.read()
 
     def _column(self, table: Table, key: str, usual: list[str]) -> str:
         given = getattr(self, key)

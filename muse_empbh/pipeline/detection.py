@@ -140,8 +140,9 @@ def run_recipe(
         "fsf": source.fsf.origin,
         "flux_unit": source.flux_unit,
     }
-    if recipe.files:
-        counts["digests"] = {str(file): digest(file) for file in recipe.files}
+    # The exposures' own stage records them, without reading them whole.
+    if files := [file for file, parameter in recipe.files.items() if parameter != "exposures.files"]:
+        counts["digests"] = {str(file): digest(file) for file in files}
     parameters, seconds = recipe.load.model_dump(mode="json"), time.perf_counter() - start
     function, makes = "muse_empbh.cube:load_cube", ("source", "cube")
     loading = Record("load", function, parameters, [source.name], makes, counts, source.notes, seconds)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
-from muse_empbh.resources import Resources, available_cpus
+from muse_empbh.resources import LIBRARY_BYTES, Resources, available_cpus
 
 __all__ = ["fit_in_memory", "make_resources"]
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(ib?|b?)\s*", re.IGNORECASE)
 _MOST_THREADS = 1024
-_SEARCH_BYTES = (380e6, 850, 0.12)
+_SEARCH_BYTES = (LIBRARY_BYTES, 850, 0.12)
 """The least that the default recipe runs in: the libraries, the filter's window for each spaxel, and the
 extrema for each voxel. Measured."""
 _RESULT_BYTES = (350e6, 350, 0.12)

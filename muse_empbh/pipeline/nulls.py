@@ -5,11 +5,12 @@ negated minima join Y. Cubes are taken one at a time, and only their extrema are
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 from xxhash import xxh3_128_hexdigest
 
@@ -21,10 +22,10 @@ from muse_empbh.fdr import rule_of_thumb
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.recipes import Recipe
-from muse_empbh.pipeline.runner import load_source, run_stages
+from muse_empbh.pipeline.runner import Products, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, Summary, Variance
+from muse_empbh.stages.products import Background, Exposures, Extrema, Noise, Peaks, Summary, Variance
 
 __all__ = ["BlackboxParameters", "NullCubeParameters", "add_null_cubes", "draw_null_cubes"]
 
@@ -61,6 +62,30 @@ class BlackboxParameters(Parameters):
     max_scores: int = Field(100_000_000, ge=1, description="Refuse to draw a larger null sample than this.")
 
 
+@dataclass(frozen=True, eq=False)
+class NullSample:
+    """The null sample of ``extrema`` as it grows, cube by cube."""
+
+    extrema: Extrema
+    samples: list[Peaks] = field(default_factory=list)
+    summary: Summary = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, found: Extrema, signs: list[Peaks], sky: NDArray[np.bool_], name: str) -> None:
+        """Take the peaks of one cube that lie on ``sky``, and check them against the cube's own minima."""
+        self.samples.append(sample := Peaks.concatenate([peaks[sky[peaks.y, peaks.x]] for peaks in signs]))
+        number = len(self.samples)
+        self.summary[f"scores_{number}"] = len(sample)
+        self.summary[f"volume_{number}"] = len(signs) * int(found.valid_channels[sky].sum(dtype=np.int64))
+        self.summary[f"tail_ratio_{number}"], mismatch = _compare(self.extrema.minima.score, [sample], name)
+        self.notes.extend(mismatch)
+
+    def joined(self) -> Extrema:
+        """``extrema`` with all of it."""
+        volume = sum(int(self.summary[f"volume_{number + 1}"]) for number in range(len(self.samples)))
+        return _enlarged(self.extrema, self.samples, volume, self.summary, self.notes)
+
+
 @in_phase(Phase.NULL)
 def add_null_cubes(
     source: Cube,
@@ -74,12 +99,10 @@ def add_null_cubes(
     if not params.files:
         raise InputError("The null_cubes stage has no cube. Pass --null-cube FILE, or remove the stage.")
     seen = {_fingerprint(extrema.maxima): "the cube under test"}
-    samples: list[Peaks] = []
-    notes: list[str] = []
-    summary: Summary = {}
-    for number, path in enumerate(params.files, 1):
+    null = NullSample(extrema)
+    for path in params.files:
         cube, same_sky = _load_like(source, path, recipe)
-        found, region = _extrema_of(cube, recipe, background if same_sky else None, resources)
+        found, region = extrema_of(cube, recipe, background if same_sky else None, resources)
         for peaks in (found.maxima, found.minima):
             if (mark := _fingerprint(peaks)) in seen:
                 raise InputError(
@@ -89,16 +112,11 @@ def add_null_cubes(
             seen[mark] = str(path)
         # Another field may have objects of its own, and only its sky is source-free.
         sky = np.ones_like(region.mask) if same_sky else region.mask
-        signs = (found.minima, found.maxima) if params.signs == "both" else (found.minima,)
-        sample = Peaks.concatenate([peaks[sky[peaks.y, peaks.x]] for peaks in signs])
-        samples.append(_on_grid(sample, cube, source))
-        summary[f"scores_{number}"] = len(sample)
-        summary[f"volume_{number}"] = len(signs) * int(found.valid_channels[sky].sum(dtype=np.int64))
-        ratio, mismatch = _compare(extrema.minima.score, [sample], f"the null cube {path.name}")
-        summary[f"tail_ratio_{number}"] = ratio
-        notes += [*(f"Null cube {path.name}: {note}" for note in cube.notes), *mismatch]
-    volume = sum(int(summary[f"volume_{number + 1}"]) for number in range(len(samples)))
-    return _enlarged(extrema, samples, volume, summary, notes)
+        signs = [found.minima, found.maxima] if params.signs == "both" else [found.minima]
+        null.notes.extend(f"Null cube {path.name}: {note}" for note in cube.notes)
+        null.add(found, signs, sky, f"the null cube {path.name}")
+        null.samples[-1] = _on_grid(null.samples[-1], cube, source)
+    return null.joined()
 
 
 @in_phase(Phase.NULL)
@@ -135,7 +153,7 @@ def draw_null_cubes(
     samples: list[Peaks] = []
     volume = 0
     while len(extrema.minima) + sum(map(len, samples)) < wanted:
-        found, _ = _extrema_of(draw(len(samples)), recipe, background, resources)
+        found, _ = extrema_of(draw(len(samples)), recipe, background, resources)
         samples.append(Peaks.concatenate([found.minima, found.maxima]))
         volume += 2 * found.test_volume
         if not len(samples[-1]):
@@ -149,15 +167,20 @@ def draw_null_cubes(
     return _enlarged(extrema, samples, volume, summary, [assumption, *mismatch] if samples else [])
 
 
-def _extrema_of(
-    cube: Cube, recipe: Recipe, background: Background | None, resources: Resources
+def extrema_of(
+    cube: Cube,
+    recipe: Recipe,
+    background: Background | None,
+    resources: Resources,
+    exposures: Exposures | None = None,
 ) -> tuple[Extrema, Background]:
-    """Both signs over the whole field, scored as the maxima under test were."""
+    """Both signs over the whole field, scored as the maxima under test were. ``exposures`` are its own."""
     steps = list(scoring_steps(recipe.steps))
     for index, step in enumerate(steps):
         if getattr(step.params, "segmap", None):  # it is on the grid of the cube under test
             steps[index] = replace(step, params=step.params.model_copy(update={"segmap": None}))
-    given = {} if background is None else {"background": background}
+    given: Products = {"exposures": exposures or Exposures()}
+    given |= {} if background is None else {"background": background}
     products = run_stages(cube, replace(recipe, steps=tuple(steps)), resources, given=given)
     if products["extrema"].null_volume > products["extrema"].test_volume:
         raise InputError(

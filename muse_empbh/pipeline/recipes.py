@@ -16,7 +16,6 @@ from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline._steps import Step, in_running_order
-from muse_empbh.pipeline.counterparts import CounterpartParameters
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage, nearest
 from muse_empbh.pipeline.settings import (
     Overrides,
@@ -32,6 +31,13 @@ from muse_empbh.stages.phases import Phase
 __all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
 
 P = TypeVar("P", bound=Parameters)
+_PLACES = {
+    "consistency": ("evidence", "counterparts", "null"),
+    "counterparts": ("null",),
+    "null_cubes": ("select",),
+    "differences": ("null_cubes", "blackbox", "select"),
+}
+"""The stages that an option may add, and those that each must precede."""
 
 
 @dataclass(frozen=True)
@@ -146,9 +152,9 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     for path, parameter in resolved.files.items():
         if not os.path.isfile(path):
             raise InputError(f"{parameter} names {path}, and there is no such file. Check the path.")
-    for step in resolved.steps:
-        if isinstance(step.params, CounterpartParameters):
-            step.params.read()
+    stages = {step.name: step.params for step in resolved.steps}
+    for params in stages.values():
+        params._check_inputs(stages)
     return resolved
 
 
@@ -201,9 +207,16 @@ def _add_implied(names: list[str], document: dict[str, Any], overrides: dict[str
     per = ((select if isinstance(select, dict) else {}) | overrides.get("select", {})).get("per")
     if str(per).lower() == "source" and "evidence" not in names and "veto" in names:
         names.insert(names.index("veto") + 1, "evidence")
-    for name, before in (("counterparts", "null"), ("null_cubes", "select")):
-        if name in document | overrides and name not in names and before in names:
-            names.insert(names.index(before), name)
+    asked = {*document, *overrides}
+    if "differences" in asked:
+        asked.add("exposures")
+    if "exposures" in asked and "exposures" not in names:
+        names.insert(0, "exposures")
+        asked.add("consistency")
+    for name, later in _PLACES.items():
+        places = [names.index(other) for other in later if other in names]
+        if name in asked and name not in names and places:
+            names.insert(min(places), name)
 
 
 def _step(name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> Step:

@@ -19,6 +19,7 @@ __all__ = ["BUILT_IN", "Stage", "find_stage", "nearest"]
 _GROUP = "muse_empbh.stages"
 
 BUILT_IN = {
+    "exposures": "pipeline.exposures:open_exposures",
     "variance": "stages.variance:model_variance",
     "stars": "stages.stars:subtract_stars",
     "continuum": "stages.continuum:estimate_continuum",
@@ -30,10 +31,12 @@ BUILT_IN = {
     "diffuse": "stages.diffuse:search_diffuse",
     "calibrate": "stages.calibrate:calibrate_scores",
     "veto": "stages.veto:veto_peaks",
+    "consistency": "stages.consistency:check_consistency",
     "evidence": "stages.evidence:weigh_sources",
     "counterparts": "pipeline.counterparts:add_counterparts",
     "null": "stages.null:take_null_sample",
     "symmetry": "stages.symmetry:check_symmetry",
+    "differences": "pipeline.differences:add_differences",
     "null_cubes": "pipeline.nulls:add_null_cubes",
     "blackbox": "pipeline.nulls:draw_null_cubes",
     "select": "stages.select:select",
@@ -46,6 +49,7 @@ BUILT_IN = {
 # The products that a stage makes, by the name of the type it returns. The first is the value itself.
 _MAKES = {
     "Cube": ("cube",),
+    "Exposures": ("exposures",),
     "Correction": ("correction", "cube"),
     "Nuisance": ("correction", "cube"),
     "Variance": ("variance", "cube"),

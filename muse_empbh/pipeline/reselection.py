@@ -24,7 +24,7 @@ from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.phases import Phase
-from muse_empbh.stages.products import Nebulae, SavedNoise, rows_at
+from muse_empbh.stages.products import Exposures, Nebulae, SavedNoise, rows_at
 from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
@@ -189,7 +189,7 @@ def _reopen(result: Result, cube: Any, resources: Resources, readers: Iterable[S
     ]
     if not wanted:
         return {"source": source, "cube": source, "recipe": recipe}
-    given = {"background": result.background} if result.background else {}
+    given = {"exposures": Exposures()} | ({"background": result.background} if result.background else {})
     return run_stages(source, recipe, resources, until=wanted[-1], given=given)
 
 

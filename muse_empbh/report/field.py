@@ -52,13 +52,17 @@ def draw_field(result: ResultData) -> Field:
                 max((top - low) / soft, 1.5)
             )
         caption = "White light."
-    fifth = nx * grid.pixel_scale / 5
-    bar = max(
-        step * 10.0**power for power in range(-9, 9) for step in (1, 2, 5) if step * 10.0**power <= fifth
-    )
+    bar = round_length(nx * grid.pixel_scale / 5)
     stops = wavelength_colours(grid, np.linspace(grid.wavelength[0], grid.wavelength[-1], 9))
     image = png(shade, valid, "gray")
     return Field(nx, ny, image, caption, bar / grid.pixel_scale, f"{bar:g}″", _compass(grid), stops)
+
+
+def round_length(most: float) -> float:
+    """The longest scale bar of 1, 2 or 5 times a power of ten."""
+    return max(
+        step * 10.0**power for power in range(-9, 9) for step in (1, 2, 5) if step * 10.0**power <= most
+    )
 
 
 def _compass(grid: Cube) -> dict[str, tuple[float, float]]:

@@ -1,6 +1,5 @@
 """The maps and the spectrum of a nebula, for the report."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from muse_empbh.cube.model import Cube
+from muse_empbh.report.field import round_length
 from muse_empbh.report.stamps import png, spectrum_paths
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages.products import Nebula
@@ -64,11 +64,10 @@ def draw_nebula(grid: Cube, nebula: Nebula, smoothing: float) -> Panel:
     wavelength, flux, error = nebula.spectrum
     first = z - round((wavelength[0] - grid.wavelength[0]) / grid.channel_width)
     spectrum = spectrum_paths(flux, np.where(error > 0, error, np.nan), slice(first, first + channels))
-    third = nx * grid.pixel_scale / 3
-    bar = max(step for step in np.array([1, 2, 5]) * 10.0 ** math.floor(math.log10(third)) if step <= third)
+    bar = round_length(nx * grid.pixel_scale / 3)
     outlines = _outline(level > 1), _outline(level > 0)
     return Panel(
-        x, grid.shape[1] - y - ny, nx, ny, maps, *outlines, float(bar), spectrum, len(flux), (first, channels)
+        x, grid.shape[1] - y - ny, nx, ny, maps, *outlines, bar, spectrum, len(flux), (first, channels)
     )
 
 

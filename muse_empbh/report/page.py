@@ -58,11 +58,12 @@ def write_report(
     """
     # These bring in matplotlib, which a run without a report must not pay for.
     from muse_empbh.report.charts import draw_charts
+    from muse_empbh.report.exposures import dropped_maxima
     from muse_empbh.report.spectra import BINS
     from muse_empbh.report.stamps import stamp_spaxels
 
-    cube, grid = cube or result.cube, result.grid
-    lines = _rows(result.lines[:_MOST_LINES], grid, cube, resources)
+    cube, grid, sightings = cube or result.cube, result.grid, result.extrema.sightings
+    lines = _rows(result.lines[:_MOST_LINES], result, cube, resources)
     page = _render(
         "report.html",
         result,
@@ -72,7 +73,8 @@ def write_report(
         galaxies=_galaxies(result, lines, cube, resources),
         nebulae=_nebulae(result, lines),
         spectrum_bins=BINS,
-        candidates=_rows(result.candidates[:_CANDIDATES], grid, cube, resources),
+        candidates=_rows(result.candidates[:_CANDIDATES], result, cube, resources),
+        dropped=_rows(dropped_maxima(result), result, cube, resources) if sightings else [],
         flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
         stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
         symmetry=[] if result.symmetry is None else _records(result.symmetry),
@@ -86,8 +88,8 @@ def write_report(
 def summary_html(result: ResultData) -> str:
     """The verdict, the field and the strongest rows, as a fragment that leaves the page around it alone."""
     shown = result.lines[:_MOST_LINES] if len(result.lines) else result.candidates[:_SUMMARY_ROWS]
-    rings = _rows(shown, result.grid, None, Resources())
-    rows = _rows(shown[:_SUMMARY_ROWS], result.grid, result.cube, Resources())
+    rings = _rows(shown, result, None, Resources())
+    rows = _rows(shown[:_SUMMARY_ROWS], result, result.cube, Resources())
     fragment = _render("summary.html", result, result.cube, rings=rings, rows=rows)
     return fragment.encode("utf-8", "backslashreplace").decode()
 
@@ -121,6 +123,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
             for flag, text in FLAG_MEANINGS.items()
         ],
         with_stamps=cube is not None,
+        exposures=result.extrema.sightings.names if result.extrema.sightings else (),
         stamp_channels=CHANNELS,
         **parts,
     )
@@ -131,15 +134,16 @@ def _records(table: Table) -> list[dict[str, Any]]:
     return [dict(zip(table.colnames, values, strict=True)) for values in zip(*columns, strict=True)]
 
 
-def _rows(table: Table, grid: Cube, cube: Cube | None, resources: Resources) -> list[dict[str, Any]]:
+def _rows(table: Table, result: ResultData, cube: Cube | None, resources: Resources) -> list[dict[str, Any]]:
+    from muse_empbh.report.exposures import draw_fluxes
     from muse_empbh.report.field import wavelength_colours
     from muse_empbh.report.stamps import make_stamps
 
     stamps = [None] * len(table) if cube is None else make_stamps(cube, table, resources)
-    colours = wavelength_colours(grid, table["LBDA_OBS"])
+    colours, charts = wavelength_colours(result.grid, table["LBDA_OBS"]), draw_fluxes(result, table)
     return [
-        {**record, "stamp": stamp, "colour": colour}
-        for record, stamp, colour in zip(_records(table), stamps, colours, strict=True)
+        {**record, "stamp": stamp, "colour": colour, "exposures": chart}
+        for record, stamp, colour, chart in zip(_records(table), stamps, colours, charts, strict=True)
     ]
 
 

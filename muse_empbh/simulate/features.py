@@ -60,6 +60,14 @@ class Features(Parameters):
     glowing_patch: bool = Field(False, description="That rectangle has a continuum, and so is an object.")
     sky_left: float = Field(0.0, ge=-1, le=1, description="The share of the sky's spectrum that is left in.")
     scattered_light: float = Field(0.0, ge=0, le=1e6, description="A star's halo: its flux at mid-field.")
+    dithers: int = Field(0, ge=0, le=999, description="The cube is the mean of this many single exposures.")
+    seeing_spread: float = Field(0.3, ge=0, le=0.7, description="Their FWHM differ by up to this share.")
+    depth_spread: float = Field(0.2, ge=0, le=0.7, description="And their noise by up to this one.")
+    cosmic_rays: int | None = Field(
+        None, ge=0, le=10**6, description="Smeared ones, in all of them; by default 100 per 3681×120×120."
+    )
+    satellites: int = Field(1, ge=0, le=100, description="Trails, each across one of them.")
+    movers: int = Field(1, ge=0, le=1000, description="Objects with emission bands that move between them.")
 
 
 _CROWDED = {"stars": True, "galaxies": True, "sky_residuals": True}
@@ -91,6 +99,10 @@ def features_of(kind: str, switches: dict[str, Any]) -> Features:
             raise InputError(f"min_{name} ({low:g}) is above max_{name} ({high:g}). Set both.")
     if features.exposures == 1:
         raise InputError("exposures cannot be 1, since one exposure has no scatter. Give 2 or more, or 0.")
+    if features.dithers == 1:
+        raise InputError("A stack cannot have 1 exposure. Give 2 or more, or 0 for a cube without them.")
+    if features.dithers and features.exposures:
+        raise InputError("STAT cannot come from a scatter when the exposures are simulated. Set exposures=0.")
     if features.exposures and features.noisy_stat:
         raise InputError("STAT cannot come from both the exposures and the counts. Set noisy_stat=false.")
     return features

@@ -1,7 +1,9 @@
 """A cube and its truth in one file."""
 
+import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from astropy.io import fits
 from astropy.table import Table
@@ -21,11 +23,23 @@ def write_with_truth(
     inputs: Iterable[str | os.PathLike[str]] = (),
     objects: Table | None = None,
     nebulae: Table | None = None,
+    transients: Table | None = None,
+    exposures: Sequence[Cube] = (),
 ) -> None:
-    """Write the cube with the extensions ``TRUTH`` and, if there are any, ``OBJECTS`` and ``NEBULAE``."""
-    with output_file(path, overwrite, inputs=inputs) as new:
+    """Write the cube with ``TRUTH`` and an extension for each other table, and its exposures beside it."""
+    with contextlib.ExitStack() as stack:
+        inputs, paths = list(inputs), [Path(path), *exposure_paths(path, len(exposures))]
+        new, *beside = (stack.enter_context(output_file(each, overwrite, inputs=inputs)) for each in paths)
+        for exposure, file in zip(exposures, beside, strict=True):
+            write_cube(exposure, file)
         write_cube(cube, new)
-        others = {name: table for name, table in (("OBJECTS", objects), ("NEBULAE", nebulae)) if table}
-        for name, table in {"TRUTH": truth, **others}.items():
+        others = {"OBJECTS": objects, "NEBULAE": nebulae, "TRANSIENTS": transients}
+        for name, table in {"TRUTH": truth, **{name: each for name, each in others.items() if each}}.items():
             hdu = table_hdu(table, name)
             fits.append(new, hdu.data, hdu.header)
+
+
+def exposure_paths(path: str | os.PathLike[str], count: int) -> list[Path]:
+    """For ``cube.fits``: ``cube-exp001.fits`` and so on."""
+    path = Path(path)
+    return [path.with_name(f"{path.stem}-exp{number:03d}{path.suffix}") for number in range(1, count + 1)]

@@ -1,6 +1,7 @@
 """Tables of emission lines: drawing them at random, completing them, and adding them to a cube."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from muse_empbh.cube.exposures import Exposure
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.simulate.noise import MUSE_CORRELATION, filtered_variance
@@ -88,8 +90,24 @@ def inject(cube: Cube, lines: Table) -> Cube:
     100
     """
     lines = complete_lines(cube, lines)
-    patches = all_patches(cube, lines if "FLUX" in lines.colnames else truth_table(cube, lines))
+    lines = lines if "FLUX" in lines.colnames else truth_table(cube, lines)
+    return _with_patches(cube, all_patches(cube, lines))
 
+
+def inject_into(exposure: Exposure, lines: Table) -> Exposure:
+    """An exposure with completed lines added, as its own seeing shows them."""
+    patches = all_patches(exposure.cube, lines)
+
+    def read_boxes(corners: NDArray[np.int64], shape: tuple[int, int, int]) -> Floats:
+        boxes = exposure.read_boxes(corners, shape)
+        for box, corner in zip(boxes, corners.tolist(), strict=True):
+            patches.add_to(box, corner)
+        return boxes
+
+    return replace(exposure, cube=_with_patches(exposure.cube, patches), read_boxes=read_boxes)
+
+
+def _with_patches(cube: Cube, patches: Patches) -> Cube:
     def add(start: int, flux: Floats, weight: Floats) -> None:
         patches.add_to(flux, (start, 0, 0))
         flux[weight == 0] = 0

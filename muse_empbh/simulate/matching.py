@@ -7,9 +7,11 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from muse_empbh.errors import InputError
+from muse_empbh.stages.line_table import strongest_lines
 
 __all__ = ["Match", "match", "match_sources"]
 
+MATCH_ARCSEC, MATCH_CHANNELS = 0.8, 5.0
 _POSITION = ("X_PIX", "Y_PIX", "Z_PIX")
 
 
@@ -46,7 +48,11 @@ class Match:
 
 
 def match(
-    lines: Table, truth: Table, radius: float = 0.8, channels: float = 5.0, pixel_scale: float | None = None
+    lines: Table,
+    truth: Table,
+    radius: float = MATCH_ARCSEC,
+    channels: float = MATCH_CHANNELS,
+    pixel_scale: float | None = None,
 ) -> Match:
     """Match the rows of a catalogue to the true lines.
 
@@ -120,7 +126,7 @@ def match_sources(lines: Table, truth: Table, **tolerances: float) -> Match:
     (1, 1)
     """
     lines = lines[np.lexsort((-lines["SCORE"], lines["SOURCE_ID"]))]
-    leads = lines[np.unique(lines["SOURCE_ID"], return_index=True)[1]]
+    leads = strongest_lines(lines)
     line = match(leads, truth, **tolerances).line
     owner = np.where(truth["OBJECT_ID"] > 0, truth["OBJECT_ID"], -1 - np.arange(len(truth)))
     true = np.flatnonzero(line >= 0)

@@ -13,25 +13,33 @@ from muse_empbh.cube._random import UnitNoise
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.simulate.artefacts import add_spikes, draw_spikes
+from muse_empbh.simulate.dithers import plain_mean, plan_dithers, stacked_depth
 from muse_empbh.simulate.features import Features, features_of
 from muse_empbh.simulate.instrument import GAIN, Exposure, empty_cube, plan_exposure
 from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, log_uniform, with_snr
 from muse_empbh.simulate.nebulae import draw_nebulae, nebula_patches, quasar_patches, with_fluxes
 from muse_empbh.simulate.noise import MUSE_CORRELATION
 from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_lines
-from muse_empbh.simulate.patches import Corner, Patches
+from muse_empbh.simulate.patches import Corner, Patch, Patches
 from muse_empbh.simulate.population import draw_population, imaging_catalogue, magnitudes
 from muse_empbh.simulate.reduction import LightLeftIn, Stat, draw_patch
 from muse_empbh.simulate.sky import SkyResiduals
+from muse_empbh.simulate.transients import draw_transients
 
 __all__ = ["Mock", "simulate"]
 
 _REFERENCE_SHAPE = (3681, 120, 120)
-_EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the reference shape
+_EMITTERS, _SPIKES, _COSMIC_RAYS, _STARS, _GALAXIES = (
+    150,
+    150,
+    100,
+    3,
+    18,
+)  # in a field of the reference shape
 _SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
 # Each part has its own random stream, so that a switch changes nothing else.
 _NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT, _STAT, _PATCH, _HALO = range(11)
-_POPULATION, _IMAGING, _NEBULAE, _QUASARS = range(11, 15)
+_POPULATION, _IMAGING, _NEBULAE, _QUASARS, _DITHERS, _TRANSIENTS = range(11, 17)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +63,17 @@ class Mock:
     """The objects that deep imaging would list, with ``ID``, ``RA``, ``DEC`` and ``MAG``."""
     nebulae: Table | None = None
     """The nebulae, which are not in ``truth``."""
+    exposures: tuple[Cube, ...] = ()
+    """With ``dithers``: the single exposures, on the grid of their mean ``cube``."""
+    transients: Table | None = None
+    """Their cosmic rays, satellite trails and moving objects."""
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write a MUSE-like FITS cube, in bounded memory, with ``TRUTH``, ``OBJECTS`` and ``NEBULAE``."""
+        """Write a MUSE-like FITS cube with its truth, in bounded memory, and any exposures beside it."""
         from muse_empbh.simulate.files import write_with_truth
 
-        write_with_truth(self.cube, self.truth, path, overwrite, objects=self.objects, nebulae=self.nebulae)
+        tables = {"objects": self.objects, "nebulae": self.nebulae, "transients": self.transients}
+        write_with_truth(self.cube, self.truth, path, overwrite, exposures=self.exposures, **tables)
 
 
 def simulate(
@@ -99,8 +112,8 @@ def simulate(
     if seed < 0:
         raise InputError(f"The seed cannot be {seed}. Give an integer from 0 up.")
 
-    def rng(stream: int) -> np.random.Generator:
-        return np.random.default_rng([seed, stream])
+    def rng(*stream: int) -> np.random.Generator:
+        return np.random.default_rng([seed, *stream])
 
     grid = empty_cube((shape[0], shape[1], shape[2]), features.first_wavelength, features.mosaic)
     grid = replace(grid, header={"OBJECT": f"{kind} mock field, seed {seed}"})
@@ -109,10 +122,18 @@ def simulate(
     )
     if np.isinf(exposure.margin).all():
         raise InputError("The whole mock lies in the sodium gap. Change first_wavelength, or add channels.")
+    if features.dithers:  # their own edges make the rim shallow
+        fields = plan_exposure(grid, rng(_EDGES), sky_lines=False, edges=False, gap=False)
+        exposure = replace(exposure, time=fields.time)
     patch = draw_patch(grid.shape[1:], rng(_PATCH))
     gain = math.sqrt(np.median(exposure.sky_variance) / features.counts) if features.counts else GAIN
-    stat = Stat(features, [seed, _STAT], grid.wavelength, exposure.time, patch, gain)
-    exposure = replace(exposure, time=np.where(patch, exposure.time / features.noisy_patch**2, exposure.time))
+    dithers = plan_dithers(grid, exposure, rng(_DITHERS), features)
+    planned = stacked_depth(dithers) if dithers else exposure
+
+    def with_patch(depth: Exposure) -> Exposure:
+        return replace(depth, time=np.where(patch, depth.time / features.noisy_patch**2, depth.time))
+
+    exposure = with_patch(planned)
     area = math.prod(shape[1:]) / math.prod(_REFERENCE_SHAPE[1:])
     volume = area * shape[0] / _REFERENCE_SHAPE[0]
     objects = draw_objects(grid, rng(_OBJECTS), math.ceil(_STARS * area), math.ceil(_GALAXIES * area))
@@ -121,8 +142,14 @@ def simulate(
     first_id = int(np.max(objects["OBJECT_ID"].value, initial=0)) + 1
     deep = draw_population(grid, rng(_POPULATION), features.population, first_id)
     nebulae = draw_nebulae(grid, rng(_NEBULAE), np.isfinite(exposure.margin), features)
-    quasars = quasar_patches(grid, rng(_QUASARS), nebulae)
-    continuum = Patches(continuum_patches(grid, rng(_SPECTRA), objects) + deep.continuum + quasars)
+
+    def continua(seen: Cube, population: list[Patch]) -> list[Patch]:
+        quasars = quasar_patches(seen, rng(_QUASARS), nebulae)
+        return continuum_patches(seen, rng(_SPECTRA), listed) + population + quasars
+
+    listed = objects
+    usual = continua(grid, deep.continuum)
+    continuum = Patches(usual)
     correlation = MUSE_CORRELATION.copy() if features.correlated else np.ones((3, 1))
 
     def weights(corner: Corner, size: tuple[int, ...]) -> Floats:
@@ -150,19 +177,60 @@ def simulate(
     truth["KIND"].description = "A faint emitter, or a line of a galaxy"
     truth["OBJECT_ID"].description = "The galaxy that the line belongs to; 0 for none"
     nebulae = with_fluxes(grid, nebulae, weights, correlation)
-    scene = _Scene(
-        features,
-        exposure,
-        UnitNoise(correlation, [seed, _NOISE]),
-        (continuum, all_patches(grid, truth), Patches(nebula_patches(grid, nebulae))),
-        SkyResiduals(grid, rng(_SKY)) if features.sky_residuals else None,
-        draw_spikes(grid.shape, rng(_HOT), math.ceil(_SPIKES * volume) * features.hot_pixels),
-        stat,
-        LightLeftIn(grid, rng(_HALO), features, patch),
-    )
-    cube, noise = (replace(grid, read_into=read) for read in (scene.read_all, scene.read_noise))
+
+    def observe(seen: Cube, depth: Exposure, light: list[Patch], *number: int) -> _Scene:
+        """The whole observation, or the exposure of this number. The stack of those has the same faults."""
+        parts = len(dithers) or 1
+        return _Scene(
+            features,
+            with_patch(depth),
+            UnitNoise(correlation, [seed, _NOISE, *number]),
+            (Patches(light), all_patches(seen, truth), Patches(nebula_patches(seen, nebulae))),
+            SkyResiduals(grid, rng(_SKY, *number), math.sqrt(parts)) if features.sky_residuals else None,
+            draw_spikes(
+                grid.shape, rng(_HOT, *number), math.ceil(_SPIKES * volume / parts) * features.hot_pixels
+            ),
+            Stat(features, [seed, _STAT, *number], grid.wavelength, depth.time, patch, gain),
+            LightLeftIn(grid, rng(_HALO), features, patch),
+        )
+
     imaging = imaging_catalogue(grid, rng(_IMAGING), objects)
-    return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging, nebulae)
+    if not dithers:
+        scene = observe(grid, planned, usual)
+        cube, noise = scene.cubes(grid)
+        return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging, nebulae)
+
+    rays = math.ceil(_COSMIC_RAYS * volume) if features.cosmic_rays is None else features.cosmic_rays
+    transients, flashes = draw_transients(dithers, rng(_TRANSIENTS), features, rays)
+    scenes = []
+    for number, (dither, extra) in enumerate(zip(dithers, flashes, strict=True), 1):
+        population = draw_population(dither.grid, rng(_POPULATION), features.population, first_id).continuum
+        # The seeing changes an object's image, and not its flux.
+        pairs = zip(continua(dither.grid, population), usual, strict=True)
+        light = [replace(own, spectrum=other.spectrum) for own, other in pairs]
+        scenes.append(observe(dither.grid, dither.depth, light + extra, number))
+    exposures, noises = zip(
+        *(scene.cubes(d.grid) for scene, d in zip(scenes, dithers, strict=True)), strict=True
+    )
+    cube, noise, spikes = (
+        plain_mean(grid, exposures),
+        plain_mean(grid, noises),
+        vstack([s.spikes for s in scenes]),
+    )
+    return Mock(
+        cube,
+        truth,
+        objects,
+        spikes,
+        noise,
+        correlation,
+        features,
+        seed,
+        imaging,
+        nebulae,
+        exposures,
+        transients,
+    )
 
 
 def _faint_emitters(
@@ -189,6 +257,10 @@ class _Scene:
     spikes: Table
     stat: Stat
     left_in: LightLeftIn
+
+    def cubes(self, grid: Cube) -> tuple[Cube, Cube]:
+        """What is observed, and its noise alone."""
+        return replace(grid, read_into=self.read_all), replace(grid, read_into=self.read_noise)
 
     def _light(self, start: int, flux: Floats, weight: Floats) -> Floats:
         """Fill in the sources and the true weights, and return the standard deviations."""

@@ -21,7 +21,7 @@ _ERRORS = np.array([0.006, 0.008, 0.015, 0.008])
 class SkyResiduals:
     """The residuals of two exposures turned by 90°, so that stripes run along both axes."""
 
-    def __init__(self, cube: Cube, rng: np.random.Generator) -> None:
+    def __init__(self, cube: Cube, rng: np.random.Generator, strength: float = 1.0) -> None:
         _, ny, nx = cube.shape
         # The variance is the sky's photon noise, so it gives the sky's lines too.
         wavelength = np.arange(4750, 9351, cube.channel_width)
@@ -30,6 +30,7 @@ class SkyResiduals:
         continuum = np.full_like(lines, _SKY_CONTINUUM)
         terms = continuum, lines, np.gradient(lines), np.diff(lines, 2, prepend=0, append=0)
         self._terms = _ERRORS * np.array([np.interp(cube.wavelength, wavelength, term) for term in terms]).T
+        self._terms *= strength
         self._knot = (cube.wavelength - cube.wavelength[0]) / _DRIFT_STEP
         knots = int(self._knot[-1]) + 2
 

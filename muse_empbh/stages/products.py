@@ -18,6 +18,8 @@ from muse_empbh.cube.model import BlockFunction, Cube, Floats
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from muse_empbh.cube.exposures import Exposure
+
 __all__ = [
     "Background",
     "Calibration",
@@ -25,6 +27,7 @@ __all__ = [
     "Continuum",
     "Correction",
     "Counterparts",
+    "Exposures",
     "Extrema",
     "Identities",
     "Members",
@@ -36,6 +39,7 @@ __all__ = [
     "Scope",
     "ScoreBlock",
     "Scores",
+    "Sightings",
     "Spread",
     "Stars",
     "Summary",
@@ -44,6 +48,19 @@ __all__ = [
 ]
 
 Summary = dict[str, int | float | str | bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """Those from which the cube was stacked. A null cube may have none."""
+
+    members: tuple[Exposure, ...] = ()
+    summary: Summary = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def halves(self) -> tuple[Exposures, Exposures]:
+        """Every other one, so that each half has its share of each night and each field."""
+        return Exposures(self.members[::2]), Exposures(self.members[1::2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,6 +249,11 @@ class Peaks:
         return np.lexsort((self.x, self.y, self.z, -self.score))
 
     @staticmethod
+    def of(table: Table) -> Peaks:
+        """From the columns ``SCORE``, ``X_PIX``, ``Y_PIX``, ``Z_PIX`` and ``TEMPLATE``."""
+        return Peaks(*(table[name].value for name in ("SCORE", "X_PIX", "Y_PIX", "Z_PIX", "TEMPLATE")))
+
+    @staticmethod
     def concatenate(parts: Sequence[Peaks]) -> Peaks:
         """The rows of all the parts, in order, with the columns that they share."""
         shared = set.intersection(*(set(part.columns()) for part in parts))
@@ -296,6 +318,27 @@ class Counterparts:
     """``ID``, and ``X_PIX`` and ``Y_PIX`` with the offset taken out."""
     radius: float
     """Spaxels within which an object is a peak's counterpart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """The strong peaks of both signs, as each exposure saw them."""
+
+    names: tuple[str, ...]
+    """Of the exposures."""
+    peaks: Table
+    """``SIGN``, the voxel, the earlier ``SCORE`` and its ``FATE``; and for each exposure ``FLUX``,
+    ``FLUX_ERR`` and ``LEFT_OUT``."""
+
+    @property
+    def maxima(self) -> Table:
+        """The rows of the maxima."""
+        return self.peaks[self.peaks["SIGN"] > 0]
+
+    @property
+    def dropped(self) -> Table:
+        """The rows of the peaks that were dropped, of both signs."""
+        return self.peaks[~np.isin(self.peaks["FATE"], ("kept", "lowered"))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -366,6 +409,7 @@ class Extrema:
     """Set, with the ``source_score`` of both signs, by a stage that groups the peaks into sources."""
     identities: Identities | None = None
     counterparts: Counterparts | None = None
+    sightings: Sightings | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -209,3 +209,8 @@ def test_tiny_cubes_run(shape):
 def test_too_little_memory_is_refused():
     with pytest.raises(InputError, match="the search for nebulae needs"):
         detect(simulate((450, 120, 120), emitters=0).cube, recipe="extended", max_memory="430MB")
+
+
+def test_a_test_per_source_is_refused_before_the_search():
+    with pytest.raises(InputError, match="each row is already one"):
+        load_recipe("extended", per="source")

@@ -33,14 +33,21 @@ def command(
         Path | None,
         Option(metavar="FILE", help="Also write the FITS catalogue that deep imaging would give."),
     ] = None,
+    exposures: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Stack it from N dithered exposures with artefacts, and write those beside it."
+        ),
+    ] = None,
 ) -> None:
     """Write a mock MUSE cube, with its true lines in the TRUTH extension."""
     from muse_empbh.catalogue.table_files import write_tables
     from muse_empbh.output import output_file
     from muse_empbh.simulate import simulate
     from muse_empbh.simulate.features import features_of
+    from muse_empbh.simulate.files import exposure_paths
 
-    switches = {}
+    switches: dict[str, object] = {} if exposures is None else {"dithers": exposures}
     for setting in set or ():
         name, equals, value = setting.partition("=")
         if not equals:
@@ -55,3 +62,5 @@ def command(
         mock.write(output, overwrite)
     contents = f"{len(mock.truth)} lines" + (f" and {len(mock.nebulae)} nebulae" if mock.nebulae else "")
     say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {contents}.")
+    if paths := exposure_paths(output, len(mock.exposures)):
+        say(f"Its {len(paths)} exposures are {paths[0]} to {paths[-1].name}.")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import CACHED_VOXELS, channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
@@ -47,7 +47,9 @@ class Apertures:
                     filter_into(image, taps, *work, image)
             _pack(flux, weight, y, x, self._variance[start:], self._caught[start:], start, packed)
 
-        voxels = max(_FEWEST_CHANNELS * math.prod(cube.shape[1:]) if not resources.max_memory else 0, 450_000)
+        voxels = max(
+            _FEWEST_CHANNELS * math.prod(cube.shape[1:]) if not resources.max_memory else 0, CACHED_VOXELS
+        )
         map_blocks(cube, sample, resources, channel_ranges(cube, resources, voxels=voxels))
         return packed
 

@@ -5,6 +5,7 @@ is then taken off the score.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,24 @@ def strong_rows(sides: Sequence[Peaks], scale: Scale, floor: float, fewest: int)
     strong = np.concatenate([side.score[side.score > least] for side in sides])
     ranked = float(np.partition(strong, -fewest)[-fewest]) if len(strong) >= fewest else least
     return [np.flatnonzero(side.score >= min(scale.score(floor), ranked)) for side in sides]
+
+
+def signed(sides: Sequence[Peaks], rows: list[NDArray[np.intp]]) -> tuple[Peaks, NDArray[np.int8]]:
+    """The given rows of the maxima and of the minima as one table, and the sign of each."""
+    both = Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)])
+    return both, np.repeat(np.array([1, -1], np.int8), [len(r) for r in rows])
+
+
+def rescored(
+    sides: Sequence[Peaks], rows: list[NDArray[np.intp]], score: np.ndarray, keep: NDArray[np.bool_]
+) -> list[Peaks]:
+    """Both sides, once the rows of `signed` have a new ``score``, and those not to ``keep`` are gone."""
+    left = []
+    for side, own, part in zip(sides, rows, (slice(len(rows[0])), slice(len(rows[0]), None)), strict=True):
+        scores, kept = side.score.copy(), np.ones(len(side), bool)
+        scores[own], kept[own] = score[part], keep[part]
+        left.append(replace(side, score=scores)[kept])
+    return left
 
 
 def is_snr(scores: Floats, measured: NDArray[np.float64]) -> bool:

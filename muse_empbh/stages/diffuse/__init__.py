@@ -5,6 +5,7 @@ is filtered on a ladder of sizes, and the blobs that this finds are joined into 
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.resources import Resources
+from muse_empbh.resources import LIBRARY_BYTES, Resources
 from muse_empbh.stages._numerics.bank import Bank
 from muse_empbh.stages._numerics.compact import LARGEST, Compact
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
@@ -51,7 +52,7 @@ _SMALLEST = 1.3
 """FWHM of a template over that of the compact one, under which their difference would be all noise."""
 _SLAB_BYTES = 50
 """That a thread holds for each cell and channel of its slab. Measured."""
-_MEMORY, _OTHER_BYTES = 1.2e9, (380e6, 900)
+_MEMORY, _OTHER_BYTES = 1.2e9, (LIBRARY_BYTES, 900)
 """Bytes that the slabs take together without a cap; and that the rest does, in all and for each spaxel."""
 
 
@@ -73,6 +74,10 @@ class DiffuseParameters(Parameters):
         le=5,
         description="The half-light radius in arcseconds up to which a line is no nebula.",
     )
+
+    def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
+        if getattr(stages.get("select"), "per", "") == "source" and "evidence" not in stages:
+            raise InputError("--per source does not apply to nebulae: each row is already one. Leave it out.")
 
 
 @in_phase(Phase.SEARCH)

@@ -15,9 +15,10 @@ from pydantic import Field
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
-from muse_empbh.resources import Resources
+from muse_empbh.resources import LIBRARY_BYTES, Resources
 from muse_empbh.scratch import release_pages
 from muse_empbh.stages._numerics.apertures import APERTURE, BYTES_PER_CHANNEL, Apertures
+from muse_empbh.stages._numerics.blanking import blanked
 from muse_empbh.stages._numerics.profiles import (
     FWHM_PER_SIGMA,
     WHITE_NOISE,
@@ -60,8 +61,8 @@ _USUAL_LINE = 4.0
 """Channels: the FWHM at which the correlation of the noise along the spectrum is allowed for."""
 _SPECTRA_BYTES = (250e6, 2500)
 """What the spectra of one pass may take without a cap on memory: at least, and for each spaxel."""
-_RESIDENT_BYTES, _SPECTRA_SHARE = 380e6, 0.35
-"""Under a cap: what the libraries take, and the share of the rest that the spectra may."""
+_SPECTRA_SHARE = 0.35
+"""Under a cap: the share of what the libraries leave that the spectra may take."""
 
 
 class EvidenceParameters(Parameters):
@@ -120,6 +121,8 @@ def weigh_sources(
     0.086, 1.0
     """
     sides, correlation = (extrema.maxima, extrema.minima), WHITE_NOISE if noise is None else noise.correlation
+    if extrema.sightings:  # what was dropped must not lend a second line to a noise peak
+        cube = blanked(cube, Peaks.of(extrema.sightings.dropped), extrema.templates)
     scale, apertures = scale_of_noise(sides), Apertures(cube, correlation)
     rows = strong_rows(sides, scale, params.floor, _FEWEST)
     rows = [own[side[own].ranking()] for side, own in zip(sides, rows, strict=True)]
@@ -230,7 +233,7 @@ def _seeds_per_pass(cube: Cube, resources: Resources) -> int:
     nz, ny, nx = cube.shape
     budget = max(_SPECTRA_BYTES[0], _SPECTRA_BYTES[1] * ny * nx)
     if resources.max_memory:
-        budget = min(budget, _SPECTRA_SHARE * (resources.max_memory - _RESIDENT_BYTES))
+        budget = min(budget, _SPECTRA_SHARE * (resources.max_memory - LIBRARY_BYTES))
     return max(int(budget / (2 * BYTES_PER_CHANNEL * nz)), 500)
 
 

@@ -183,6 +183,6 @@ def _floor_message(floored: int, floor: int, alpha: float, best: float, best_nul
         f"(best {best:.1f}, against {best_null:.1f}), but with a null sample of this size empBH at alpha = "
         f"{alpha:g} can only return no line or at least {floor}, however bright they are. Noise alone often "
         "leads by a little; a wide lead suggests a real line. See CANDIDATES. To lift the floor, enlarge the "
-        "null sample with --null-cube FILE or --recipe blackbox, or raise --alpha. --method origin has no "
-        "floor, and no guarantee."
+        "null sample with --differences N of your exposures, --null-cube FILE or --recipe blackbox, or raise "
+        "--alpha. --method origin has no floor, and no guarantee."
     )

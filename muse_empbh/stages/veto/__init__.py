@@ -15,7 +15,15 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
-from muse_empbh.stages._numerics.scale import Scale, carry_over, is_snr, scale_of_noise, strong_rows
+from muse_empbh.stages._numerics.scale import (
+    Scale,
+    carry_over,
+    is_snr,
+    rescored,
+    scale_of_noise,
+    signed,
+    strong_rows,
+)
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import UNRESOLVED, Continuum, Extrema, Noise, Peaks, Summary
 from muse_empbh.stages.veto.neighbours import Wings, repeats
@@ -100,28 +108,16 @@ def veto_peaks(
     rows = strong_rows(sides, scale, params.floor, _FEWEST)
     if not any(map(len, rows)):
         return replace(extrema, summary={"examined": 0}, notes=())
-    strong, sign = _signed(sides, rows)
+    strong, sign = signed(sides, rows)
     score, sharp, repeated = examiner.examine(strong, sign, scale)
 
-    kept = []
     summary: Summary = {"examined": len(strong)}
     lowered = score < strong.score - scale.slope
-    for name, side, side_rows, mine in zip(
-        ("maxima", "minima"), sides, rows, (sign > 0, sign < 0), strict=True
-    ):
-        scores, keep = side.score.copy(), np.ones(len(side), bool)
-        scores[side_rows] = score[mine]
-        keep[side_rows] = ~(sharp | repeated)[mine]
-        kept.append(replace(side, score=scores)[keep])
+    for name, mine in (("maxima", sign > 0), ("minima", sign < 0)):
         for fate, which in (("sharp", sharp), ("repeated", repeated), ("lowered", lowered)):
             summary[f"{fate}_{name}"] = int(which[mine].sum())
-    return replace(extrema, maxima=kept[0], minima=kept[1], summary=summary, notes=())
-
-
-def _signed(sides: tuple[Peaks, Peaks], rows: list[NDArray[np.intp]]) -> tuple[Peaks, NDArray[np.int8]]:
-    """The given rows of the maxima and of the minima as one table, and the sign of each."""
-    both = Peaks.concatenate([side[r] for side, r in zip(sides, rows, strict=True)])
-    return both, np.repeat(np.array([1, -1], np.int8), [len(r) for r in rows])
+    maxima, minima = rescored(sides, rows, score, ~(sharp | repeated))
+    return replace(extrema, maxima=maxima, minima=minima, summary=summary, notes=())
 
 
 class _Verdict(NamedTuple):
@@ -144,7 +140,7 @@ class _Examiner:
         sides = self.extrema.maxima, self.extrema.minima
         if (scale := scale_of_noise(sides)) == Scale():
             return scale
-        peaks = self._describe(*_signed(sides, [np.argsort(side.score)[-_PILOT:] for side in sides]))
+        peaks = self._describe(*signed(sides, [np.argsort(side.score)[-_PILOT:] for side in sides]))
         gather(self.cube, [own := peaks.probes()], self.resources)
         return Scale() if is_snr(peaks.score, peaks.snr(own.sums)) else scale
 

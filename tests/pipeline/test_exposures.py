@@ -1,0 +1,250 @@
+"""Runs with the single exposures, on a stack that mpdaf made of them."""
+
+import json
+import os
+import re
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from mpdaf.obj import Cube, CubeList
+
+from muse_empbh import read_result
+from muse_empbh.cube import write_cube
+from muse_empbh.pipeline import load_recipe, reselect, run_recipe, run_stages
+from muse_empbh.resources import Resources
+from muse_empbh.simulate import inject, match, simulate, truth_table
+from muse_empbh.simulate.lines import inject_into
+from muse_empbh.stages.products import Exposures, rows_at
+
+SHAPE = (500, 44, 44)
+LINES = {"emitters": 30, "min_snr": 7, "max_snr": 300, "resolved": False}
+
+
+def stacked(folder, mock):
+    files = [folder / f"night{number}.fits" for number in range(len(mock.exposures))]
+    for exposure, path in zip(mock.exposures, files, strict=True):
+        write_cube(exposure, path)
+    CubeList(list(map(str, files))).combine()[0].write(stack := folder / "stack.fits", savemask="nan")
+    return SimpleNamespace(mock=mock, files=files, stack=stack, recipe=load_recipe(fwhm=0.72, exposure=files))
+
+
+@pytest.fixture(scope="module")
+def field(tmp_path_factory):
+    mock = simulate(SHAPE, 5, dithers=4, cosmic_rays=30, **LINES)
+    return stacked(tmp_path_factory.mktemp("exposures"), mock)
+
+
+@pytest.fixture(scope="module")
+def result(field):
+    return run_recipe(field.stack, field.recipe)
+
+
+def on_artefacts(rows, mock):
+    return (match(rows, mock.transients[mock.transients["KIND"] != "satellite"]).line >= 0) & (
+        match(rows, mock.truth).line < 0
+    )
+
+
+def test_the_artefacts_go_and_the_lines_stay(field, result):
+    alone = run_recipe(field.stack, load_recipe(fwhm=0.72)).lines
+    reached = on_artefacts(alone, field.mock)
+    assert reached.sum() > 20
+    assert np.mean(rows_at(result.lines, alone[reached]) < 0) >= 0.9
+    before, after = (match(lines, field.mock.truth) for lines in (alone, result.lines))
+    assert before.fdp > 0.45
+    assert after.n_true >= before.n_true - 2 > 20
+    assert after.fdp <= 0.2 + 2 * np.sqrt(2 * 0.2 / len(result.lines))
+    assert "N_EXP" not in alone.colnames
+
+
+def test_each_exposure_gives_the_true_flux_in_its_own_seeing(field, result):
+    seen, truth = result.extrema.sightings.maxima, field.mock.truth
+    line = match(seen, truth, radius=0.3, channels=1).line
+    seen, flux = seen[line >= 0], truth["FLUX"].value[line[line >= 0], None]
+    bright = np.all(seen["FLUX_ERR"] < 0.05 * flux, axis=1)
+    assert bright.sum() > 4
+    # A peak lies up to half a voxel off its line, and the template is not its exact shape.
+    np.testing.assert_allclose(np.median((seen["FLUX"] / flux)[bright], axis=0), 1, atol=0.12)
+
+
+def test_the_columns_count_the_exposures_that_cover_a_line(field, result):
+    lines = result.lines
+    z, y, x = (lines[f"{axis}_PIX"] for axis in "ZYX")
+    covering = sum(np.isfinite(fits.getdata(path)[z, y, x]) for path in field.files)
+    assert np.all(lines["N_EXP"] >= covering)
+    assert np.mean(lines["N_EXP"] == covering) > 0.95  # refraction moves an edge within a line
+    assert covering.min() < 4
+    assert np.median(lines["EXP_CHI2"]) < 1.5
+    assert np.mean(lines["N_EXP_OUT"] == 0) > 0.8
+
+
+def test_negating_everything_swaps_the_signs_whatever_the_threads(field):
+    plus = run_stages(field.stack, field.recipe, Resources(1), until="evidence")
+    negated = plus["source"].then(lambda start, flux, weight: np.negative(flux, out=flux))
+    given = {"exposures": Exposures(tuple(each.times(-1) for each in plus["exposures"].members))}
+    minus = run_stages(negated, field.recipe, Resources(3, block=11), "evidence", given)["extrema"]
+    for one, other in ((plus["extrema"].maxima, minus.minima), (plus["extrema"].minima, minus.maxima)):
+        for name, values in one.columns().items():
+            np.testing.assert_array_equal(values, getattr(other, name))
+
+
+def test_exposures_that_mpdaf_has_cut_to_their_own_footprints_give_the_same_lines(field, result, tmp_path):
+    shapes = set()
+    for path in field.files:
+        cube = Cube(str(path))
+        cube.crop()
+        cube.write(str(tmp_path / path.name), savemask="nan")
+        shapes.add(cube.shape)
+    assert len(shapes - {SHAPE}) > 1
+    lines = run_recipe(field.stack, load_recipe(fwhm=0.72, exposure=tmp_path / "night*.fits")).lines
+    for name in ("X_PIX", "SCORE", "N_EXP", "EXP_CHI2"):
+        np.testing.assert_allclose(lines[name], result.lines[name], rtol=1e-3)
+
+
+def test_a_line_under_a_cosmic_ray_keeps_the_score_of_the_other_exposures(field):
+    made = run_stages(field.stack, field.recipe, until="exposures")
+    line = truth_table(made["source"], Table({"X_PIX": [14], "Y_PIX": [30], "Z_PIX": [250], "SNR": [20]}))
+
+    def times(factor):
+        lines = line.copy()
+        lines["FLUX"] *= factor
+        return lines
+
+    def row_with_ray(strength):
+        first, *others = (inject_into(each, line) for each in made["exposures"].members)
+        given = {"exposures": Exposures((inject_into(first, times(strength)), *others))}
+        cube = inject(made["source"], times(1 + strength / 4))
+        rows = run_stages(cube, field.recipe, until="select", given=given)["lines"]
+        return rows[match(rows, line).line == 0][0]
+
+    clean, hit = row_with_ray(0), row_with_ray(8)
+    assert (clean["N_EXP_OUT"], hit["N_EXP_OUT"]) == (0, 1)
+    # Three exposures in four are left, and their continuum is measured locally, which costs a tenth.
+    assert hit["SCORE"] == pytest.approx(0.9 * np.sqrt(3 / 4) * clean["SCORE"], abs=2)
+
+
+def test_the_command_records_and_shows_the_exposures_and_select_needs_none(field, cli, tmp_path):
+    files = [shutil.copy(path, tmp_path / f"<b>{path.name}") for path in field.files]
+    outcome = cli("detect", field.stack, "--exposure", *files, "-o", tmp_path / "run", "--fwhm", 0.72)
+    assert "4 exposures: they disagree on" in outcome.out
+    saved = read_result(tmp_path / "run")
+    counts = json.loads(saved.provenance["COUNTS"][saved.provenance["STAGE"] == "exposures"][0])
+    assert [counts[f"exposure_{k}"].split(";")[0] for k in range(1, 5)] == [path.name for path in files]
+    assert all(str(path) in saved.recipe for path in files)
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert page.count('class="fluxes"') > len(saved.lines)
+    assert "&lt;b&gt;night" in page
+    assert "<b>night" not in page
+
+    for path in files:
+        path.unlink()
+    again = reselect(saved, alpha=0.2)
+    assert not any("not run again" in note for note in again.notes)
+    for name in ("SCORE", "FLUX", "N_EXP", "EXP_PVALUE"):
+        np.testing.assert_array_equal(again.lines[name], saved.lines[name])
+
+
+def damaged(field, path):
+    path.write_bytes(field.files[0].read_bytes()[:100_000])
+
+
+def far_away(field, path):
+    with fits.open(field.files[0]) as hdus:
+        hdus["DATA"].header["CRPIX1"] += 60
+        hdus.writeto(path)
+
+
+def relabelled(field, path):
+    with fits.open(field.files[1]) as hdus:
+        hdus[0].header["OBJECT"] = "another name"
+        hdus.writeto(path)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (damaged, "truncated"),
+        (far_away, "no data where the cube has"),
+        (relabelled, "same data as .*night1"),
+        (lambda field, path: os.symlink(field.stack, path), "same data as the cube under test"),
+        (lambda field, path: path.write_text("notes"), "not a FITS file"),
+        (lambda field, path: None, "no such file"),
+    ],
+)
+def test_a_bad_exposure_is_refused_by_name_before_the_search(field, cli, tmp_path, make, words):
+    make(field, bad := tmp_path / "bad.fits")
+    outcome = cli("detect", field.stack, "--exposure", *field.files, bad, "-o", tmp_path / "run")
+    assert outcome.status == 2
+    assert re.search(f"error: .*bad.fits.*{words}", outcome.err)
+    assert "variance" not in outcome.err
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_exposures_of_another_stack_are_noticed(field, result, tmp_path):
+    other = stacked(tmp_path, simulate(SHAPE, 6, dithers=2, emitters=0))
+    notes = run_stages(field.stack, other.recipe, until="consistency")["extrema"].notes
+    assert any("give all those of this stack" in note for note in notes)
+    assert not any("exposure" in note for note in result.notes)
+
+
+def test_too_few_exposures_are_refused(field, cli, tmp_path):
+    def error(*arguments):
+        return cli("detect", field.stack, "-o", tmp_path, *arguments).err
+
+    assert "night0.fits is given twice" in error("--exposure", *field.files, field.files[0])
+    assert "night0.fits is the only exposure" in error("--exposure", field.files[0])
+    assert "no exposure is given" in error("--differences", 1)
+    assert "4 exposures allow only 3" in error("--exposure", *field.files, "--differences", 4)
+    assert "Pass --exposure" in cli("confirm", field.stack).err
+
+
+def test_differences_hold_the_noise_and_nothing_of_the_bright_lines_or_the_artefacts(field, result):
+    larger = run_recipe(field.stack, load_recipe(field.recipe, differences=3))
+    own, new = (
+        larger.extrema.minima[part]
+        for part in np.split(np.arange(larger.header["NNULL"]), [result.header["NNULL"]])
+    )
+    assert len(new) / len(own) == pytest.approx(6, rel=0.25)
+    # Only an artefact on the rim, where nothing can contradict it, may be left.
+    rim = (np.minimum(new.x, new.y) < 7) | (np.maximum(new.x, new.y) > 36)
+    assert new.score[~rim].max() < 6
+    share = np.mean(own.score > 3)
+    assert np.mean(new.score > 3) == pytest.approx(share, abs=4 * np.sqrt(1.2 * share / len(own)))
+    assert larger.header["FLOOR"] < result.header["FLOOR"]
+    assert any("Whatever all of them share cancels" in note for note in larger.notes)
+    assert not any("disagree with" in note for note in larger.notes)
+
+
+def test_residuals_that_all_exposures_share_are_noticed(field):
+    made = run_stages(field.stack, field.recipe, until="exposures")
+    places = np.random.default_rng(0).uniform([10, 6, 6], np.subtract(SHAPE, 7), (60, 3))
+    holes = truth_table(
+        made["source"], Table([*places.T, [7.0] * 60], names=["Z_PIX", "Y_PIX", "X_PIX", "SNR"])
+    )
+    holes["FLUX"] *= -1
+    given = {"exposures": Exposures(tuple(inject_into(each, holes) for each in made["exposures"].members))}
+    recipe = load_recipe(field.recipe, differences=1)
+    notes = run_stages(inject(made["source"], holes), recipe, until="differences", given=given)[
+        "extrema"
+    ].notes
+    assert any("minima disagree with difference 1" in note and "well above" in note for note in notes)
+
+
+@pytest.mark.parametrize("vetted", [True, False])
+def test_the_measured_purity_is_the_true_one_even_if_the_stated_one_is_not(field, cli, tmp_path, vetted):
+    options = "--fwhm", 0.72, "--alpha", 0.1, "--set", f"consistency.chance={0.01 * vetted}"
+    outcome = cli(
+        "confirm", field.stack, "--exposure", field.stack.parent / "night*", *options, "-o", tmp_path
+    )
+    header = fits.getheader(tmp_path / "confirmation.fits")
+    peaks = Table.read(tmp_path / "confirmation.fits", "PEAKS", mask_invalid=False)
+    rows = peaks[peaks["DETECTED"] & np.isfinite(peaks["SNR_OTHER"])]
+    truth = np.mean(match(rows, field.mock.truth).line >= 0)
+    assert abs(header["PURITY"] - truth) < 3 * header["PURERR"] < 0.2
+    assert f"{header['PURITY']:.2f} +/- {header['PURERR']:.2f}. Stated: at least 0.9" in outcome.out
+    assert (truth > 0.8) == vetted == ("lower than chance explains" not in outcome.out)
+    assert (tmp_path / "confirmation.png").is_file()
