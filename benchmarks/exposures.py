@@ -24,7 +24,7 @@ from astropy.io import fits
 from purity import mean, print_table
 
 from muse_empbh.confirm import confirm
-from muse_empbh.cube import from_arrays, write_cube
+from muse_empbh.cube import write_cube
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import match, match_sources, simulate
@@ -98,10 +98,7 @@ def causes(rows, mock, clean):
 def search_without_artefacts(mock, recipe):
     """The same field and the same noise, stacked without the transients."""
     switches = mock.features.model_dump() | {"cosmic_rays": 0, "satellites": 0, "movers": 0}
-    cube = simulate(mock.cube.shape, mock.seed, **switches).cube
-    flux, weight = cube.read()
-    variance = np.divide(1, weight, out=np.full_like(weight, np.nan), where=weight > 0)
-    return run_recipe(from_arrays(flux, variance, wavelength=cube.wavelength, fsf=FWHM), recipe, ONE)
+    return run_recipe(simulate(mock.cube.shape, mock.seed, **switches).cube.in_memory(), recipe, ONE)
 
 
 def measure(args, case, count, seed):

@@ -16,7 +16,7 @@ from astropy.table import Table, vstack
 from scipy import ndimage
 
 from muse_empbh import detect
-from muse_empbh.cube import Cube, from_arrays
+from muse_empbh.cube import Cube
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import Mock, match_nebulae, simulate
 from muse_empbh.stages.diffuse import DiffuseParameters
@@ -33,13 +33,6 @@ LEVELS = (0.2, 0.1)
 SMOOTHINGS = (0.4, 0.8, 1.4)
 """Standard deviations in arcseconds. Along the wavelength it is one channel."""
 NEBULA, GALAXY, COMPACT, NOISE, REPEAT = range(5)
-
-
-def in_memory(cube: Cube) -> Cube:
-    """The cube, computed once."""
-    flux, weight = cube.read()
-    with np.errstate(divide="ignore"):
-        return from_arrays(flux, 1 / weight, wavelength=cube.wavelength, wcs=cube.wcs, fsf=cube.fsf)
 
 
 def identify(rows: Table, mock: Mock) -> Table:
@@ -158,7 +151,7 @@ def main() -> None:
         first = arguments.first_seed + 100 * list(CASES).index(case)
         for seed in range(first, first + arguments.seeds):
             mock = simulate(SHAPE, seed, **CASES[case])
-            cube = in_memory(mock.cube)
+            cube = mock.cube.in_memory()
             result = detect(cube, LEVELS[0], recipe="extended")
             warned += not result.header["SYMMETRY"]
             for alpha in LEVELS:

@@ -17,6 +17,12 @@ TASKS = {
     "demo": (".", ["muse-empbh", "demo", "-o", "demo-output", "--overwrite"]),
     "test": (".[dev]", ["pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]),
 }
+# The tests run a sixth faster if freed memory is kept for reuse, and if idle BLAS threads do not spin.
+QUICK_TESTS = {
+    "MALLOC_MMAP_THRESHOLD_": str(1 << 28),
+    "MALLOC_TRIM_THRESHOLD_": str(1 << 30),
+    "OPENBLAS_THREAD_TIMEOUT": "4",
+}
 
 
 def run(command, failure):
@@ -51,6 +57,7 @@ def main():
     install(requirement)
     if program == "pytest":
         os.chdir(ROOT)
+        os.environ.update(QUICK_TESTS | os.environ.copy())
     os.execv(VENV / "bin" / program, [program, *arguments, *sys.argv[2:]])
 
 

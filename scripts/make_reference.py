@@ -23,7 +23,8 @@ API = {
     "Searching a cube": "detect read_result pipeline.Result pipeline.reselect report.write_report",
     "Cubes": "cube.load_cube cube.from_arrays cube.write_cube cube.example_path cube.Cube",
     "Completeness, surveys and comparisons": """completeness.measure_completeness completeness.Completeness
-        survey.run_survey survey.Survey compare.compare compare.Comparison compare.TableOptions
+        survey.run_survey survey.Survey confirm.confirm confirm.Confirmation
+        compare.compare compare.Comparison compare.TableOptions
         origin.crossval origin.crossval_arrays origin.replace_step6 origin.CrossValidation""",
     "Mocks": """simulate.simulate simulate.Mock simulate.inject simulate.random_lines simulate.truth_table
         simulate.match simulate.match_sources simulate.match_nebulae simulate.Match""",
@@ -45,6 +46,8 @@ API = {
             "Peaks",
             "Members",
             "Identities",
+            "Exposures",
+            "Sightings",
             "Nebula",
         )
     ),
@@ -132,7 +135,10 @@ def reference():
         with tempfile.TemporaryDirectory() as folder:
             mock.imaging.write(imaging := Path(folder, "imaging.fits"))
             fuller = detect(mock.cube, per="source", counterparts=imaging).lines
-    fuller.remove_columns(result.lines.colnames)
+            simulate((200, 24, 24), emitters=10, dithers=2).write(stack := Path(folder, "stack.fits"))
+            vetted = detect(stack, exposure=Path(folder, "stack-exp*")).lines
+    for extra in (fuller, vetted):
+        extra.remove_columns(result.lines.colnames)
     shared = ", ".join(f"`{name}`" for name in result.candidates.colnames)
     flags = [(flag.value, f"`{flag.name}`", meaning) for flag, meaning in FLAG_MEANINGS.items()]
     parts = [
@@ -145,6 +151,7 @@ def reference():
         "`FLAGS` is the sum of these:\n\n" + table(("value", "name", "meaning"), flags),
         "`--per source` adds the first of these to `LINES` and `CANDIDATES`, and `--counterparts` adds the\n"
         f"others to those tables and to `SOURCES`:\n\n{columns(fuller)}",
+        f"`--exposure` adds these to `LINES` and `CANDIDATES`:\n\n{columns(vetted)}",
         f"Under `--recipe extended`, the measured columns are these:\n\n{columns(nebulae)}",
         f"## SOURCES\n\n{columns(result.sources)}",
         f"## EXPECTED\n\n{columns(result.expected)}",

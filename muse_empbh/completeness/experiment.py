@@ -89,7 +89,7 @@ def measure_completeness(
     Examples
     --------
     >>> from muse_empbh.simulate import simulate
-    >>> cube = simulate((600, 48, 48), emitters=20, min_snr=6).cube
+    >>> cube = simulate((600, 48, 48), emitters=20, min_snr=6).cube.in_memory()
     >>> whole = measure_completeness(cube, params=CompletenessParameters(count=150)).limits[0]
     >>> print(whole["FLUX_50"] < whole["FLUX_90"])
     True

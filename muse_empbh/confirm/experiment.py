@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from muse_empbh.confirm.result import Confirmation
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.cube.combine import stored_like, weighted_mean
+from muse_empbh.cube.exposures import Exposure, sample_planes
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.pipeline.limits import fit_in_memory
@@ -95,7 +96,7 @@ def confirm(
     source = cube if isinstance(cube, Cube) else load_source(cube, recipe)
     resources = fit_in_memory(source, resources)
     exposures = run_stages(source, recipe, resources, until="exposures")["exposures"]
-    groups, halves = dict(zip("AB", exposures.halves(), strict=True)), {}
+    groups, halves = dict(zip("AB", _halves(exposures), strict=True)), {}
     for name, group in groups.items():
         progress(f"searching half {name}")
         halves[name] = _search(source, group, f"half {name} of the exposures", recipe, resources)
@@ -111,6 +112,18 @@ def confirm(
     return Confirmation(
         vstack(tables), test.alpha, test.per, source.name, names, recipe.to_toml(), tuple(notes)
     )
+
+
+def _halves(exposures: Exposures) -> tuple[Exposures, Exposures]:
+    """Of three exposures the best is the second half, which must show the faintest lines of the other two."""
+    if len(exposures.members) != 3:
+        return exposures.halves()
+
+    def depth(exposure: Exposure) -> float:
+        return float(sample_planes(exposure.cube)[1].mean() / np.median(exposure.cube.fsf.fwhm) ** 2)
+
+    best = max(exposures.members, key=depth)
+    return Exposures(tuple(each for each in exposures.members if each is not best)), Exposures((best,))
 
 
 def _search(source: Cube, group: Exposures, name: str, recipe: Recipe, resources: Resources) -> _Half:

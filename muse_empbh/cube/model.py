@@ -78,6 +78,15 @@ class Cube:
         self.read_into(start, flux, weight)
         return flux, weight
 
+    def in_memory(self) -> Cube:
+        """This cube, read once and held at 8 bytes a voxel, so that a mock is not computed in each pass."""
+        whole = self.read()
+
+        def read_into(start: int, flux: Floats, weight: Floats) -> None:
+            flux[:], weight[:] = (values[start : start + len(flux)] for values in whole)
+
+        return replace(self, read_into=read_into)
+
     def then(self, alter: BlockFunction) -> Cube:
         """This cube with ``alter`` applied to every block as it is read."""
 

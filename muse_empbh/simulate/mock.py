@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from muse_empbh.cube._random import UnitNoise
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
-from muse_empbh.simulate.artefacts import add_spikes, draw_spikes
-from muse_empbh.simulate.dithers import plain_mean, plan_dithers, stacked_depth
+from muse_empbh.simulate.artefacts import draw_spikes
+from muse_empbh.simulate.dithers import Dither, plain_mean, plan_dithers, stacked_depth
 from muse_empbh.simulate.features import Features, features_of
 from muse_empbh.simulate.instrument import GAIN, Exposure, empty_cube, plan_exposure
 from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, log_uniform, with_snr
@@ -23,19 +23,15 @@ from muse_empbh.simulate.objects import continuum_patches, draw_objects, galaxy_
 from muse_empbh.simulate.patches import Corner, Patch, Patches
 from muse_empbh.simulate.population import draw_population, imaging_catalogue, magnitudes
 from muse_empbh.simulate.reduction import LightLeftIn, Stat, draw_patch
+from muse_empbh.simulate.scene import Scene
 from muse_empbh.simulate.sky import SkyResiduals
 from muse_empbh.simulate.transients import draw_transients
 
 __all__ = ["Mock", "simulate"]
 
 _REFERENCE_SHAPE = (3681, 120, 120)
-_EMITTERS, _SPIKES, _COSMIC_RAYS, _STARS, _GALAXIES = (
-    150,
-    150,
-    100,
-    3,
-    18,
-)  # in a field of the reference shape
+_EMITTERS, _SPIKES, _STARS, _GALAXIES = 150, 150, 3, 18  # in a field of the reference shape
+_COSMIC_RAYS = 100
 _SMALLEST, _LARGEST = (2, 4, 4), (10_000, 4000, 4000)
 # Each part has its own random stream, so that a switch changes nothing else.
 _NOISE, _EDGES, _OBJECTS, _SPECTRA, _GALAXY_LINES, _FAINT, _SKY, _HOT, _STAT, _PATCH, _HALO = range(11)
@@ -143,11 +139,12 @@ def simulate(
     deep = draw_population(grid, rng(_POPULATION), features.population, first_id)
     nebulae = draw_nebulae(grid, rng(_NEBULAE), np.isfinite(exposure.margin), features)
 
+    own_objects = objects
+
     def continua(seen: Cube, population: list[Patch]) -> list[Patch]:
         quasars = quasar_patches(seen, rng(_QUASARS), nebulae)
-        return continuum_patches(seen, rng(_SPECTRA), listed) + population + quasars
+        return continuum_patches(seen, rng(_SPECTRA), own_objects) + population + quasars
 
-    listed = objects
     usual = continua(grid, deep.continuum)
     continuum = Patches(usual)
     correlation = MUSE_CORRELATION.copy() if features.correlated else np.ones((3, 1))
@@ -178,27 +175,27 @@ def simulate(
     truth["OBJECT_ID"].description = "The galaxy that the line belongs to; 0 for none"
     nebulae = with_fluxes(grid, nebulae, weights, correlation)
 
-    def observe(seen: Cube, depth: Exposure, light: list[Patch], *number: int) -> _Scene:
+    def observe(seen: Cube, depth: Exposure, light: list[Patch], *number: int) -> Scene:
         """The whole observation, or the exposure of this number. The stack of those has the same faults."""
         parts = len(dithers) or 1
-        return _Scene(
+        spikes = math.ceil(_SPIKES * volume / parts) * features.hot_pixels
+        return Scene(
             features,
             with_patch(depth),
             UnitNoise(correlation, [seed, _NOISE, *number]),
             (Patches(light), all_patches(seen, truth), Patches(nebula_patches(seen, nebulae))),
             SkyResiduals(grid, rng(_SKY, *number), math.sqrt(parts)) if features.sky_residuals else None,
-            draw_spikes(
-                grid.shape, rng(_HOT, *number), math.ceil(_SPIKES * volume / parts) * features.hot_pixels
-            ),
+            draw_spikes(grid.shape, rng(_HOT, *number), spikes),
             Stat(features, [seed, _STAT, *number], grid.wavelength, depth.time, patch, gain),
             LightLeftIn(grid, rng(_HALO), features, patch),
         )
 
     imaging = imaging_catalogue(grid, rng(_IMAGING), objects)
+    scene = observe(grid, planned, usual)
+    cube, noise = scene.cubes(grid)
+    mock = Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging, nebulae)
     if not dithers:
-        scene = observe(grid, planned, usual)
-        cube, noise = scene.cubes(grid)
-        return Mock(cube, truth, objects, scene.spikes, noise, correlation, features, seed, imaging, nebulae)
+        return mock
 
     rays = math.ceil(_COSMIC_RAYS * volume) if features.cosmic_rays is None else features.cosmic_rays
     transients, flashes = draw_transients(dithers, rng(_TRANSIENTS), features, rays)
@@ -209,28 +206,16 @@ def simulate(
         pairs = zip(continua(dither.grid, population), usual, strict=True)
         light = [replace(own, spectrum=other.spectrum) for own, other in pairs]
         scenes.append(observe(dither.grid, dither.depth, light + extra, number))
-    exposures, noises = zip(
-        *(scene.cubes(d.grid) for scene, d in zip(scenes, dithers, strict=True)), strict=True
-    )
-    cube, noise, spikes = (
-        plain_mean(grid, exposures),
-        plain_mean(grid, noises),
-        vstack([s.spikes for s in scenes]),
-    )
-    return Mock(
-        cube,
-        truth,
-        objects,
-        spikes,
-        noise,
-        correlation,
-        features,
-        seed,
-        imaging,
-        nebulae,
-        exposures,
-        transients,
-    )
+    return _stacked(replace(mock, transients=transients), dithers, scenes)
+
+
+def _stacked(mock: Mock, dithers: list[Dither], scenes: list[Scene]) -> Mock:
+    """``mock`` with the mean of these exposures in place of its own voxels."""
+    pairs = [scene.cubes(dither.grid) for scene, dither in zip(scenes, dithers, strict=True)]
+    exposures, noises = zip(*pairs, strict=True)
+    cube, noise = plain_mean(mock.cube, exposures), plain_mean(mock.noise, noises)
+    spikes = vstack([scene.spikes for scene in scenes])
+    return replace(mock, cube=cube, noise=noise, spikes=spikes, exposures=exposures)
 
 
 def _faint_emitters(
@@ -245,54 +230,3 @@ def _faint_emitters(
     shapes = emitter_shapes(rng, wavelength) if features.resolved else {}
     place = {"X_PIX": x + dx, "Y_PIX": y + dy, "LBDA_OBS": wavelength}
     return Table({**place, "SNR": snr, **shapes, "OBJECT_ID": np.zeros(count, int)})
-
-
-@dataclass(frozen=True, eq=False)
-class _Scene:
-    features: Features
-    exposure: Exposure
-    unit_noise: UnitNoise
-    sources: tuple[Patches, ...]
-    sky: SkyResiduals | None
-    spikes: Table
-    stat: Stat
-    left_in: LightLeftIn
-
-    def cubes(self, grid: Cube) -> tuple[Cube, Cube]:
-        """What is observed, and its noise alone."""
-        return replace(grid, read_into=self.read_all), replace(grid, read_into=self.read_noise)
-
-    def _light(self, start: int, flux: Floats, weight: Floats) -> Floats:
-        """Fill in the sources and the true weights, and return the standard deviations."""
-        corner = (start, 0, 0)
-        flux[:] = 0
-        for patches in self.sources:
-            patches.add_to(flux, corner)
-        weight[:] = self.exposure.weight(corner, flux if self.features.photon_noise else None, flux.shape)
-        sigma = np.sqrt(weight)
-        return np.divide(1, sigma, out=sigma, where=sigma > 0)
-
-    def _unit_noise(self, start: int, shape: tuple[int, ...]) -> Floats:
-        if not self.features.counts:
-            return self.unit_noise.read(start, shape)
-        sky = self.exposure.sky_variance[start : start + shape[0] + self.unit_noise.reach]
-        light = np.zeros((len(sky), *shape[1:]), np.float32)
-        for patches in self.sources if self.features.photon_noise else ():
-            patches.add_to(light, (start, 0, 0))
-        counts = (sky[:, None, None] + GAIN * light) * self.stat.time / self.stat.gain**2
-        return self.unit_noise.read(start, shape, counts)
-
-    def read_noise(self, start: int, flux: Floats, weight: Floats) -> None:
-        flux[:] = self._light(start, flux, weight) * self._unit_noise(start, flux.shape)
-
-    def read_all(self, start: int, flux: Floats, weight: Floats) -> None:
-        sigma = self._light(start, flux, weight)
-        noise = self._unit_noise(start, flux.shape)
-        self.stat.misstate(start, weight, noise, sigma)
-        add_spikes(self.spikes, noise, start)
-        noise *= sigma
-        flux += noise
-        if self.sky is not None:
-            self.sky.add_to(flux, start)
-        self.left_in.add_to(flux, start)
-        flux[weight == 0] = 0

@@ -45,7 +45,7 @@ def test_fractions_have_wilson_intervals_and_bins_that_add_up():
 
 
 def test_half_are_recovered_where_the_snr_meets_the_real_threshold():
-    cube = simulate((500, 50, 50), 0, emitters=14, min_snr=5, sky_lines=False, edges=False).cube
+    cube = simulate((500, 50, 50), 0, emitters=14, min_snr=5, sky_lines=False, edges=False).cube.in_memory()
     params = CompletenessParameters(count=160, wavelength_bins=1, flux_levels=8)
     result = measure_completeness(cube, params=params)
     assert result.threshold == pytest.approx(run_recipe(cube, load_recipe()).header["THREMPBH"])

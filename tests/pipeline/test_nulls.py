@@ -51,7 +51,7 @@ def test_pure_noise_gets_uniform_pvalues_and_the_fdr_holds(source, tmp_path):
         if source == "given":
             field(1000 + seed, shape=(160, 24, 24)).write(tmp_path / "blank.fits", overwrite=True)
             recipe = load_recipe(alpha=alpha, null_cube=tmp_path / "blank.fits")
-        cube = field(seed, shape=(160, 24, 24)).cube
+        cube = field(seed, shape=(160, 24, 24)).cube.in_memory()
         products = run_stages(cube, recipe, Resources(threads=1), until="select")
         false += len(products["lines"]) > 0
         small += np.sum(products["selection"].pvalues <= 10 / len(products["extrema"].maxima))
@@ -61,7 +61,7 @@ def test_pure_noise_gets_uniform_pvalues_and_the_fdr_holds(source, tmp_path):
 
 
 def test_a_null_cube_meets_the_same_stages_and_its_volume_is_recorded(blanks):
-    cube = field(1).cube
+    cube = field(1).cube.in_memory()
     result = run_recipe(cube, load_recipe(null_cube=blanks[0]))
     own = run_stages(cube, load_recipe(), until="null")
     blank = run_stages(blanks[0], load_recipe(), until="veto", given={"background": own["background"]})
@@ -76,15 +76,19 @@ def test_a_blank_field_may_have_another_grid_and_lines_of_its_own(tmp_path):
     field(7, 3, (300, 44, 36), first_wavelength=4700).write(tmp_path / "other.fits")
     fits.writeto(tmp_path / "segmap.fits", np.eye(30, dtype=np.int16))
     options = {"null_cube": tmp_path / "other.fits", "segmap": tmp_path / "segmap.fits"}
-    null = run_recipe(field(1).cube, load_recipe(set=["null_cubes.signs=minima"], **options)).extrema.minima
+    null = run_recipe(
+        field(1).cube.in_memory(), load_recipe(set=["null_cubes.signs=minima"], **options)
+    ).extrema.minima
     assert null.score.max() < 7
     assert (null.z.max(), null.y.max(), null.x.max()) == (239, 29, 29)
-    assert run_recipe(field(1).cube, load_recipe(**options)).extrema.minima.score.max() > 10
+    assert run_recipe(field(1).cube.in_memory(), load_recipe(**options)).extrema.minima.score.max() > 10
 
 
 def test_the_mask_holds_on_a_null_cube_of_the_same_sky(tmp_path, blanks):
     fits.writeto(tmp_path / "mask.fits", (np.indices(SHAPE[1:])[1] < 10).astype(np.int16))
-    result = run_recipe(field(1).cube, load_recipe(null_cube=blanks[0], mask=tmp_path / "mask.fits"))
+    result = run_recipe(
+        field(1).cube.in_memory(), load_recipe(null_cube=blanks[0], mask=tmp_path / "mask.fits")
+    )
     assert result.extrema.minima.x.min() == 10
 
 
@@ -96,16 +100,16 @@ def test_the_same_noise_twice_is_refused(blanks):
 
 
 def test_a_null_cube_with_other_voxels_is_refused(tmp_path):
-    cube = field(2).cube
+    cube = field(2).cube.in_memory()
     write_cube(replace(cube, wavelength=4750 + 2.5 * np.arange(SHAPE[0])), tmp_path / "coarse.fits")
     with pytest.raises(InputError, match="reduced the same way"):
-        run_recipe(field(1).cube, load_recipe(null_cube=tmp_path / "coarse.fits"))
+        run_recipe(field(1).cube.in_memory(), load_recipe(null_cube=tmp_path / "coarse.fits"))
 
 
 @pytest.mark.parametrize(("alpha", "detectable"), [(0.2, 1), (0.05, 2), (0.2, 20)])
 def test_the_blackbox_stops_at_the_rule_of_thumb(alpha, detectable):
     result = run_recipe(
-        field(1).cube, load_recipe("blackbox", {"blackbox.detectable": detectable}, alpha=alpha)
+        field(1).cube.in_memory(), load_recipe("blackbox", {"blackbox.detectable": detectable}, alpha=alpha)
     )
     m, n = result.header["NTEST"], result.header["NNULL"]
     assert 0 <= n - m / (alpha * detectable) < 2.4 * m
@@ -114,7 +118,9 @@ def test_the_blackbox_stops_at_the_rule_of_thumb(alpha, detectable):
 
 def test_the_blackbox_follows_its_seed_and_not_the_blocks():
     def null(recipe, **resources):
-        return run_stages(field(1).cube, recipe, Resources(**resources), "blackbox")["extrema"].minima.score
+        return run_stages(field(1).cube.in_memory(), recipe, Resources(**resources), "blackbox")[
+            "extrema"
+        ].minima.score
 
     first = null(BLACKBOX, threads=1)
     np.testing.assert_array_equal(null(BLACKBOX, threads=2, block=7), first)
@@ -123,12 +129,12 @@ def test_the_blackbox_follows_its_seed_and_not_the_blocks():
 
 def test_the_blackbox_states_its_assumption_and_agrees_with_gaussian_noise():
     with pytest.warns(MuseEmpbhWarning, match="assumes"):
-        result = detect(field(3, wrong_stat=True, shape=(400, 40, 40)).cube, recipe="blackbox")
+        result = detect(field(3, wrong_stat=True, shape=(400, 40, 40)).cube.in_memory(), recipe="blackbox")
     assert not any("disagree" in note for note in result.notes)
 
 
 def test_the_blackbox_warns_of_tails_that_it_cannot_draw():
-    cube = field(4, shape=(600, 40, 40)).cube
+    cube = field(4, shape=(600, 40, 40)).cube.in_memory()
     holes = random_lines(cube, 15, (8, 10))
     holes["FLUX"] *= -1
     notes = run_recipe(inject(cube, holes), BLACKBOX).notes
@@ -137,4 +143,4 @@ def test_the_blackbox_warns_of_tails_that_it_cannot_draw():
 
 def test_an_absurd_number_of_draws_is_refused():
     with pytest.raises(InputError, match=r"blackbox\.detectable="):
-        run_recipe(field(1).cube, load_recipe("blackbox", alpha=1e-6))
+        run_recipe(field(1).cube.in_memory(), load_recipe("blackbox", alpha=1e-6))

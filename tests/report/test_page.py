@@ -44,7 +44,7 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def cube():
-    return simulate((500, 44, 48), 2, emitters=16, min_snr=8, max_snr=40).cube
+    return simulate((500, 44, 48), 2, emitters=16, min_snr=8, max_snr=40).cube.in_memory()
 
 
 @pytest.fixture(scope="module")

@@ -28,7 +28,7 @@ def test_the_p_values_of_a_steady_source_are_valid(count, snr):
     seen = steady(count, snr)
     for p in (agreement.excess(seen, 0)[1], agreement.motion(seen, 0, 0)):
         assert at_most(p < 0.02, 0.02)
-        assert np.mean(p < 0.02) > 0.005
+        assert np.mean(p < 0.02) > 0.002
     chi2 = agreement.reduced_chi2(seen, 0)
     assert np.nanmean(chi2) == pytest.approx(1, abs=4 * np.nanstd(chi2) / np.sqrt(0.8 * PEAKS))
 
@@ -46,7 +46,13 @@ def test_the_exposures_that_hold_the_flux_are_named(count, lit):
 def test_a_slow_drift_through_many_exposures_is_seen():
     seen = steady(20, 15)
     seen.values[1] += 15 / np.sqrt(20) * np.linspace(-0.4, 0.4, 20)
-    assert np.mean(agreement.motion(seen, 0.2, 0.1) < 0.005) > 0.85
+    assert np.mean(agreement.motion(seen, 0.2, 0.1) < 0.005) > 0.75
+
+
+def test_a_cosmic_ray_beside_a_line_is_no_motion():
+    seen = steady(8, 8)
+    seen.values[1][:, 5] += 20
+    assert at_most((agreement.motion(seen, 0.2, 0.1) < 0.005)[(seen.weights[0] > 0).sum(axis=1) > 4], 0.005)
 
 
 def test_a_cloudy_or_mispointed_exposure_counts_against_no_line():

@@ -23,12 +23,7 @@ def cube(request):
     shape = (100, 80, 80) if request.param == "short" else (700, 45, 50)
     switches = REDUCED | {"noisy_patch": 2} if request.param == "reduced" else {"kind": "hostile"}
     mock = simulate(shape, seed=3, first_wavelength=7700, emitters=25, max_snr=60, **switches)
-    flux, weight = mock.cube.read()
-
-    def read_into(start, flux_out, weight_out):
-        flux_out[:], weight_out[:] = (a[start : start + len(flux_out)] for a in (flux, weight))
-
-    return replace(mock.cube, read_into=read_into, name=request.param)
+    return replace(mock.cube.in_memory(), name=request.param)
 
 
 def stages_of(phase):

@@ -20,24 +20,18 @@ from muse_empbh.stages.measure.voxels import Voxels
 from muse_empbh.stages.products import Background, Noise
 
 
-def in_memory(cube):
-    flux, weight = cube.read()
-    with np.errstate(divide="ignore"):
-        return from_arrays(flux, 1 / weight, wavelength=cube.wavelength, wcs=cube.wcs, fsf=cube.fsf)
-
-
 @pytest.fixture(scope="module")
 def field():
     """900 lines of S/N 10 to 40 in correlated noise, with the continuum and noise estimated as in a run."""
     rng = np.random.default_rng(0)
-    noise = in_memory(simulate((3681, 90, 90), 0, emitters=0, edges=False).cube)
+    noise = simulate((3681, 90, 90), 0, emitters=0, edges=False).cube.in_memory()
     z, y, x = (a.ravel() for a in np.meshgrid(np.arange(40, 3640, 36), [15, 45, 75], [15, 45, 75]))
     truth = Table([v + rng.uniform(-0.5, 0.5, len(z)) for v in (x, y, z)], names=("X_PIX", "Y_PIX", "Z_PIX"))
     truth.update(emitter_shapes(rng, noise.wavelength[z]))
     truth["SIZE"] = np.where(np.arange(len(z)) % 2, rng.uniform(0.3, 0.6, len(z)), 0)
     truth["SNR"] = 10 * 4 ** rng.uniform(0, 1, len(z))
     truth = truth_table(noise, truth)
-    cube = in_memory(inject(noise, truth))
+    cube = inject(noise, truth).in_memory()
     products = run_stages(cube, load_recipe("default"), until="noise")
     arguments = cube, truth["X_PIX", "Y_PIX", "Z_PIX"], products["continuum"], products["noise"]
     return truth, measure_lines(*arguments), arguments
@@ -60,14 +54,14 @@ def test_flux_is_unbiased_and_its_error_covers(field, extended, tolerance):
 def halos():
     """360 skewed lines of S/N 15 to 60, with 30 to 80 % of their flux in halos of scale 0.3 to 0.9″."""
     rng = np.random.default_rng(1)
-    noise = in_memory(simulate((3681, 84, 84), 1, emitters=0, edges=False).cube)
+    noise = simulate((3681, 84, 84), 1, emitters=0, edges=False).cube.in_memory()
     z, corner = np.arange(40, 3640, 10), np.tile([[22, 22], [61, 61], [22, 61], [61, 22]], (90, 1))
     truth = Table([*(corner + rng.uniform(-0.5, 0.5, corner.shape)).T, z], names=("X_PIX", "Y_PIX", "Z_PIX"))
     truth.update(emitter_shapes(rng, noise.wavelength[z]))
     truth["SIZE"], truth["SNR"] = rng.uniform(0, 0.2, len(z)), 15 * 4 ** rng.uniform(0, 1, len(z))
     truth["HALO"], truth["HALO_SIZE"] = rng.uniform(0.3, 0.8, len(z)), 1.678 * rng.uniform(0.3, 0.9, len(z))
     truth = truth_table(noise, truth)
-    cube = in_memory(inject(noise, truth))
+    cube = inject(noise, truth).in_memory()
     products = run_stages(cube, load_recipe("default"), until="noise")
     return truth, measure_lines(
         cube, truth["X_PIX", "Y_PIX", "Z_PIX"], products["continuum"], products["noise"]
@@ -222,7 +216,7 @@ def test_rows_without_a_line_stay_and_are_flagged(count):
 
 
 def test_rows_anywhere_in_a_hostile_field_are_measured_or_flagged():
-    cube = in_memory(simulate((300, 30, 30), 5, "hostile", first_wavelength=5700).cube)
+    cube = simulate((300, 30, 30), 5, "hostile", first_wavelength=5700).cube.in_memory()
     z, y, x = np.random.default_rng(0).integers(0, cube.shape, (300, 3)).T
     found = measure_lines(cube, Table({"X_PIX": x, "Y_PIX": y, "Z_PIX": z}))
     assert 50 < np.isfinite(found["FLUX"]).sum() < 300

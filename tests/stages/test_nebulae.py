@@ -23,18 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 RECIPE = load_recipe("extended")
 
 
-def in_memory(cube, sign=1):
-    flux, weight = cube.read()
-    with np.errstate(divide="ignore"):
-        return from_arrays(sign * flux, 1 / weight, wavelength=cube.wavelength, wcs=cube.wcs, fsf=cube.fsf)
-
-
 @pytest.fixture(scope="module")
 def field():
     """Seven nebulae and a quasar's, among compact emitters, stars, galaxies and sky residuals."""
     switches = {"nebulae": 7, "min_nebula_snr": 20, "emitters": 40, "max_snr": 60, "first_wavelength": 6500}
     mock = simulate((1100, 110, 110), 7, "nebulae", **switches)
-    cube = in_memory(mock.cube)
+    cube = mock.cube.in_memory()
     return mock, cube, detect(cube, recipe="extended")
 
 
@@ -52,7 +46,9 @@ def test_each_nebula_is_one_row_with_its_flux(field):
 
 def test_both_signs_are_treated_alike(field):
     _, cube, _ = field
-    plus, minus = (run_stages(in_memory(cube, s), RECIPE, until="diffuse")["extrema"] for s in (1, -1))
+    cube = cube.in_memory()
+    negated = cube.then(lambda start, flux, weight: np.negative(flux, out=flux))
+    plus, minus = (run_stages(each, RECIPE, until="diffuse")["extrema"] for each in (cube, negated))
     assert len(plus.minima) > 100
     for one, other in ((plus.maxima, minus.minima), (plus.minima, minus.maxima)):
         for first, second in zip(astuple(one), astuple(other), strict=True):
@@ -69,7 +65,7 @@ def test_blocks_and_threads_change_nothing(field):
 
 def test_compact_lines_do_not_pass_for_nebulae_however_bright():
     mock = simulate((700, 90, 90), 1, emitters=60, min_snr=5, max_snr=3000, first_wavelength=5000)
-    extrema = run_stages(in_memory(mock.cube), RECIPE, until="diffuse")["extrema"]
+    extrema = run_stages(mock.cube.in_memory(), RECIPE, until="diffuse")["extrema"]
     assert (mock.truth["SNR"] > 100).sum() > 20
     # Noise alone reaches about 4.5 here, and the default recipe scores these lines as their S/N.
     assert extrema.maxima.score.max() < 6
@@ -150,7 +146,7 @@ def test_the_maps_are_read_back_shown_and_kept_by_select_without_the_cube(rotati
 def test_a_quasar_goes_and_its_nebula_stays():
     mock = simulate((900, 70, 70), 2, emitters=0, quasars=1, min_nebula_snr=30, edges=False)
     z = round(mock.nebulae["Z_PIX"][0])
-    cube = in_memory(mock.cube)
+    cube = mock.cube.in_memory()
     stars = subtract_stars(cube)
     before, after = ((c.read()[0] - mock.noise.read()[0]).sum(axis=(1, 2)) for c in (cube, stars.apply(cube)))
     nebula = mock.nebulae["FLUX"][0] / 1.25

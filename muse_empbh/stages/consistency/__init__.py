@@ -22,7 +22,8 @@ from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages._numerics.scale import rescored, scale_of_noise, signed, strong_rows
 from muse_empbh.stages.consistency import agreement
 from muse_empbh.stages.consistency.agreement import Seen
-from muse_empbh.stages.consistency.fluxes import Array, measure_peaks, plan_apertures
+from muse_empbh.stages.consistency.fluxes import Array
+from muse_empbh.stages.consistency.observation import observe
 from muse_empbh.stages.line_table import line_flux_unit
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
@@ -40,17 +41,12 @@ __all__ = ["ConsistencyParameters", "check_consistency"]
 
 _FEWEST = 300
 """Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
-_SKY_CLASSES = (1.3, 2.0)
-"""Noise over that between sky lines. The channels between two of these levels share a factor on the errors,
-since the exposures keep the residuals of the sky."""
-_CONTROLS = 1000
-"""Random places in each class, times exposures, that give that factor to 5 %."""
-_CELL = 10
-"""Spaxels on a side of the squares whose lines count as one object's."""
 _LEFT = 3.0
 """S/N that the remaining exposures must give a peak for it to be kept."""
 _MOTION_SHARE = 0.4
 """The share of ``chance`` that the test of motion gets. It is less, since that drops even a bright peak."""
+_MOST_LOST = 0.85
+"""The share of the stack's S/N that a local continuum may leave. The new scores make up for that."""
 _LEAST_SHOWN = 0.55
 """The share of the peaks' S/N under which exposures must be missing. All give about 0.9."""
 _ODD_SCALE, _ODD_OFFSET = 1.5, 0.3
@@ -121,17 +117,10 @@ def check_consistency(
     if len(exposures.members) < 2 or not any(map(len, rows)):
         return replace(extrema, summary={"examined": 0}, notes=())
     strong, sign = signed(sides, rows)
-    classes = np.digitize(noise.sky_level, _SKY_CLASSES) if noise else np.zeros(cube.shape[0], np.intp)
-    controls = _controls(extrema, classes, math.ceil(_CONTROLS / len(exposures.members)))
-    places = Peaks.concatenate([strong, *controls])
-    seen, covering = _measure(cube, places, extrema.templates, exposures, noise, resources)
-    own, *blank = (
-        seen.rows(slice(*ends)) for ends in pairwise(np.cumsum([0, *map(len, (strong, *controls))]))
-    )
-    scatter = np.maximum.accumulate([agreement.extra_scatter(each) for each in blank])[classes[strong.z]]
-    seen = Seen(own.values * sign[:, None], own.weights / scatter[:, None] ** 2)
-    cells = strong.y.astype(np.intp) // _CELL * cube.shape[2] + strong.x // _CELL
-    seen, scales, offsets = agreement.registered(seen, cells)
+    found = observe(cube, extrema, strong, sign, exposures, noise, resources)
+    seen, scatter = found.seen, found.scatter
+    stacked = np.maximum((strong.score - scale.zero) / scale.slope, 1) / scatter
+    shown = float(np.median((seen.snr / stacked)[seen.weights[0].any(axis=1)].tolist() or [0]))
 
     holes = agreement.holes(seen)
     few, by_flux = agreement.excess(seen.without(holes), params.flux_tolerance)
@@ -140,16 +129,15 @@ def check_consistency(
     rest = seen.without(left_out)
     by_motion = agreement.motion(rest, params.flux_tolerance, params.position_tolerance)
     snr = rest.snr / np.maximum(extrema.calibration.at(strong) / scatter if extrema.calibration else 1, 1)
+    snr /= np.clip(shown, _MOST_LOST, 1)
     unconfirmed = uneven & ((snr < _LEFT) | agreement.lies_elsewhere(rest))
-    unconfirmed |= covering[: len(strong)].clip(1) < params.fewest
+    unconfirmed |= found.covering.clip(1) < params.fewest
     moving = ~unconfirmed & (by_motion < _MOTION_SHARE * params.chance)
     score = np.where(uneven, np.minimum(strong.score, scale.zero + scale.slope * snr), strong.score)
     fate = np.select(
         [unconfirmed, moving, score < strong.score], ["unconfirmed", "moving", "lowered"], "kept"
     )
 
-    stacked = np.maximum((strong.score - scale.zero) / scale.slope, 1) / scatter
-    shown = float(np.median((seen.snr / stacked)[seen.weights[0].any(axis=1)].tolist() or [0]))
     summary: Summary = {
         "examined": len(strong),
         "scatter_over_errors": round(float(np.median(scatter)), 2),
@@ -159,7 +147,7 @@ def check_consistency(
         summary |= {f"{f}_{name}": int((fate[side] == f).sum()) for f in ("unconfirmed", "moving", "lowered")}
     table = _table(cube, strong, sign, seen, left_out)
     table["FATE"] = Column(fate, description="kept, lowered, or dropped as unconfirmed or moving")
-    table["N_EXP"], table["N_EXP_OUT"] = covering[: len(strong)], table["LEFT_OUT"].value.sum(1, np.int16)
+    table["N_EXP"], table["N_EXP_OUT"] = found.covering, table["LEFT_OUT"].value.sum(1, np.int16)
     table["EXP_CHI2"] = agreement.reduced_chi2(seen, params.flux_tolerance)
     least = np.minimum(2 * np.minimum(by_flux, by_motion), 1)
     table["EXP_PVALUE"] = np.where(np.isfinite(table["EXP_CHI2"]), least, np.nan)
@@ -171,46 +159,8 @@ def check_consistency(
         minima=minima,
         sightings=Sightings(names, table),
         summary=summary,
-        notes=_warnings(names, scales, offsets, shown),
+        notes=_warnings(names, found.scales, found.offsets, shown),
     )
-
-
-def _measure(
-    cube: Cube,
-    peaks: Peaks,
-    templates: tuple[Template, ...],
-    exposures: Exposures,
-    noise: Noise | None,
-    resources: Resources,
-) -> tuple[Seen, NDArray[np.int16]]:
-    """Each peak in each exposure, and how many of those cover it."""
-    if not templates:
-        peaks, templates = replace(peaks, template=np.zeros_like(peaks.template)), (UNRESOLVED,)
-    spectrum = np.nan_to_num(noise.spectrum) if noise else np.ones(cube.shape[0])
-    correlation = noise.correlation if noise else WHITE_NOISE
-    batches = plan_apertures(cube, peaks, templates, spectrum, correlation, len(exposures.members))
-    values, variances = np.empty((2, 4, len(peaks), len(exposures.members)))
-    covered = np.empty(values.shape[1:], bool)
-
-    def measure(task: tuple[int, int]) -> None:
-        number, batch = task[0], batches[task[1]]
-        own, variance, covered[batch.rows, number] = measure_peaks(exposures.members[number], batch)
-        values[:, batch.rows, number], variances[:, batch.rows, number] = own.T, variance.T
-
-    with threadpool_limits(1):  # a threaded product adds up in another order
-        resources.map(measure, np.ndindex(len(exposures.members), len(batches)))
-    return Seen(values, 1 / variances), covered.sum(axis=1, dtype=np.int16)
-
-
-def _controls(extrema: Extrema, classes: NDArray[np.intp], count: int) -> list[Peaks]:
-    """For each class of channels, places that owe nothing to the data."""
-    rng, spaxels, controls = np.random.default_rng(0), np.argwhere(extrema.valid_channels > 0), []
-    for own in range(classes.max() + 1):
-        channels = np.flatnonzero(classes == own)
-        size = count if len(channels) else 0
-        y, x, z = (a.astype(np.int16) for a in (*rng.choice(spaxels, size).T, rng.choice(channels, size)))
-        controls.append(Peaks(np.zeros(size, np.float32), x, y, z, np.zeros(size, np.uint8)))
-    return controls
 
 
 def _table(

@@ -26,6 +26,8 @@ _SPREAD_ERROR = 1.5
 """The relative error of `spread` for one value, with some allowance for their dependence."""
 _HOLE = 4.0
 """Standard deviations below both zero and the other exposures at which a flux is a fault of its own."""
+_ONE_TO_SPARE = 5
+"""Exposures from which the test of motion leaves out the one that strays most."""
 _ELSEWHERE = 0.5
 """FWHM from the peak beyond which the light in the remaining exposures belongs to something else."""
 
@@ -145,6 +147,10 @@ def motion(seen: Seen, tolerance: float, pointing: float) -> Array:
     def centred(values: Array) -> Array:
         return values - ((values * weights).sum(axis=2) * reciprocal(weights.sum(axis=2)))[..., None]
 
+    # One exposure alone shows no motion, but a cosmic ray beside the line. With few, none can be spared.
+    pulls = (weights * centred(seen.values[1:]) ** 2).sum(axis=0)
+    spare = np.flatnonzero(np.count_nonzero(weights[0], axis=1) >= _ONE_TO_SPARE)
+    weights[:, spare, pulls[spare].argmax(axis=1)] = 0
     offsets, time = centred(seen.values[1:]), centred(np.arange(weights.shape[2], dtype=float))
     freedom = np.maximum(np.count_nonzero(weights, axis=2) - 1, 0).sum(axis=0)
     scatter = (weights * offsets**2).sum(axis=(0, 2))
