@@ -45,7 +45,8 @@ def test_the_tutorial_runs_as_a_notebook_and_its_result_displays_itself(tmp_path
     true, false = re.search(r"(\d+) true lines and (\d+)", str(outputs)).groups()
     assert int(true) > 2 * int(false)
     assert f"{int(true) + int(false)} emission lines in" in shown[0]
-    for folder in ("run", "strict", "from-python", "abell478"):
+    assert "They are compatible" in str(outputs)
+    for folder in ("run", "strict", "from-python", "vetted", "abell478"):
         assert (tmp_path / folder / "report.html").is_file()
 
 

@@ -11,7 +11,7 @@ one in fifty of the faintest real ones."""
 
 
 def real_share(detections: NDArray[np.float64], troughs: NDArray[np.float64]) -> tuple[float, float]:
-    """The number of real detections over all, and its standard error: Storey's (2002) estimate.
+    """The number of real detections over all, and its standard error, from the count of the absent ones.
 
     ``troughs`` are the same measurements of peaks that are known to be false. They give the share of
     false detections that fall under `CUT`, so the noise need be neither Gaussian nor independent.

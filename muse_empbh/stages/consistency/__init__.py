@@ -4,15 +4,12 @@ What is on the sky is in every exposure, at one place. A cosmic ray, a satellite
 few, and an asteroid moves.
 """
 
-import math
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
@@ -37,7 +34,7 @@ from muse_empbh.stages.products import (
     Template,
 )
 
-__all__ = ["ConsistencyParameters", "check_consistency"]
+__all__ = ["UNRESOLVED", "WHITE_NOISE", "ConsistencyParameters", "Template", "check_consistency"]
 
 _FEWEST = 300
 """Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
