@@ -58,7 +58,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "CP_SEP": ("arcsec", "Distance to it, once the catalogue's offset is taken out"),
     "CP_WEIGHT": (None, "What counterparts added to half the square of the score"),
     "N_EXP": (None, "Exposures that cover it; 0 if it was too faint to be examined"),
-    "N_EXP_OUT": (None, "Those that disagree with the others, on which SCORE then rests"),
+    "N_EXP_OUT": (None, "Exposures that were left out, since they disagree with the rest"),
     "EXP_CHI2": (None, "Reduced chi-square of its flux in the exposures; near 1 or less if they agree"),
     "EXP_PVALUE": (None, "Chance that a steady source shows as large an excess in a few, or as much motion"),
     "PURITY": (None, "Highest purity, 1 - V/K N1/N0, at which ORIGIN's rule keeps it"),

@@ -15,7 +15,7 @@ from muse_empbh.cube.fsf import NO_MODEL, reference_fwhm
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.pipeline.recipes import Recipe
+from muse_empbh.pipeline.recipes import Recipe, load_for_others
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Exposures, Summary
 
@@ -46,15 +46,7 @@ class ExposureParameters(Parameters):
 @in_phase(Phase.CORRECT)
 def open_exposures(source: Cube, recipe: Recipe, params: ExposureParameters) -> Exposures:
     """Lay each exposure on the cube's grid. One that does not fit it, or repeats another, is refused."""
-    # These describe the stack, and not the format that it shares with its exposures.
-    own = (
-        "mask",
-        "field_map",
-        "variance",
-        "fwhm",
-        *["variance_extension", "variance_kind"] * bool(recipe.load.variance),
-    )
-    load = recipe.load.model_copy(update=dict.fromkeys(own))
+    load = load_for_others(recipe, fwhm=None)  # each has its own seeing
     flux, weight = sample_planes(source)
     searched, seen = weight > 0, {xxh3_128_hexdigest(flux.tobytes()): "the cube under test"}
     members: list[Exposure] = []

@@ -21,7 +21,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.fdr import rule_of_thumb
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline._steps import scoring_steps
-from muse_empbh.pipeline.recipes import Recipe
+from muse_empbh.pipeline.recipes import Recipe, load_for_others
 from muse_empbh.pipeline.runner import Products, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages.phases import Phase, in_phase
@@ -192,11 +192,8 @@ def extrema_of(
 
 def _load_like(source: Cube, path: Path, recipe: Recipe) -> tuple[Cube, bool]:
     """A null cube with the FSF of ``source``, so that it meets the same filter; and if it has its sky."""
-    own_files = ["mask", "field_map"]
-    if recipe.load.variance:
-        own_files += ["variance", "variance_extension", "variance_kind"]
-    changes = dict.fromkeys(own_files) | {"header_fsf": False, "fwhm": float(np.median(source.fsf.fwhm))}
-    cube = load_source(path, replace(recipe, load=recipe.load.model_copy(update=changes)))
+    load = load_for_others(recipe, header_fsf=False, fwhm=float(np.median(source.fsf.fwhm)))
+    cube = load_source(path, replace(recipe, load=load))
     sampling = [(each.pixel_scale, each.channel_width) for each in (cube, source)]
     if not np.allclose(sampling[0], sampling[1], rtol=_SAME_SAMPLING):
         theirs, ours = (f"{pixel:.3g}″ × {channel:.3g} Å" for pixel, channel in sampling)

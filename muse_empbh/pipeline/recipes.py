@@ -100,6 +100,14 @@ def recipe_text(document: dict[str, Any]) -> str:
     ) + tomli_w.dumps({"format": FORMAT_VERSION, **document})
 
 
+def load_for_others(recipe: Recipe, **changes: Any) -> LoadParameters:
+    """How to load a null cube or an exposure: as the cube under test, but without that cube's own files."""
+    own = ["mask", "field_map"]
+    if recipe.load.variance:
+        own += ["variance", "variance_extension", "variance_kind"]
+    return recipe.load.model_copy(update=dict.fromkeys(own) | changes)
+
+
 def shipped_recipes() -> dict[str, Path]:
     """The recipes that can be chosen by name."""
     return {path.stem: path for path in sorted(shipped_folder("pipelines").glob("*.toml"))}

@@ -126,6 +126,20 @@ def test_a_line_under_a_cosmic_ray_keeps_the_score_of_the_other_exposures(field)
     assert hit["SCORE"] == pytest.approx(np.sqrt(3 / 4) * clean["SCORE"], abs=2.5)
 
 
+def test_a_source_that_moves_is_dropped_and_so_on_request_is_one_that_a_single_exposure_covers(field, result):
+    made = run_stages(field.stack, field.recipe, until="exposures")
+    track = Table({"X_PIX": [12, 13.5, 15, 16.5], "Y_PIX": [30] * 4, "Z_PIX": [250] * 4, "SNR": [20] * 4})
+    track = truth_table(made["source"], track)
+    members = tuple(inject_into(each, track[[k]]) for k, each in enumerate(made["exposures"].members))
+    track["FLUX"] /= 4
+    recipe, given = load_recipe(field.recipe, {"consistency.fewest": 2}), {"exposures": Exposures(members)}
+    made = run_stages(inject(made["source"], track), recipe, until="select", given=given)
+    seen = made["extrema"].sightings.maxima
+    assert seen["FATE"][match(seen, track).line >= 0].tolist() == ["moving"]
+    assert match(made["lines"], track).n_true == 0
+    assert (result.lines["N_EXP"].min(), made["lines"]["N_EXP"].min() >= 2) == (1, True)
+
+
 def test_the_command_records_and_shows_the_exposures_and_select_needs_none(field, cli, tmp_path):
     files = [shutil.copy(path, tmp_path / f"<b>{path.name}") for path in field.files]
     outcome = cli("detect", field.stack, "--exposure", *files, "-o", tmp_path / "run", "--fwhm", 0.72)
