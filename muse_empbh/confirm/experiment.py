@@ -1,6 +1,6 @@
 """Search each half of the exposures, and measure its detections in the other."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -145,7 +145,7 @@ def _search(source: Cube, group: Exposures, name: str, recipe: Recipe, resources
         noise.correlation if noise else WHITE_NOISE,
         extrema.calibration,
         extrema.templates or (UNRESOLVED,),
-        Peaks.concatenate([replace(selection.peaks[: selection.count], source_score=None), troughs]),
+        Peaks.concatenate([selection.peaks[: selection.count], troughs]),
         selection.count,
         tuple(notes),
     )

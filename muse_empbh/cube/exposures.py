@@ -39,14 +39,9 @@ class Exposure:
 
     def times(self, factor: float) -> "Exposure":
         """The exposure with its flux multiplied."""
-
-        def multiply(start: int, flux: Floats, weight: Floats) -> None:
-            flux *= np.float32(factor)
-            weight /= np.float32(factor**2)
-
         return replace(
             self,
-            cube=self.cube.then(multiply),
+            cube=_times(self.cube, factor),
             read_boxes=lambda corners, shape: self.read_boxes(corners, shape) * np.float32(factor),
         )
 
@@ -63,7 +58,7 @@ def open_exposure(path: str | os.PathLike[str], stack: Cube, params: LoadParamet
     notes = tuple(note for note in own.notes if not note.startswith(NO_MODEL) and note not in stack.notes)
     cube = replace(
         stack,
-        read_into=_placed(own, corner, factor),
+        read_into=_placed(_times(own, factor), corner),
         fsf=_placed_fsf(own, corner[0], stack),
         name=own.name,
         notes=notes,
@@ -76,6 +71,14 @@ def sample_planes(cube: Cube) -> tuple[Floats, Floats]:
     channels = (np.arange(_SAMPLED_CHANNELS) + 0.5) * cube.shape[0] // _SAMPLED_CHANNELS
     flux, weight = np.concatenate([cube.read(z, z + 1) for z in channels.astype(int).tolist()], axis=1)
     return flux, weight
+
+
+def _times(cube: Cube, factor: float) -> Cube:
+    def multiply(start: int, flux: Floats, weight: Floats) -> None:
+        flux *= np.float32(factor)
+        weight /= np.float32(factor**2)
+
+    return cube if factor == 1 else cube.then(multiply)
 
 
 def _channel_offset(own: Cube, stack: Cube) -> int:
@@ -113,7 +116,7 @@ def _is_whole(shifts: NDArray[np.float64]) -> bool:
     return bool(np.abs(shifts - np.rint(shifts[0])).max() < _OFF_GRID)
 
 
-def _placed(own: Cube, corner: tuple[int, int, int], factor: float) -> BlockFunction:
+def _placed(own: Cube, corner: tuple[int, int, int]) -> BlockFunction:
     def read_into(start: int, flux: Floats, weight: Floats) -> None:
         first = np.subtract(corner, (start, 0, 0))
         if flux.shape[1:] == own.shape[1:] and not any(corner) and start + len(flux) <= own.shape[0]:
@@ -125,9 +128,6 @@ def _placed(own: Cube, corner: tuple[int, int, int], factor: float) -> BlockFunc
                 z, y, x = map(slice, low - first, high - first)
                 for whole, part in zip((flux, weight), own.read(z.start, z.stop), strict=True):
                     whole[*map(slice, low, high)] = part[:, y, x]
-        if factor != 1:
-            flux *= np.float32(factor)
-            weight /= np.float32(factor**2)
 
     return read_into
 

@@ -77,7 +77,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
         with naming(source.name):
             return _adjusted(source, params)
     if isinstance(source, str | os.PathLike):
-        return open_file(source, params, need_variance)[0]
+        with naming(source):
+            return _load(Path(source).name, _finder(source, need_variance), params, need_variance)
     if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
         name = Path(source.filename).name if source.filename else "mpdaf cube"
         with naming(name):
@@ -88,14 +89,16 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     )
 
 
-def open_file(
-    path: str | os.PathLike[str], params: LoadParameters, need_variance: bool = True
-) -> tuple[Cube, Contents]:
+def open_file(path: str | os.PathLike[str], params: LoadParameters) -> tuple[Cube, Contents]:
     """The cube in a file, and its arrays as they are stored."""
-    # Rehearsals must not unpack a file again.
-    find = partial(file_contents, path, need_variance=need_variance, read=cache(read_hdus))
+    find = _finder(path, need_variance=True)
     with naming(path):
-        return _load(Path(path).name, find, params, need_variance), find(params)
+        return _load(Path(path).name, find, params, need_variance=True), find(params)
+
+
+def _finder(path: str | os.PathLike[str], need_variance: bool) -> Callable[[LoadParameters], Contents]:
+    """It opens the file once, since rehearsals must not unpack it again."""
+    return partial(file_contents, path, need_variance=need_variance, read=cache(read_hdus))
 
 
 def _load(

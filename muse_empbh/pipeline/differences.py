@@ -68,11 +68,11 @@ def add_differences(
         name = f"difference {number} of the exposures"
         difference = blanked(half_difference(_mean(first), _mean(second)), bright, extrema.templates, _MARGIN)
         # These factors give a noise peak of the difference one flux in every exposure, as in the stack.
-        members = [each.times(0.5 / (1 - share)) for each in first.members]
-        members += [each.times(-0.5 / share) for each in second.members]
-        ordered = tuple(members[k // 2 + k % 2 * len(first.members)] for k in range(len(members)))
+        members = [*first.members, *second.members]
+        members[::2] = [each.times(0.5 / (1 - share)) for each in first.members]
+        members[1::2] = [each.times(-0.5 / share) for each in second.members]
         cube = stored_like(source, difference, name, resources)
-        found, _ = extrema_of(cube, recipe, background, resources, Exposures(ordered))
+        found, _ = extrema_of(cube, recipe, background, resources, Exposures(tuple(members)))
         del cube
         null.summary[f"exposures_{number}"] = f"{len(first.members)} against {len(second.members)}"
         null.add(found, [found.minima, found.maxima], background.mask, name)

@@ -14,7 +14,6 @@ from pydantic import Field
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages._numerics.scale import rescored, scale_of_noise, signed, strong_rows
 from muse_empbh.stages.consistency import agreement
@@ -23,18 +22,9 @@ from muse_empbh.stages.consistency.fluxes import Array
 from muse_empbh.stages.consistency.observation import observe
 from muse_empbh.stages.line_table import line_flux_unit
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import (
-    UNRESOLVED,
-    Exposures,
-    Extrema,
-    Noise,
-    Peaks,
-    Sightings,
-    Summary,
-    Template,
-)
+from muse_empbh.stages.products import Exposures, Extrema, Noise, Peaks, Sightings, Summary
 
-__all__ = ["UNRESOLVED", "WHITE_NOISE", "ConsistencyParameters", "Template", "check_consistency"]
+__all__ = ["ConsistencyParameters", "check_consistency"]
 
 _FEWEST = 300
 """Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""

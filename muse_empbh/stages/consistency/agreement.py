@@ -100,7 +100,8 @@ def _typical(values: Array) -> Array:
 
 def extra_scatter(seen: Seen) -> float:
     """The scatter between the exposures over their errors, where that is significantly above 1."""
-    deviations = seen.deviations[np.isfinite(seen.deviations)]
+    deviations = seen.deviations
+    deviations = deviations[np.isfinite(deviations)]
     if not len(deviations):
         return 1.0
     error = _SPREAD_ERROR / np.sqrt(len(deviations))

@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 from muse_empbh.cube.model import Cube
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
+from muse_empbh.stages._numerics.refit import SKY_LINE
 from muse_empbh.stages.consistency.agreement import Seen, extra_scatter, registered
 from muse_empbh.stages.consistency.fluxes import Array, measure_peaks, plan_apertures
 from muse_empbh.stages.products import UNRESOLVED, Exposures, Extrema, Noise, Peaks, Template
 
-_SKY_CLASSES = (1.3, 2.0)
+_SKY_CLASSES = (SKY_LINE, 2.0)
 """Noise over that between sky lines. The channels between two of these levels share a factor on the errors,
 since the exposures keep the residuals of the sky."""
 _CONTROLS = 1000
