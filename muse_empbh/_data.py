@@ -19,4 +19,4 @@ def read_data(name: str) -> Table:
     """A reference table. ``data/README.md`` says where each comes from."""
     from astropy.table import Table
 
-    return Table.read(shipped_folder("data") / f"{name}.ecsv", format="ascii.ecsv")
+    return Table.read(shipped_folder("data") / f"{name}.ecsv", format="ascii.ecsv", encoding="utf-8")

@@ -75,12 +75,22 @@ def written_by_us(path: PathLike) -> bool:
         return b"muse-empbh" in file.read(8640)
 
 
+def _is_database(path: Path) -> bool:
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(15) == b"SQLite format 3"
+    return False
+
+
 def _check_replaceable(paths: Iterable[Path], overwrite: bool, inputs: Sequence[PathLike]) -> None:
     for path in filter(os.path.exists, paths):
         if not path.is_file():
             raise InputError(f"{path} exists and is not an ordinary file. Choose another output.")
         if any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input, and the output would replace it. Choose another output.")
+        if _is_database(path):
+            raise InputError(
+                f"{path} is a database, and may hold inspectors' decisions. Choose another output."
+            )
         if not overwrite:
             raise InputError(f"{path} already exists. Choose another output, or pass --overwrite.")
 

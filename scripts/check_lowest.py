@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def lowest_pins():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    requirements = [*project["dependencies"], *project["optional-dependencies"]["dask"]]
+    extras = project["optional-dependencies"]
+    requirements = [*project["dependencies"], *extras["dask"], *extras["inspect"]]
     return [requirement.replace(">=", "==", 1) for requirement in requirements if ">=" in requirement]
 
 

@@ -48,6 +48,7 @@ API = {
             "Identities",
             "Exposures",
             "Sightings",
+            "Troughs",
             "Nebula",
         )
     ),

@@ -25,6 +25,7 @@ from muse_empbh.stages.products import (
     Scope,
     Sightings,
     Template,
+    Troughs,
 )
 
 __all__ = ["read_extrema", "write_extrema"]
@@ -76,13 +77,15 @@ def read_extrema(path: Path) -> dict[str, Any]:
         members = None
         if "MEMBERS" in hdus:
             members = Members(_read_peaks(path, hdus["MEMBERS"]), _read_peaks(path, hdus["MEMBER_OF"]))
-        identities = counterparts = sightings = None
+        identities = counterparts = sightings = troughs = None
         if "IDENTITIES" in hdus:
             identities = Identities(hdu_table(hdus["IDENTITIES"]), hdu_table(hdus["PREDICTED"]))
         if "CP_WEIGHT" in hdus:
             counterparts = Counterparts(image("CP_WEIGHT"), hdu_table(hdus["COUNTERPARTS"]), facts["radius"])
         if "SIGHTINGS" in hdus:
             sightings = Sightings(tuple(facts["exposures"]), hdu_table(hdus["SIGHTINGS"]))
+        if "TROUGHS" in hdus:
+            troughs = Troughs(_read_peaks(path, hdus["TROUGHS"]), facts["troughs"])
         extrema = Extrema(
             _read_peaks(path, hdus["MAXIMA"]),
             _read_peaks(path, hdus["MINIMA"]),
@@ -94,6 +97,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
             identities=identities,
             counterparts=counterparts,
             sightings=sightings,
+            troughs=troughs,
         )
         channels, spaxels = facts.get("channels"), image("TESTED")
         scope = Scope(
@@ -132,6 +136,8 @@ def _parts(result: ResultData) -> Iterator[bytes]:
     if members := result.extrema.members:
         yield from _peak_parts(members.lines, "MEMBERS")
         yield from _peak_parts(members.sources, "MEMBER_OF")
+    if troughs := result.extrema.troughs:
+        yield from _peak_parts(troughs.strongest, "TROUGHS")
     yield field[_FITS_BLOCK:]
 
 
@@ -210,6 +216,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "channels": [channels.start, channels.stop] if channels else None,
         "radius": counterparts.radius if counterparts else None,
         "exposures": sightings.names if sightings else None,
+        "troughs": result.extrema.troughs.count if result.extrema.troughs else None,
     }
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 

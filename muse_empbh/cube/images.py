@@ -46,7 +46,7 @@ def find_map(path: str | os.PathLike[str], names: tuple[str, ...], axes: tuple[i
     hdus = read_hdus(path)
     images = [hdu for hdu in hdus if len(hdu.shape) in axes]
     if not images:
-        raise InputError("it holds no two-dimensional image. Give a FITS image on the cube's grid.")
+        raise InputError("it holds no two-dimensional image. Give a FITS image.")
     named = [hdu for name in (*names, "PRIMARY") for hdu in images if hdu.name == name]
     if len(images) > 1 and not named:
         labels = ", ".join(hdu.label for hdu in images)

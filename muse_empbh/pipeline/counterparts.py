@@ -91,14 +91,19 @@ class CounterpartParameters(Parameters):
 @in_phase(Phase.NULL)
 def add_counterparts(source: Cube, extrema: Extrema, params: CounterpartParameters) -> Extrema:
     """Learn the catalogue's offset and weight. It must precede ``null``, since it needs all the minima."""
-    from astropy.coordinates import SkyCoord
-
-    if source.wcs is None:
-        raise InputError(f"{source.name} has no sky coordinates, so --counterparts cannot be placed on it.")
     if extrema.null_volume != extrema.test_volume:
         raise InputError(
             "The stage 'counterparts' needs the minima of the whole field. List it before 'null'."
         )
+    return weigh_counterparts(source, extrema, place_objects(source, params))
+
+
+def place_objects(source: Cube, params: CounterpartParameters) -> Table:
+    """The catalogue's objects in and around the field, with ``X_PIX`` and ``Y_PIX``."""
+    from astropy.coordinates import SkyCoord
+
+    if source.wcs is None:
+        raise InputError(f"{source.name} has no sky coordinates, so --counterparts cannot be placed on it.")
     objects, (_, ny, nx) = params.read(), source.shape
     centre = SkyCoord(*sky_position(source.wcs, nx / 2, ny / 2), unit="deg")
     sky, margin = SkyCoord(objects["RA"], objects["DEC"], unit="deg"), 2 * LARGEST_OFFSET / source.pixel_scale
@@ -107,7 +112,7 @@ def add_counterparts(source: Cube, extrema: Extrema, params: CounterpartParamete
     x, y = source.wcs.world_to_pixel(sky[near]) if near.any() else np.empty((2, 0))
     objects["X_PIX"], objects["Y_PIX"] = x, y
     inside = (np.abs(x - nx / 2) < nx / 2 + margin) & (np.abs(y - ny / 2) < ny / 2 + margin)
-    return weigh_counterparts(source, extrema, objects[inside])
+    return objects[inside]
 
 
 def _blank(table: Table, column: str) -> NDArray[np.bool_]:

@@ -25,6 +25,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.phases import Phase
 from muse_empbh.stages.products import Exposures, Nebulae, SavedNoise, rows_at
+from muse_empbh.stages.select import Selection
 from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
@@ -80,6 +81,28 @@ def reselect(
     >>> 0 < len(reselect(result, alpha=0.2).lines) == int((result.lines["QVALUE"] <= 0.2).sum())
     True
     """
+    choice = {
+        "alpha": alpha,
+        "method": method or None,
+        "per": per,
+        "wavelength": None if wavelength is None else list(wavelength),
+        "mask": anchored(mask, Path()),
+    }
+    return retest(result, choice, cube, resources, progress)
+
+
+def retest(
+    result: Result,
+    choice: dict[str, Any],
+    cube: Any,
+    resources: Resources,
+    progress: Progress | None,
+    selection: Selection | None = None,
+) -> Result:
+    """Run the test with the parameters in ``choice`` that are not None, and then the steps after it.
+
+    A ``selection`` that was made elsewhere stands in for the test's.
+    """
     resources = fit_in_memory(result.grid, resources, searching=False)
     # The provenance says which steps to run again, so that plug-ins before the test need not be installed.
     records = records_of(result.provenance)
@@ -87,19 +110,15 @@ def reselect(
     records, earlier = records[:start], {record.stage: record for record in records[start:]}
     names = list(earlier)
     document = tomllib.loads(result.recipe)
-    choice = {
-        "alpha": result.header["ALPHA"] if alpha is None else alpha,
-        "method": method or result.header["METHOD"],
-    }
-    part = {
-        "per": per,
-        "wavelength": None if wavelength is None else list(wavelength),
-        "mask": anchored(mask, Path()),
-    }
-    choice |= {key: value for key, value in part.items() if value is not None}
-    table = document[names[0]] = document.get(names[0], {}) | choice
+    table = document[names[0]] = (
+        document.get(names[0], {})
+        | {"alpha": result.header["ALPHA"], "method": result.header["METHOD"]}
+        | {key: value for key, value in choice.items() if value is not None}
+    )
     test, *later = (make_step(name, document.get(name)) for name in names)
     table |= toml_values(test.params)
+    if selection is not None:
+        test = replace(test, stage=replace(test.stage, function=lambda **_: selection))
 
     products, missing = _saved_products(result), ""
     try:

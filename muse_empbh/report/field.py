@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube import sky_position
 from muse_empbh.report.stamps import png
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from muse_empbh.cube.model import Cube
 
 __all__ = ["Field", "draw_field", "wavelength_colours"]
+
+_FLAT = 0.12
+"""The shade of an image that shows nothing."""
 
 
 class Field(NamedTuple):
@@ -43,19 +46,22 @@ def draw_field(result: ResultData) -> Field:
     """The white-light image or, for a result without one, the map of the spaxels that have data."""
     grid, valid = result.grid, result.extrema.valid_channels > 0
     _, ny, nx = grid.shape
-    shade, caption = np.full((ny, nx), 0.12), "This result has no white-light image."
+    shade, caption = np.full((ny, nx), _FLAT), "This result has no white-light image."
     if result.white is not None and (valid := valid & np.isfinite(result.white)).any():
-        low, middle, top = np.percentile(result.white[valid], [5, 40, 99.8])
-        if top > low:
-            soft = max(5 * (middle - low), 1e-3 * (top - low))
-            shade = 0.04 + 0.9 * np.arcsinh((result.white - low) / soft) / np.arcsinh(
-                max((top - low) / soft, 1.5)
-            )
-        caption = "White light."
+        shade, caption = stretch(result.white, valid), "White light."
     bar = round_length(nx * grid.pixel_scale / 5)
     stops = wavelength_colours(grid, np.linspace(grid.wavelength[0], grid.wavelength[-1], 9))
     image = png(shade, valid, "gray")
     return Field(nx, ny, image, caption, bar / grid.pixel_scale, f"{bar:g}″", _compass(grid), stops)
+
+
+def stretch(image: np.ndarray, valid: NDArray[np.bool_]) -> np.ndarray:
+    """Shades from 0 to 1 that show both the sky's noise and the objects."""
+    low, middle, top = np.percentile(image[valid], [5, 40, 99.8]) if valid.any() else (0, 0, 0)
+    if not top > low:
+        return np.full(image.shape, _FLAT)
+    soft = max(5 * (middle - low), 1e-3 * (top - low))
+    return 0.04 + 0.9 * np.arcsinh((image - low) / soft) / np.arcsinh(max((top - low) / soft, 1.5))
 
 
 def round_length(most: float) -> float:

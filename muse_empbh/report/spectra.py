@@ -12,6 +12,7 @@ from muse_empbh.stages._numerics.apertures import Apertures, unpack
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages._numerics.robust import spread
 from muse_empbh.stages.line_table import peak_voxels
+from muse_empbh.stages.rest_lines import LABELS
 
 BINS = 460
 """Across a spectrum. Each shows the range of the channels in it."""
@@ -19,21 +20,21 @@ _SMOOTHING = 1.6
 """Channels: the σ of a usual line."""
 _LINEAR = 4.0
 """S/N up to which the scale is linear. Above, it is logarithmic."""
-_LABELS = {
-    "LYALPHA": "Lyα",
-    "OII3727": "[O II]",
-    "OIII5007": "[O III]",
-    "HALPHA": "Hα",
-    "CIII1909": "C III]",
-    "HBETA": "Hβ",
-    "MGII2796": "Mg II",
-    "CIV1549": "C IV",
-    "HEII1640": "He II",
-    "NEIII3869": "[Ne III]",
-    "HGAMMA": "Hγ",
-    "SII6717": "[S II]",
-    "OI6300": "[O I]",
-}
+_NAMED = (
+    "LYALPHA",
+    "OII3727",
+    "OIII5007",
+    "HALPHA",
+    "CIII1909",
+    "HBETA",
+    "MGII2796",
+    "CIV1549",
+    "HEII1640",
+    "NEIII3869",
+    "HGAMMA",
+    "SII6717",
+    "OI6300",
+)
 """The lines that are named, in order of precedence where two names would touch."""
 _LABEL_WIDTH = 6.5
 """Percent of the spectrum's width."""
@@ -83,12 +84,12 @@ def mark_lines(grid: Cube, expected: Table | None) -> dict[int, list[Mark]]:
     if expected is None:
         return marks
     places = 100 * (expected["LBDA_OBS"].value - grid.wavelength[0]) / np.ptp(grid.wavelength)
-    rank = {name: index for index, name in enumerate(_LABELS)}
+    rank = {name: index for index, name in enumerate(_NAMED)}
     columns = expected["SOURCE_ID"].tolist(), expected["LINE"].tolist(), places.round(2).tolist()
     rows = zip(*columns, np.isnan(expected["FLUX_LIMIT"]).tolist(), strict=True)
     for source, name, place, seen in sorted(rows, key=lambda row: rank.get(row[1], len(rank))):
         own = marks.setdefault(source, [])
         free = all(abs(place - mark.place) > _LABEL_WIDTH for mark in own if mark.label)
-        if seen or name in _LABELS:
-            own.append(Mark(place, name, _LABELS.get(name, "") * free, seen))
+        if seen or name in rank:
+            own.append(Mark(place, name, LABELS[name] * (free and name in rank), seen))
     return marks

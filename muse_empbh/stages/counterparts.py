@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from muse_empbh.cube.model import Cube
-from muse_empbh.stages._numerics.scale import scale_of_noise
+from muse_empbh.stages._numerics.scale import scale_of_noise, snr_of_noise
 from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Summary
 
 Array = NDArray[np.float64]
@@ -32,8 +32,6 @@ _MATCH, _TAKEN = 3, 1.5
 """Times the scatter: the radius of a match, and that within which an object is a bright peak's own."""
 _NOISE_PEAKS = 3
 """How many peaks of Gaussian noise may be among those that are learnt from."""
-_ONE_PERCENT = 3.7
-"""The S/N that one noise peak in a hundred reaches."""
 _MOST_PEAKS, _FAINT = 3000, 9.0
 """Peaks that are learnt from, and the S/N above which one counts less: the weights are for the faint ones.
 The objects under those get no weight at all, since their source is found and they would only raise noise."""
@@ -86,10 +84,7 @@ def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
 def _pooled(extrema: Extrema) -> tuple[Array, Array]:
     """The y and x of the peaks of either sign that noise seldom reaches, and how much each counts."""
     sides = extrema.maxima, extrema.minima
-    scale, least = scale_of_noise(sides), _ONE_PERCENT
-    excess = math.log(max(sum(map(len, sides)) / 100 / _NOISE_PEAKS, 1))
-    for _ in range(3):  # peaks above an S/N of s thin out as s² exp(-s² / 2)
-        least = math.sqrt(_ONE_PERCENT**2 + 2 * excess + 4 * math.log(least / _ONE_PERCENT))
+    scale, least = scale_of_noise(sides), snr_of_noise(sum(map(len, sides)), _NOISE_PEAKS)
     scores = [side.score if side.source_score is None else side.source_score for side in sides]
     strong = Peaks.concatenate([side[s > scale.score(least)] for side, s in zip(sides, scores, strict=True)])
     strong = strong[strong.ranking()[-_MOST_PEAKS:]]

@@ -55,9 +55,15 @@ def has_sources(extrema: Extrema) -> bool:
 
 
 def with_counterparts(peaks: Peaks, extrema: Extrema) -> Peaks:
-    """Some maxima, scored as `hypotheses` scores them."""
+    """Some peaks, scored as `hypotheses` scores the maxima."""
     found = extrema.counterparts
     return peaks if found is None else _raised(peaks, found.weight[peaks.y, peaks.x])
+
+
+def higher_score(peaks: Peaks, extrema: Extrema) -> Floats:
+    """The higher of each peak's own score and its source's, as counterparts raise them."""
+    raised = with_counterparts(peaks, extrema)
+    return raised.score if raised.source_score is None else np.fmax(raised.score, raised.source_score)
 
 
 def _within(peaks: Peaks, scope: Scope) -> Peaks:

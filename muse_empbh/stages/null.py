@@ -15,8 +15,9 @@ from scipy.special import bdtrc
 from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary
+from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary, Troughs
 
 __all__ = ["NullParameters", "take_null_sample"]
 
@@ -27,6 +28,8 @@ _RANKS = (3, 10, 30)
 """How many minima of the sky lie above each score at which the objects' are counted: near the threshold."""
 _CHANCE = 1e-3
 """The p-value that an excess must have at one of those scores."""
+_TROUGHS = (0.02, 500)
+"""The share of all minima that are kept as troughs, which reaches an S/N of 3.5; and the fewest."""
 
 
 class NullParameters(Parameters):
@@ -63,7 +66,7 @@ def take_null_sample(
     Returns
     -------
     Extrema
-        Its ``minima`` are the null sample.
+        Its ``minima`` are the null sample, and its ``troughs`` the strongest of the whole field.
 
     Examples
     --------
@@ -96,7 +99,18 @@ def take_null_sample(
         int(extrema.valid_channels[region].sum(dtype="int64")),
     )
     summary: Summary = {"null_scores": len(minima), "null_volume": volume}
-    return replace(extrema, minima=minima, null_volume=volume, summary=summary, notes=tuple(notes))
+    troughs = _troughs(extrema)
+    return replace(
+        extrema, minima=minima, null_volume=volume, troughs=troughs, summary=summary, notes=tuple(notes)
+    )
+
+
+def _troughs(extrema: Extrema) -> Troughs:
+    minima, score = extrema.minima, higher_score(extrema.minima, extrema)
+    kept = max(round(_TROUGHS[0] * len(minima)), _TROUGHS[1])
+    if kept < len(minima):
+        minima = minima[score >= np.partition(score, -kept)[-kept]]
+    return Troughs(minima, len(score))
 
 
 def _peaks_of(continuum: Continuum, background: Background, fwhm: float) -> NDArray[np.bool_]:

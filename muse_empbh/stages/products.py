@@ -44,6 +44,7 @@ __all__ = [
     "Stars",
     "Summary",
     "Template",
+    "Troughs",
     "Variance",
 ]
 
@@ -342,6 +343,16 @@ class Sightings:
 
 
 @dataclass(frozen=True, eq=False)
+class Troughs:
+    """The minima of the whole field, objects included, from which a blind inspection takes its decoys."""
+
+    strongest: Peaks
+    """By the higher of their two scores, as counterparts raise them."""
+    count: int
+    """Of them all."""
+
+
+@dataclass(frozen=True, eq=False)
 class Scope:
     """What a test is about: lines or sources, in the whole cube or in a part."""
 
@@ -410,6 +421,7 @@ class Extrema:
     identities: Identities | None = None
     counterparts: Counterparts | None = None
     sightings: Sightings | None = None
+    troughs: Troughs | None = None
 
 
 @dataclass(frozen=True, eq=False)

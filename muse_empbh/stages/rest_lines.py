@@ -26,6 +26,8 @@ class RestLine(NamedTuple):
 REST_LINES = tuple(RestLine(*row) for row in read_data("rest_lines").as_array().tolist())
 USUAL_PAIRS = {frozenset(pair) for pair in read_data("line_pairs").as_array().tolist()}
 """The pairs that are often the two strongest lines in view. Any other is too likely to be chance."""
+LABELS: dict[str, str] = dict(read_data("galaxy_lines").iterrows("NAME", "LABEL"))
+"""Each line's name as it is printed, without its wavelength."""
 
 
 def least_ratios() -> NDArray[np.float64]:

@@ -4,6 +4,7 @@ The vetoes compare S/N with S/N. For such scores they measure it from the voxels
 is then taken off the score.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -47,6 +48,15 @@ def scale_of_noise(sides: Sequence[Peaks]) -> Scale:
         return Scale()
     slope = (high - low) / (_NOISE_SNR[1] - _NOISE_SNR[0])
     return Scale(low - slope * _NOISE_SNR[0], slope)
+
+
+def snr_of_noise(peaks: int, reaching: int) -> float:
+    """The S/N that so many of the ``peaks`` of Gaussian noise reach, or else one in a hundred."""
+    snr = usual = _NOISE_SNR[1]
+    excess = math.log(max(peaks * (1 - _QUANTILES[1]) / reaching, 1))
+    for _ in range(3):  # peaks above an S/N of s thin out as s² exp(-s² / 2)
+        snr = math.sqrt(usual**2 + 2 * excess + 4 * math.log(snr / usual))
+    return snr
 
 
 def strong_rows(sides: Sequence[Peaks], scale: Scale, floor: float, fewest: int) -> list[NDArray[np.intp]]:

@@ -5,8 +5,10 @@ probability of each redshift, and their sum over all redshifts the score of the 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -120,13 +122,74 @@ def weigh_sources(
     >>> print(f"{galaxy['Z'][0]:.3f}, {galaxy['PROBABILITY'][0]:.1f}")
     0.086, 1.0
     """
-    sides, correlation = (extrema.maxima, extrema.minima), WHITE_NOISE if noise is None else noise.correlation
-    if extrema.sightings:  # what was dropped must not lend a second line to a noise peak
-        cube = blanked(cube, Peaks.of(extrema.sightings.dropped), extrema.templates)
-    scale, apertures = scale_of_noise(sides), Apertures(cube, correlation)
+    sides = extrema.maxima, extrema.minima
+    scale = scale_of_noise(sides)
     rows = strong_rows(sides, scale, params.floor, _FEWEST)
     rows = [own[side[own].ranking()] for side, own in zip(sides, rows, strict=True)]
     strong = [side[own] for side, own in zip(sides, rows, strict=True)]
+    weighed = _weigh(cube, strong, (1, -1), extrema, continuum, background, noise, params, resources)
+
+    scored, summary = [], Summary()
+    for name, side, own, (snr, found, _) in zip(("maxima", "minima"), sides, rows, weighed, strict=True):
+        leads, score = found.lead == np.arange(len(own)), side.score.copy()
+        # A wider template has fewer independent places in which noise can peak.
+        area = (_of_templates(side[own], extrema, "size") / APERTURE) ** 2
+        whole = np.sqrt(np.maximum(snr**2 + 2 * (found.support + np.log(area)), 0))
+        score[own] = np.where(leads, scale.zero + scale.slope * whole, np.nan)
+        scored.append(replace(side, source_score=score))
+        summary |= {f"strong_{name}": len(own), f"sources_of_{name}": int(leads.sum())}
+    return replace(
+        extrema,
+        maxima=scored[0],
+        minima=scored[1],
+        members=_members(scored[0][rows[0]], weighed[0].found),
+        identities=weighed[0].identities,
+        summary=summary,
+        notes=(),
+    )
+
+
+def weigh_as_peaks(
+    cube: Cube,
+    sides: Sequence[Peaks],
+    extrema: Extrema,
+    continuum: Continuum | None,
+    background: Background | None,
+    noise: Noise | None,
+    params: EvidenceParameters,
+    resources: Resources,
+) -> list[tuple[Members, Identities]]:
+    """The lines and redshifts of some maxima, and of some minima as if they were peaks on their continuum.
+
+    The stage negates a minimum's continuum, to stay odd, and its redshifts would betray that.
+    """
+    strong = [side[side.ranking()] for side in sides]
+    weighed = _weigh(cube, strong, (1, 1), extrema, continuum, background, noise, params, resources)
+    return [(_members(peaks, one.found), one.identities) for peaks, one in zip(strong, weighed, strict=True)]
+
+
+class _Weighed(NamedTuple):
+    snr: NDArray[np.float64]
+    found: Found
+    identities: Identities
+
+
+def _weigh(
+    cube: Cube,
+    strong: Sequence[Peaks],
+    continuum_signs: tuple[int, int],
+    extrema: Extrema,
+    continuum: Continuum | None,
+    background: Background | None,
+    noise: Noise | None,
+    params: EvidenceParameters,
+    resources: Resources,
+) -> list[_Weighed]:
+    """``strong`` holds maxima and minima, each from the strongest down."""
+    correlation = WHITE_NOISE if noise is None else noise.correlation
+    if extrema.sightings:  # what was dropped must not lend a second line to a noise peak
+        cube = blanked(cube, Peaks.of(extrema.sightings.dropped), extrema.templates)
+    scale, apertures = scale_of_noise((extrema.maxima, extrema.minima)), Apertures(cube, correlation)
     axis = _axis(cube, params.lsf_fwhm)
     names, priors = load_priors(axis.log_wavelength, params.types)
     model = Model(priors, make_shapes(priors, *axis), axis)
@@ -134,7 +197,7 @@ def weigh_sources(
     bands = np.split(_bands(Peaks.concatenate(strong), apertures, continuum, background), [len(strong[0])])
     seeds = [
         _seeds(cube, peaks, extrema, background, scale, params.floor, sign * band)
-        for peaks, band, sign in zip(strong, bands, (1, -1), strict=True)
+        for peaks, band, sign in zip(strong, bands, continuum_signs, strict=True)
     ]
     found = [nothing_found(len(peaks), len(names)) for peaks in strong]
     spread = _spread(cube, extrema, scale, correlation)
@@ -146,26 +209,15 @@ def weigh_sources(
         tasks = [(model, seeds[k], first, spectra[k], 1 - 2 * k, spread, found[k]) for k in range(2)]
         resources.map(lambda task: find_sources(*task, Room.for_priors(priors)), tasks)
         del spectra, tasks
+    return [
+        _Weighed(seed.snr, outcome, _identities(cube, peaks, outcome, names, priors))
+        for peaks, seed, outcome in zip(strong, seeds, found, strict=True)
+    ]
 
-    scored, summary = [], Summary()
-    for name, side, own, seed, outcome in zip(("maxima", "minima"), sides, rows, seeds, found, strict=True):
-        leads, score = outcome.lead == np.arange(len(own)), side.score.copy()
-        # A wider template has fewer independent places in which noise can peak.
-        area = (_of_templates(side[own], extrema, "size") / APERTURE) ** 2
-        snr = np.sqrt(np.maximum(seed.snr**2 + 2 * (outcome.support + np.log(area)), 0))
-        score[own] = np.where(leads, scale.zero + scale.slope * snr, np.nan)
-        scored.append(replace(side, source_score=score))
-        summary |= {f"strong_{name}": len(own), f"sources_of_{name}": int(leads.sum())}
-    joined = np.flatnonzero(np.bincount(found[0].lead, minlength=1)[found[0].lead] > 1)
-    return replace(
-        extrema,
-        maxima=scored[0],
-        minima=scored[1],
-        members=Members(*(scored[0][rows[0][each]] for each in (joined, found[0].lead[joined]))),
-        identities=_identities(cube, strong[0], found[0], names, priors),
-        summary=summary,
-        notes=(),
-    )
+
+def _members(strong: Peaks, found: Found) -> Members:
+    joined = np.flatnonzero(np.bincount(found.lead, minlength=1)[found.lead] > 1)
+    return Members(strong[joined], strong[found.lead[joined]])
 
 
 def _axis(cube: Cube, lsf_fwhm: float | None) -> Axis:

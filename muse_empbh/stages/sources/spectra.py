@@ -23,9 +23,14 @@ EXPECTED_COLUMNS = {
     "FLUX_LIMIT": ("", "3-sigma upper limit; NaN if FLUX is above 3 sigma"),
     "LINE_ID": ("", "ID of its row in LINES; 0 for none"),
 }
+REDSHIFT_COLUMNS = (
+    ("Z_BEST", "Z_PROB", "Z_LINE"),
+    ("Z_2", "Z_PROB_2", "Z_LINE_2"),
+    ("Z_3", "Z_PROB_3", "Z_LINE_3"),
+)
 _SIGNIFICANT = 3
 """Standard errors: of a flux that needs no upper limit, and of that limit above the flux."""
-_SAME_LINE = 450
+SAME_LINE = 450
 """km/s within which a row of LINES stands for an expected line: a doublet's half, and rotation."""
 
 
@@ -62,8 +67,8 @@ def best_redshifts(known: Identities | None, identity: Rows, fallback: NDArray) 
         rows = known.sources[identity[found]]
         z[found], probability[found], names[found] = rows["Z"], rows["PROBABILITY"], rows["LINE"]
     columns: dict[str, np.ndarray] = {}
-    for rank, keys in enumerate(("Z_BEST Z_PROB Z_LINE", "Z_2 Z_PROB_2 Z_LINE_2", "Z_3 Z_PROB_3 Z_LINE_3")):
-        columns |= dict(zip(keys.split(), (z[:, rank], probability[:, rank], names[:, rank]), strict=True))
+    for rank, keys in enumerate(REDSHIFT_COLUMNS):
+        columns |= dict(zip(keys, (z[:, rank], probability[:, rank], names[:, rank]), strict=True))
     return columns
 
 
@@ -87,7 +92,7 @@ def expected_lines(cube: Cube, lines: Table, groups: list[Rows], known: Identiti
         own = np.flatnonzero(source == number)
         for row in rows[::-1] if len(own) else ():  # the strongest comes last, and stays
             distance = np.abs(wavelength[own] / observed[row] - 1)
-            if distance.min() < _SAME_LINE / LIGHT_SPEED:
+            if distance.min() < SAME_LINE / LIGHT_SPEED:
                 line_id[own[distance.argmin()]] = ids[row]
 
     flux_unit = line_flux_unit(cube)

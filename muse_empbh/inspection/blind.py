@@ -1,0 +1,161 @@
+"""A blind inspection: the peaks and troughs that are shown, and empBH on their grades.
+
+A grade is a score like any other, so long as nothing tells the inspector a noise peak from a negated trough.
+The decoys therefore come from the whole field, and not from the null sample, which avoids the objects.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.catalogue.result import ResultData
+from muse_empbh.errors import InputError
+from muse_empbh.fdr import empbh
+from muse_empbh.inspection.subjects import Subject, by_owner, likely_of, lines_of
+from muse_empbh.pipeline._steps import scoring_steps
+from muse_empbh.pipeline.recipes import Recipe
+from muse_empbh.pipeline.runner import Products
+from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.scale import scale_of_noise, snr_of_noise
+from muse_empbh.stages.evidence import EvidenceParameters, weigh_as_peaks
+from muse_empbh.stages.hypotheses import higher_score, with_counterparts
+from muse_empbh.stages.products import Peaks, Troughs, rows_at
+from muse_empbh.stages.sources.spectra import best_redshifts
+
+_DEEPER = 0.25
+"""The inspection reaches as far as empBH does at α plus this share of 1 - α."""
+_NOISE_PEAKS = 20
+"""It also reaches the score of this many peaks of Gaussian noise, however many artefacts there are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What the grades gave. Each array has a value for every subject, which is False or NaN for a decoy."""
+
+    decoy: NDArray[np.bool_]
+    accepted: NDArray[np.bool_]
+    """Graded 1 or more. This alone may be True of a decoy."""
+    empbh: NDArray[np.bool_]
+    obvious: NDArray[np.bool_]
+    """Accepted, and far above every null score."""
+    pvalues: NDArray[np.float64]
+    qvalues: NDArray[np.float64]
+
+    @property
+    def kept(self) -> NDArray[np.bool_]:
+        """The vetted list."""
+        return self.empbh | self.obvious
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The sources of both signs that score at least ``cut``, from the strongest down."""
+
+    result: ResultData
+    peaks: Peaks
+    sign: NDArray[np.int8]
+    cut: float
+    tested: int
+    """m: the sources that the maxima of the whole cube lead."""
+    null: int
+    """n: the same for the minima."""
+
+    @property
+    def subjects(self) -> list[Subject]:
+        """Each with its strongest line alone, which needs no cube."""
+        leads = lines_of(self.peaks, self.result.extrema.templates)
+        rows = zip(leads, _source_scores(self.peaks).tolist(), self.sign.tolist(), strict=True)
+        return [Subject((lead,), score, (), sign) for lead, score, sign in rows]
+
+    def weighed(self, products: Products, resources: Resources) -> list[Subject]:
+        """`subjects` with their other lines and their redshifts, which are found afresh by one rule."""
+        extrema, params = self.result.extrema, products["recipe"]["evidence"].params
+        params = params if isinstance(params, EvidenceParameters) else EvidenceParameters()
+        floor = scale_of_noise((extrema.maxima, extrema.minima)).score(params.floor)
+        shown, sides = [self.peaks[self.sign == sign] for sign in (1, -1)], []
+        for side, own in zip((extrema.maxima, _troughs(self.result).strongest), shown, strict=True):
+            strong = side.score >= floor
+            strong[rows_at(side, own)] = True
+            sides.append(side[strong])
+        continuum, background, noise = map(products.get, ("continuum", "background", "noise"))
+        found = weigh_as_peaks(
+            products["cube"], sides, extrema, continuum, background, noise, params, resources
+        )
+
+        subjects = self.subjects
+        for sign, own, (members, identities) in zip((1, -1), shown, found, strict=True):
+            lines, owner = members.of(own)
+            owned = by_owner(lines_of(lines, extrema.templates), owner, len(own))
+            unknown = np.full(len(own), np.nan)
+            likely = likely_of(best_redshifts(identities, rows_at(identities.sources, own), unknown))
+            for k, row in enumerate(np.flatnonzero(self.sign == sign)):
+                subjects[row] = replace(subjects[row], lines=owned[k], likely=likely[k])
+        return subjects
+
+    def test(self, grades: NDArray[np.integer]) -> Outcome:
+        """empBH on the grades, with the score breaking ties.
+
+        What is not accepted, or was not shown, ties at the bottom and is never kept.
+        """
+        decoy, accepted = self.sign < 0, grades > 0
+        rank = np.unique(_source_scores(self.peaks), return_inverse=True)[1]
+        merit = np.where(accepted, grades * len(rank) + rank, 0)
+        test, null = (
+            np.pad(merit[side], (0, size - side.sum()))
+            for side, size in ((~decoy, self.tested), (decoy, self.null))
+        )
+        found = empbh(test, null, self.result.header["ALPHA"])
+        pvalues, qvalues = np.full((2, len(merit)), np.nan)
+        pvalues[~decoy], qvalues[~decoy] = (each[: np.sum(~decoy)] for each in (found.pvalues, found.qvalues))
+        lines = self.result.lines
+        obvious = accepted & ~decoy & (rows_at(lines[lines["OBVIOUS"]], self.peaks) >= 0)
+        return Outcome(decoy, accepted, qvalues <= found.alpha, obvious, pvalues, qvalues)
+
+
+def draw(result: ResultData) -> Draw:
+    """Choose what a blind inspection of ``result`` shows."""
+    extrema, troughs = result.extrema, _troughs(result)
+    sides = [side[np.isfinite(_source_scores(side))] for side in (extrema.maxima, troughs.strongest)]
+    tested, null = len(sides[0]), troughs.count - len(troughs.strongest) + len(sides[1])
+    # Under this score, not every trough was stored.
+    least = higher_score(troughs.strongest, extrema).min(initial=np.inf)
+    sides = [with_counterparts(side[result.scope.covers(side.z, side.y, side.x)], extrema) for side in sides]
+    sides = [side[_source_scores(side) >= least] for side in sides]
+
+    peaks = Peaks.concatenate(sides)
+    order = replace(peaks, score=_source_scores(peaks)).ranking()
+    peaks, sign = peaks[order], np.repeat(np.array([1, -1], np.int8), [len(side) for side in sides])[order]
+    # Decisions are kept by place, so of a peak and a trough in one voxel only the stronger is shown.
+    alone = rows_at(peaks[::-1], peaks) == np.arange(len(peaks))[::-1]
+    peaks, sign = peaks[alone], sign[alone]
+    scores, alpha = _source_scores(peaks), result.header["ALPHA"]
+    # A cut that is found from below, as empBH's threshold is, leaves the proof intact. One at a fixed
+    # distance under that threshold would not, since it depends on the signs above it.
+    false = (np.cumsum(sign < 0) + 1) * tested / (null + 1)
+    within = false <= (alpha + _DEEPER * (1 - alpha)) * np.cumsum(sign > 0)
+    usual = scale_of_noise((extrema.maxima, extrema.minima)).score(snr_of_noise(tested, _NOISE_PEAKS))
+    cut = max(float(scores[within].min(initial=usual)), float(least))
+    return Draw(result, peaks[scores >= cut], sign[scores >= cut], cut, tested, null)
+
+
+def _source_scores(peaks: Peaks) -> NDArray[np.float32]:
+    assert peaks.source_score is not None
+    return peaks.source_score
+
+
+def _troughs(result: ResultData) -> Troughs:
+    extrema = result.extrema
+    if extrema.troughs is None or extrema.identities is None:
+        raise InputError(
+            "--blind needs the troughs of the whole field and the evidence of their spectra, which this "
+            "result lacks. Run detect again with the default recipe. Your decisions will carry over."
+        )
+    recipe = Recipe.from_toml(result.recipe)
+    last = scoring_steps(recipe.steps)[-1].name
+    if recipe.names.index(last) > recipe.names.index("null"):
+        raise InputError(
+            f"--blind cannot be used, since stage {last!r} never saw the troughs on the objects. "
+            "List it before 'null', and run detect again."
+        )
+    return extrema.troughs

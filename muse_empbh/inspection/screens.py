@@ -1,0 +1,177 @@
+"""All that the page is told of the sources. For a blind one, nothing here may depend on a subject's sign."""
+
+import base64
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from muse_empbh.errors import InputError
+from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture
+from muse_empbh.inspection.inspection import Inspection
+from muse_empbh.inspection.redshifts import Identification, label, on_offer, predicted
+from muse_empbh.inspection.viewer import Stamp, Viewer
+from muse_empbh.pipeline.counterparts import CounterpartParameters, place_objects
+from muse_empbh.pipeline.reselection import reopen
+from muse_empbh.report.field import stretch
+from muse_empbh.report.stamps import png
+from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.profiles import line_profile, mirror, variance_factor
+from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.line_table import strongest_lines
+
+Json = dict[str, Any]
+
+_SMOOTHINGS = (3, 6, 12)
+"""Channels: the FWHM that the page offers."""
+_DARKEST, _LEAST_TOP = -2.5, 5.0
+"""The S/N at the two ends of an image's colours. A brighter line moves the upper one."""
+
+
+class Screens:
+    """Making it reads the cube, a few times over."""
+
+    def __init__(
+        self,
+        inspection: Inspection,
+        resources: Resources,
+        cube: Path | None = None,
+        images: Sequence[Path] = (),
+        counterparts: Path | None = None,
+    ) -> None:
+        result, self._draw = inspection.result, inspection.draw
+        self._result, self._grid = result, result.grid
+        leads = [subject.lead for subject in inspection.subjects]
+        self._pictures = [open_picture(path, result.grid, leads) for path in images]
+        self._objects = result.extrema.counterparts.objects if result.extrema.counterparts else None
+        if counterparts:
+            self._objects = place_objects(result.grid, CounterpartParameters(file=counterparts))
+        valid = result.extrema.valid_channels > 0
+        self._white = None if result.white is None else np.where(valid, result.white, np.nan)
+        self._leads = strongest_lines(result.lines)
+
+        try:
+            products = reopen(result, cube, resources)
+        except InputError as error:
+            raise InputError(f"inspect shows the cube's own voxels, but {error}") from None
+        self.subjects = self._draw.weighed(products, resources) if self._draw else inspection.subjects
+        self.viewer = Viewer(self.subjects, products, self._draw is not None, resources)
+        self.source(0)  # so that no kernel is compiled while the page waits
+
+    def run(self) -> Json:
+        """The cube, and the list of sources."""
+        grid, profiles = self._grid, [mirror(line_profile(width)) for width in _SMOOTHINGS]
+        return {
+            "name": grid.name,
+            "object": grid.header.get("OBJECT", ""),
+            "blind": self._draw is not None,
+            "alpha": self._result.header["ALPHA"],
+            "first": float(grid.wavelength[0]),
+            "step": grid.channel_width,
+            "channels": grid.shape[0],
+            "medium": "air" if grid.air else "vacuum",
+            "unit": grid.flux_unit,
+            "pixel": grid.pixel_scale,
+            "smoothings": [
+                {
+                    "fwhm": width,
+                    "taps": taps.tolist(),
+                    "factor": variance_factor(taps, self.viewer.correlation[0]),
+                }
+                for width, taps in zip(_SMOOTHINGS, profiles, strict=True)
+            ],
+            "sources": [
+                {
+                    "score": round(subject.score, 2),
+                    "wavelength": float(grid.wavelength[subject.lead.z]),
+                    "best": _option(subject.likely[0]) if subject.likely else None,
+                }
+                for subject in self.subjects
+            ],
+        }
+
+    def source(self, index: int) -> Json:
+        """What does not depend on the identification."""
+        subject, reach = self.subjects[index], self.viewer.reach(index)
+        cuts = [] if self._white is None else [("White light", cut_white(self._white, subject.lead, reach))]
+        cuts += [(picture.name, picture.cut(index, reach)) for picture in self._pictures]
+        spectrum = self.viewer.spectrum(index)._asdict()
+        return {
+            "spectrum": {
+                key: base64.b64encode(v.astype("<f4").tobytes()).decode() for key, v in spectrum.items()
+            },
+            "options": [_option(option) for option in on_offer(self._grid, subject.lead.z, subject.likely)],
+            "reach": reach,
+            "pictures": [
+                {"name": name, "image": png(stretch(cut, np.isfinite(cut)), np.isfinite(cut), "gray")}
+                for name, cut in cuts
+            ],
+            "counterparts": counterparts_near(self._objects, subject.lead, reach),
+            "facts": [] if self._draw else self._facts(index),
+        }
+
+    def lines(self, index: int, choice: Identification | None, weak: bool) -> Json:
+        """What does: the images, and the marks on the spectrum."""
+        bands = self.viewer.bands(index, choice, weak)
+        lead = self.subjects[index].lead
+        return {
+            "bands": [
+                {
+                    "label": label(band.name),
+                    "wavelength": band.wavelength,
+                    "width": band.width + band.split,
+                    "detected": band.line is not None,
+                    "leading": band.line == lead,
+                    "snr": _number(stamp.snr),
+                    "image": _image(stamp),
+                }
+                for band, stamp in zip(bands, self.viewer.stamps(index, bands), strict=True)
+            ],
+            "more": len(predicted(self._grid, choice)) - sum(bool(b.name) for b in bands) if choice else 0,
+        }
+
+    def _facts(self, index: int) -> list[tuple[str, str]]:
+        """What the catalogue says."""
+        source, line = self._result.sources[index], self._leads[index]
+        formats = (
+            (source, "RA", "{:.6f}"),
+            (source, "DEC", "{:+.6f}"),
+            (line, "X_PIX", "{}"),
+            (line, "Y_PIX", "{}"),
+            (source, "QVALUE", "{:.2g}"),
+            (source, "P_REAL", "{:.2f}"),
+            (line, "FLUX", "{:.4g}"),
+            (line, "FWHM", "{:.1f} Å"),
+            (line, "N_EXP", "{}"),
+        )
+        facts = [
+            (name, form.format(row[name]))
+            for row, name, form in formats
+            if name in row.colnames and np.isfinite(row[name])
+        ]
+        flags = [str(flag.name).lower().replace("_", " ") for flag in LineFlag(int(line["FLAGS"]))]
+        return facts + [("FLAGS", ", ".join(flags))] * bool(flags)
+
+
+def _number(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _option(option: Identification) -> Json:
+    return {
+        "z": option.z,
+        "line": option.line,
+        "label": label(option.line),
+        "probability": _number(option.probability),
+    }
+
+
+def _image(stamp: Stamp) -> str:
+    """Linear for a faint line, and logarithmic towards the top of a bright one."""
+    shown, middle = np.isfinite(stamp.image), slice(len(stamp.image) // 2 - 2, len(stamp.image) // 2 + 3)
+    top = float(np.max(stamp.image[middle, middle], initial=_LEAST_TOP, where=shown[middle, middle]))
+    linear = max(_LEAST_TOP, top / 10)
+    low, high = np.arcsinh(np.divide([_DARKEST, top], linear))
+    return png((np.arcsinh(stamp.image / linear) - low) / (high - low), shown, "magma")
