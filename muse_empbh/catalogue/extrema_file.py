@@ -85,7 +85,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
         if "SIGHTINGS" in hdus:
             sightings = Sightings(tuple(facts["exposures"]), hdu_table(hdus["SIGHTINGS"]))
         if "TROUGHS" in hdus:
-            troughs = Troughs(_read_peaks(path, hdus["TROUGHS"]), facts["troughs"])
+            troughs = Troughs(_read_peaks(path, hdus["TROUGHS"]), facts["troughs"], image("ABSORBING") > 0)
         extrema = Extrema(
             _read_peaks(path, hdus["MAXIMA"]),
             _read_peaks(path, hdus["MINIMA"]),
@@ -185,6 +185,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         yield table_hdu(sightings.peaks, "SIGHTINGS")
 
     channels, spaxels = result.scope.channels, result.scope.spaxels
+    troughs = result.extrema.troughs
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
     maps = {
         "VALID": result.extrema.valid_channels,
@@ -193,6 +194,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "SEGMAP": None if background is None else background.segmentation,
         "FIELDMAP": grid.fsf.field_map,
         "CP_WEIGHT": counterparts.weight if counterparts else None,
+        "ABSORBING": troughs.absorbing.astype(np.uint8) if troughs else None,
         "TESTED": None if spaxels is None else spaxels.astype(np.uint8),
     }
     spectra = {
@@ -216,7 +218,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "channels": [channels.start, channels.stop] if channels else None,
         "radius": counterparts.radius if counterparts else None,
         "exposures": sightings.names if sightings else None,
-        "troughs": result.extrema.troughs.count if result.extrema.troughs else None,
+        "troughs": troughs.count if troughs else None,
     }
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 

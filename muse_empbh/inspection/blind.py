@@ -1,9 +1,12 @@
 """A blind inspection: the peaks and troughs that are shown, and empBH on their grades.
 
 A grade is a score like any other, so long as nothing tells the inspector a noise peak from a negated trough.
-The decoys therefore come from the whole field, and not from the null sample, which avoids the objects.
+The decoys therefore come from the whole field, and not from the null sample, which avoids the objects. Only
+at the centres of bright objects are the troughs mostly absorption lines, and no sample of the noise. There
+the test assumes the worst: that every noise peak was given the top grade.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +20,13 @@ from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.recipes import Recipe
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.scale import scale_of_noise, snr_of_noise
+from muse_empbh.stages._numerics.scale import scale_of_noise, signed, snr_of_noise
 from muse_empbh.stages.evidence import EvidenceParameters, weigh_as_peaks
 from muse_empbh.stages.hypotheses import higher_score, with_counterparts
 from muse_empbh.stages.products import Peaks, Troughs, rows_at
 from muse_empbh.stages.sources.spectra import best_redshifts
 
+TOP_GRADE = 3
 _DEEPER = 0.25
 """The inspection reaches as far as empBH does at α plus this share of 1 - α."""
 _NOISE_PEAKS = 20
@@ -55,11 +59,15 @@ class Draw:
     result: ResultData
     peaks: Peaks
     sign: NDArray[np.int8]
+    counted: NDArray[np.bool_]
+    """The decoys that are in the null sample: those that cannot be absorption lines."""
+    stand_in: NDArray[np.bool_]
+    """Those of them that stand in for the noise on bright objects, and so take the top grade."""
     cut: float
     tested: int
-    """m: the sources that the maxima of the whole cube lead."""
+    """m: all the sources that maxima lead."""
     null: int
-    """n: the same for the minima."""
+    """n: all those that minima lead, and that would be counted."""
 
     @property
     def subjects(self) -> list[Subject]:
@@ -100,10 +108,11 @@ class Draw:
         """
         decoy, accepted = self.sign < 0, grades > 0
         rank = np.unique(_source_scores(self.peaks), return_inverse=True)[1]
-        merit = np.where(accepted, grades * len(rank) + rank, 0)
+        grades = np.where(self.stand_in, TOP_GRADE, grades)
+        merit = np.where(grades > 0, grades * len(rank) + rank, 0)
         test, null = (
             np.pad(merit[side], (0, size - side.sum()))
-            for side, size in ((~decoy, self.tested), (decoy, self.null))
+            for side, size in ((~decoy, self.tested), (self.counted, self.null))
         )
         found = empbh(test, null, self.result.header["ALPHA"])
         pvalues, qvalues = np.full((2, len(merit)), np.nan)
@@ -116,27 +125,42 @@ class Draw:
 def draw(result: ResultData) -> Draw:
     """Choose what a blind inspection of ``result`` shows."""
     extrema, troughs = result.extrema, _troughs(result)
-    sides = [side[np.isfinite(_source_scores(side))] for side in (extrema.maxima, troughs.strongest)]
-    tested, null = len(sides[0]), troughs.count - len(troughs.strongest) + len(sides[1])
-    # Under this score, not every trough was stored.
-    least = higher_score(troughs.strongest, extrema).min(initial=np.inf)
-    sides = [with_counterparts(side[result.scope.covers(side.z, side.y, side.x)], extrema) for side in sides]
-    sides = [side[_source_scores(side) >= least] for side in sides]
+    maxima, minima = (side[np.isfinite(_source_scores(side))] for side in (extrema.maxima, troughs.strongest))
+    inside, clear = result.scope.covers(maxima.z, maxima.y, maxima.x), ~troughs.absorbing[maxima.y, maxima.x]
+    joined = troughs.strongest[np.isnan(_source_scores(troughs.strongest))]
+    # Only the strongest minima are stored. A part of the cube holds the same share of them as of the maxima.
+    everywhere = troughs.count - np.count_nonzero(~troughs.absorbing[joined.y, joined.x])
+    tested, null = int(inside.sum()), round(float(everywhere * np.sum(inside & clear) / max(clear.sum(), 1)))
 
-    peaks = Peaks.concatenate(sides)
-    order = replace(peaks, score=_source_scores(peaks)).ranking()
-    peaks, sign = peaks[order], np.repeat(np.array([1, -1], np.int8), [len(side) for side in sides])[order]
-    # Decisions are kept by place, so of a peak and a trough in one voxel only the stronger is shown.
-    alone = rows_at(peaks[::-1], peaks) == np.arange(len(peaks))[::-1]
-    peaks, sign = peaks[alone], sign[alone]
-    scores, alpha = _source_scores(peaks), result.header["ALPHA"]
+    least = float(higher_score(troughs.strongest, extrema).min(initial=np.inf))
+    peaks, sign = _merged(result, maxima, minima, least)
+    scores, counted = _source_scores(peaks), (sign < 0) & ~troughs.absorbing[peaks.y, peaks.x]
     # A cut that is found from below, as empBH's threshold is, leaves the proof intact. One at a fixed
     # distance under that threshold would not, since it depends on the signs above it.
-    false = (np.cumsum(sign < 0) + 1) * tested / (null + 1)
+    false, alpha = (np.cumsum(counted) + 1) * tested / (null + 1), result.header["ALPHA"]
     within = false <= (alpha + _DEEPER * (1 - alpha)) * np.cumsum(sign > 0)
     usual = scale_of_noise((extrema.maxima, extrema.minima)).score(snr_of_noise(tested, _NOISE_PEAKS))
-    cut = max(float(scores[within].min(initial=usual)), float(least))
-    return Draw(result, peaks[scores >= cut], sign[scores >= cut], cut, tested, null)
+    cut = max(float(scores[within].min(initial=usual)), least)
+    shown, counted = (scores >= cut) & (sign > 0), (scores >= cut) & counted
+
+    # Bright objects show as many troughs as noise would put there, or a source on one would be a sure peak.
+    share = np.sum(inside & ~clear) / max(tested, 1)
+    absorbed = np.flatnonzero((scores >= cut) & (sign < 0) & ~counted)
+    shown[absorbed[::-1][: math.ceil(counted.sum() * share / max(1 - share, 1e-9))]] = True
+    shown |= counted
+    stand_in = counted & (np.random.default_rng(int(result.header["DIGEST"], 16)).random(len(sign)) < share)
+    return Draw(result, peaks[shown], sign[shown], counted[shown], stand_in[shown], cut, tested, null)
+
+
+def _merged(result: ResultData, maxima: Peaks, minima: Peaks, least: float) -> tuple[Peaks, NDArray[np.int8]]:
+    """The sources in the tested part that score at least ``least``, strongest first, and their signs."""
+    sides = [with_counterparts(side, result.extrema) for side in (maxima, minima)]
+    rows = [np.flatnonzero(result.scope.covers(s.z, s.y, s.x) & (_source_scores(s) >= least)) for s in sides]
+    peaks, sign = signed(sides, rows)
+    order = replace(peaks, score=_source_scores(peaks)).ranking()
+    # Decisions are kept by place, so of a peak and a trough in one voxel only the stronger is shown.
+    order = order[np.sort(np.unique(rows_at(peaks, peaks[order]), return_index=True)[1])]
+    return peaks[order], sign[order]
 
 
 def _source_scores(peaks: Peaks) -> NDArray[np.float32]:

@@ -52,7 +52,7 @@ def write_vetted(inspection: Inspection, path: Path, cube: Path | None, resource
         cards |= {
             "ALPHA": (result.header["ALPHA"], "false discovery rate of SOURCES"),
             "NTEST": (draw.tested, "m: sources that the maxima lead"),
-            "NNULL": (draw.null, "n: those of the whole field's minima"),
+            "NNULL": (draw.null, "n: those that the minima lead"),
             "CUT": (draw.cut, "lowest score that was shown"),
             "NDECOYS": (int(outcome.decoy.sum()), "decoys that were shown"),
             "NFOOLED": (int(np.sum(outcome.decoy & outcome.accepted)), "decoys graded 1 or more"),

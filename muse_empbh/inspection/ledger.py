@@ -54,7 +54,7 @@ class Ledger:
         """The inspectors who decided on sources without decoys, before the last blind inspection ended."""
         self.decided_openly: set[str] = set()
         """Those who have done so by now."""
-        self._subject_of: dict[int, int] = {}
+        self._line_of: dict[int, int] = {}
         self._finished_at = 0
         self.refresh()
 
@@ -77,20 +77,26 @@ class Ledger:
                 )
             elif entry.undoes is not None:
                 self.unplaced.discard(entry.undoes)
-                if (index := self._subject_of.pop(entry.undoes, None)) is not None:
+                if entry.undoes in self._line_of:
+                    index = self._owner[self._line_of[entry.undoes]]
                     self.history[index] = [old for old in self.history[index] if old.id != entry.undoes]
                     self.touched[index] = entry.id
-            elif (index := placed[entry.id]) < 0:
+            elif (line := placed[entry.id]) < 0:
                 self.unplaced.add(entry.id)
             else:
-                self.history[index].append(entry)
-                self._subject_of[entry.id] = index
-                self.touched[index] = entry.id
+                self._line_of[entry.id] = line
+                self.history[self._owner[line]].append(entry)
+                self.touched[self._owner[line]] = entry.id
 
     def opinions(self, index: int) -> dict[str, Entry]:
-        """Each inspector's latest. A settlement replaces the grades and redshifts of those before it."""
+        """Each inspector's latest. A settlement replaces the grades and redshifts of those before it.
+
+        Where a new run has joined two sources, what was said of the stronger line stands.
+        """
         standing: dict[str, Entry] = {}
         for entry in self.history[index]:
+            if self._line_of[entry.id] > self._line_of[standing.get(entry.inspector, entry).id]:
+                continue
             if entry.action == "settle":
                 agreed: dict[str, Any] = {"grade": entry.grade, "z": entry.z, "line": entry.line}
                 standing = {name: old._replace(**agreed) for name, old in standing.items()}
@@ -162,7 +168,7 @@ class Ledger:
             if (last := max(own, default=0)) <= self._finished_at:
                 since = " since the blind inspection ended" * bool(last)
                 raise InputError(f"{inspector} has no decision to undo{since}.")
-            index = self._subject_of[last]
+            index = int(self._owner[self._line_of[last]])
             self._add(inspector, "undo", undoes=last)
         self.refresh()
         return index
@@ -186,7 +192,7 @@ class Ledger:
         self._store.add(inspector=inspector, blind=self._blind, action=action, **values)
 
     def _find(self, entries: list[Entry]) -> list[int]:
-        """The subject that has the line nearest to each decision, or -1."""
+        """The line that is nearest to each decision, or -1."""
         places = np.array([(e.x, e.y, e.wavelength, e.ra, e.dec) for e in entries], float).reshape(-1, 5)
         places, sky = places[:, :3], places[:, 3:]
         if self._grid.wcs is not None and (known := np.isfinite(sky[:, 0])).any():
@@ -204,5 +210,5 @@ class Ledger:
         ):
             dx, dy, dz = (((self._places[near] - place) / self._tolerance[near]) ** 2).T
             distance = np.where(np.maximum(dx + dy, dz) <= 1, dx + dy + dz, np.inf)
-            found.append(int(self._owner[near[distance.argmin()]]) if np.isfinite(distance).any() else -1)
+            found.append(near[distance.argmin()] if np.isfinite(distance).any() else -1)
         return found

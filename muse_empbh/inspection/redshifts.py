@@ -9,6 +9,7 @@ import numpy as np
 from muse_empbh._data import read_data
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages.rest_lines import (
+    BLUEST,
     LABELS,
     LIGHT_SPEED,
     REST_LINES,
@@ -16,8 +17,6 @@ from muse_empbh.stages.rest_lines import (
     vacuum_to_air,
 )
 
-BLUEST = -0.01
-"""The lowest redshift that is offered or accepted."""
 _STRONG = 0.07
 """A line is shown unasked if it reaches this share of the main line in some type of galaxy."""
 _SAME_REDSHIFT = 0.002

@@ -8,14 +8,16 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
 
 from muse_empbh.errors import InputError
+from muse_empbh.inspection.blind import TOP_GRADE
 from muse_empbh.inspection.export import write_vetted
 from muse_empbh.inspection.inspection import Inspection
 from muse_empbh.inspection.ledger import ARTEFACT
-from muse_empbh.inspection.redshifts import BLUEST, Identification, label
+from muse_empbh.inspection.redshifts import Identification, label
 from muse_empbh.inspection.screens import Json, Screens
 from muse_empbh.inspection.store import Entry
 from muse_empbh.output import output_file, written_by_us
 from muse_empbh.resources import Resources
+from muse_empbh.stages.rest_lines import BLUEST
 
 _REDDEST = 20
 
@@ -47,7 +49,7 @@ class _Lines(_Identified):
 
 
 class _Decision(_Action, _Identified):
-    grade: int | None = Field(None, ge=ARTEFACT, le=3)
+    grade: int | None = Field(None, ge=ARTEFACT, le=TOP_GRADE)
     comment: str = Field("", max_length=2000)
     settle: bool = False
 

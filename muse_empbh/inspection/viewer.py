@@ -23,8 +23,6 @@ from muse_empbh.stages.sources.spectra import SAME_LINE
 
 _FEATURE_WIDTHS = (3.0, 9.0)
 """Channels: the FWHM at which a blind spectrum is searched for what to hide."""
-_BAND = 0.8
-"""FWHM to each side of a line that its image takes in. Each plane costs time, and the rest adds no S/N."""
 _WIDEST_OTHER = 5.6
 """Å: the most that a line which was not detected takes over of the strongest one's width."""
 _LIGHT_SMOOTHING = 0.55
@@ -136,7 +134,8 @@ class Viewer:
         for band in bands:
             centre = (band.wavelength - cube.wavelength[0]) / cube.channel_width
             half, width = band.split / 2 / cube.channel_width, self._channels(band.width)
-            boxes.append(box := Box.around(round(centre), lead.y, lead.x, round(half + _BAND * width), reach))
+            channels = round(half) + len(line_profile(width)) - 1
+            boxes.append(box := Box.around(round(centre), lead.y, lead.x, channels, reach))
             distance = np.abs(box.z + np.arange(box.shape[0]) - centre) - half
             weights.append(np.exp2(-((2 * distance / width) ** 2)).astype(np.float32))
 

@@ -12,9 +12,10 @@ from pydantic import Field
 from scipy import ndimage
 from scipy.special import bdtrc
 
-from muse_empbh.cube.model import Cube
+from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary, Troughs
@@ -30,6 +31,9 @@ _CHANCE = 1e-3
 """The p-value that an excess must have at one of those scores."""
 _TROUGHS = (0.02, 500)
 """The share of all minima that are kept as troughs, which reaches an S/N of 3.5; and the fewest."""
+_ABSORBING, _CHANNELS = 6.0, 10
+"""The S/N of a continuum, under the FSF and in so many channels, from which its absorption lines can score as
+the strongest noise does. Fitted."""
 
 
 class NullParameters(Parameters):
@@ -83,11 +87,13 @@ def take_null_sample(
             "The background holds no valid voxel, so there is no null sample. "
             "Give a --segmap that is zero on some of the data."
         )
-    notes = []
-    if cube and continuum and params.widen:
+    notes, absorbing = [], np.zeros_like(region)
+    if cube and continuum:
         fwhm = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
-        outskirts = ~region & ~_peaks_of(continuum, background, fwhm)
-        if excess := _excess(minima, region, outskirts):
+        centres = ~region & _peaks_of(continuum, background, fwhm)
+        absorbing = centres & (_snr_of(continuum, background, extrema.valid_channels, fwhm) > _ABSORBING)
+        outskirts = ~region & ~centres
+        if params.widen and (excess := _excess(minima, region, outskirts)):
             region = region | outskirts
             notes.append(
                 f"The continuum objects hold noise that the sky lacks: away from their centres, {excess}. "
@@ -99,18 +105,24 @@ def take_null_sample(
         int(extrema.valid_channels[region].sum(dtype="int64")),
     )
     summary: Summary = {"null_scores": len(minima), "null_volume": volume}
-    troughs = _troughs(extrema)
+    troughs = _troughs(extrema, absorbing)
     return replace(
         extrema, minima=minima, null_volume=volume, troughs=troughs, summary=summary, notes=tuple(notes)
     )
 
 
-def _troughs(extrema: Extrema) -> Troughs:
+def _troughs(extrema: Extrema, absorbing: NDArray[np.bool_]) -> Troughs:
     minima, score = extrema.minima, higher_score(extrema.minima, extrema)
     kept = max(round(_TROUGHS[0] * len(minima)), _TROUGHS[1])
-    if kept < len(minima):
-        minima = minima[score >= np.partition(score, -kept)[-kept]]
-    return Troughs(minima, len(score))
+    strongest = minima[score >= np.partition(score, -kept)[-kept]] if kept < len(minima) else minima
+    return Troughs(strongest, int(np.count_nonzero(~absorbing[minima.y, minima.x])), absorbing)
+
+
+def _snr_of(continuum: Continuum, background: Background, channels: NDArray[np.int32], fwhm: float) -> Floats:
+    """That of the light above the sky, in `_CHANNELS` channels and under a Gaussian of ``fwhm`` spaxels."""
+    weight, sigma = _CHANNELS * continuum.white_weight / np.maximum(channels, 1), fwhm / FWHM_PER_SIGMA
+    mean = ndimage.gaussian_filter(continuum.above_sky(background) * np.sqrt(weight), sigma)
+    return np.abs(mean) * np.sqrt(4 * np.pi) * sigma
 
 
 def _peaks_of(continuum: Continuum, background: Background, fwhm: float) -> NDArray[np.bool_]:

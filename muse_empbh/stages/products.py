@@ -349,7 +349,9 @@ class Troughs:
     strongest: Peaks
     """By the higher of their two scores, as counterparts raise them."""
     count: int
-    """Of them all."""
+    """Of all those that are not where the continuum is ``absorbing``."""
+    absorbing: NDArray[np.bool_]
+    """(ny, nx): the centres of the objects that are bright enough for a minimum to be an absorption line."""
 
 
 @dataclass(frozen=True, eq=False)

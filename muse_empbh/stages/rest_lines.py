@@ -9,6 +9,8 @@ from muse_empbh._data import read_data
 
 LIGHT_SPEED = 299_792.458
 """In km/s."""
+BLUEST = -0.003
+"""The lowest redshift: that of the galaxies which approach us fastest."""
 
 
 class RestLine(NamedTuple):

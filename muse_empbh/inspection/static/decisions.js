@@ -1,20 +1,14 @@
 // What the server has said of the decisions. Nothing is entered here before it is on disk.
 
-import { byId } from "./dom.js";
-
 const UNDECIDED = { opinions: [], verdict: null, disputed: false, final: false };
 export const GRADES = { "-1": "artefact", 0: "0, not real", 1: "1, possible", 2: "2, probable", 3: "3, certain" };
 
 export class Decisions {
-  constructor(run) {
-    this.run = run;
+  constructor(run, inspector) {
+    Object.assign(this, { run, inspector });
     this.states = run.sources.map(() => UNDECIDED);
     this.revision = 0;
     this.outcome = null;
-  }
-
-  get inspector() {
-    return byId("inspector").value.trim();
   }
 
   // Returns the sources that changed. An answer that a later one has overtaken is dropped.
@@ -27,8 +21,7 @@ export class Decisions {
   }
 
   mine(index) {
-    const inspector = this.inspector;
-    return this.states[index].opinions.find((opinion) => opinion.inspector === inspector);
+    return this.states[index].opinions.find((opinion) => opinion.inspector === this.inspector);
   }
 
   myGrade(index) {

@@ -3,6 +3,7 @@
 import { byId, html, offer } from "./dom.js";
 
 const ANY = "any";
+const ROW = 22; // pixels, as in page.css
 
 export class SourceList {
   constructor(run, decisions) {
@@ -29,64 +30,77 @@ export class SourceList {
     offer(byId("filter"), Object.keys(this.filters));
     offer(byId("order"), Object.keys(this.orders));
     offer(byId("kind"), [ANY]);
-    this.rows = run.sources.map((_, index) => html("div", { "data-source": index }));
-    this.update();
     this.sort();
     byId("order").addEventListener("change", () => this.sort());
-    for (const id of ["filter", "kind"]) byId(id).addEventListener("change", () => this.filter());
-  }
-
-  passes(index) {
-    const kind = byId("kind").value;
-    return this.filters[byId("filter").value](index) && (kind === ANY || this.decisions.identification(index).label === kind);
+    for (const id of ["filter", "kind"]) byId(id).addEventListener("change", () => this.update());
+    byId("list").addEventListener("scroll", () => this.draw());
+    addEventListener("resize", () => this.draw());
   }
 
   // The sources that follow the current one, or precede it, of those that are listed.
   following(direction = 1) {
-    const order = direction > 0 ? this.order : this.order.toReversed();
-    return order.slice(order.indexOf(this.current) + 1).filter((index) => !this.rows[index].hidden);
+    const here = this.rank[this.current];
+    const beyond = this.listed.filter((index) => direction * (this.rank[index] - here) > 0);
+    return direction > 0 ? beyond : beyond.reverse();
   }
 
   // The next that the inspector has not graded, from the top again if need be.
   nextToDo() {
-    const listed = this.order.filter((index) => !this.rows[index].hidden);
-    return [...this.following(), ...listed].find(this.filters["to do"]);
+    return [...this.following(), ...this.listed].find(this.filters["to do"]);
   }
 
   select(index) {
-    this.rows[this.current]?.classList.remove("current");
-    this.current = index;
-    this.rows[index].classList.add("current");
-    this.rows[index].scrollIntoView({ block: "nearest" });
+    Object.assign(this, { current: index, seeking: true });
+    this.draw();
   }
 
+  // Only a new choice of order sorts again, so that a decision never moves its source.
   sort() {
-    const keys = this.rows.map((_, index) => this.orders[byId("order").value](index));
+    const key = this.orders[byId("order").value], keys = this.run.sources.map((_, index) => key(index));
     this.order = [...keys.keys()].sort((a, b) => keys[a] - keys[b] || a - b);
-    byId("list").replaceChildren(...this.order.map((index) => this.rows[index]));
-    this.filter();
-    this.rows[this.current]?.scrollIntoView({ block: "center" });
+    this.rank = [];
+    this.order.forEach((index, place) => (this.rank[index] = place));
+    this.update();
+    if (this.current !== null) this.select(this.current);
   }
 
-  filter(indices = this.rows.keys()) {
-    for (const index of indices) this.rows[index].hidden = !this.passes(index);
-    byId("count").textContent = `${this.rows.filter((row) => !row.hidden).length} listed`;
+  update() {
+    const passes = this.filters[byId("filter").value], kind = byId("kind").value;
+    const labels = this.run.sources.map((_, index) => this.decisions.identification(index).label);
+    this.listed = this.order.filter((index) => passes(index) && (kind === ANY || labels[index] === kind));
+    const kinds = new Set(labels);
+    for (const known of ["", ...[...byId("kind").options].map((option) => option.value)]) kinds.delete(known);
+    byId("kind").append(...[...kinds].sort().map((label) => html("option", {}, label)));
+    byId("count").textContent = `(${this.listed.length})`;
+    this.draw();
   }
 
-  update(indices = [...this.rows.keys()]) {
-    const { decisions } = this;
-    const kinds = new Set([...byId("kind").options].map((option) => option.value));
-    for (const index of indices) {
-      const source = this.run.sources[index], { z, label } = decisions.identification(index), grade = decisions.grade(index);
-      const cells = [index + 1, source.score.toFixed(source.score < 1000 ? 1 : 0), source.wavelength.toFixed(0), z?.toFixed(3) ?? ""];
-      const text = (grade === -1 ? "a" : grade ?? "") + (decisions.states[index].disputed ? "≠" : "");
-      const badge = html("span", { class: decisions.myGrade(index) === null ? "grade theirs" : "grade", "data-grade": grade }, text);
-      const fate = !decisions.outcome || decisions.outcome.kept[index] ? "" : decisions.outcome.decoy[index] ? "decoy" : "dropped";
-      this.rows[index].className = `row ${fate} ${index === this.current ? "current" : ""}`;
-      this.rows[index].replaceChildren(...cells.map((cell) => html("span", {}, cell)), badge);
-      if (label && !kinds.has(label)) byId("kind").append(html("option", {}, label));
-      kinds.add(label);
-    }
-    this.filter(indices);
+  // Once a frame, and only the rows in view: thousands would slow every key down.
+  draw() {
+    this.frame ??= requestAnimationFrame(() => {
+      const box = byId("list"), rows = byId("rows"), top = this.listed.indexOf(this.current) * ROW;
+      rows.style.paddingTop = 0; // it would hold a list that has shrunk open
+      rows.style.height = `${this.listed.length * ROW}px`;
+      if (this.seeking && top >= 0 && (top < box.scrollTop || top > box.scrollTop + box.clientHeight - 2 * ROW)) {
+        box.scrollTop = top - box.clientHeight / 4;
+      }
+      const first = Math.floor(box.scrollTop / ROW), shown = this.listed.slice(first, first + box.clientHeight / ROW + 2);
+      rows.replaceChildren(...shown.map((index) => this.row(index)));
+      rows.style.paddingTop = `${first * ROW}px`;
+      Object.assign(this, { frame: null, seeking: false });
+    });
+  }
+
+  row(index) {
+    const { decisions } = this, { outcome } = decisions, { score, wavelength } = this.run.sources[index];
+    const cells = [index + 1, score.toFixed(score < 1000 ? 1 : 0), wavelength.toFixed(0), decisions.identification(index).z?.toFixed(3) ?? ""];
+    const grade = decisions.grade(index);
+    const text = (grade === -1 ? "a" : grade ?? "") + (decisions.states[index].disputed ? "≠" : "");
+    const fate = !outcome || outcome.kept[index] ? "" : outcome.decoy[index] ? "decoy" : "dropped";
+    return html(
+      "div", { "data-source": index, class: `row ${fate} ${index === this.current ? "current" : ""}` },
+      ...cells.map((cell) => html("span", {}, cell)),
+      html("span", { class: decisions.myGrade(index) === null ? "grade theirs" : "grade", "data-grade": grade }, text),
+    );
   }
 }

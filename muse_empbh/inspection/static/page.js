@@ -22,7 +22,7 @@ const run = await get("run").catch((error) => {
   throw error;
 });
 byId("inspector").value = sessionStorage.getItem(location.pathname) ?? run.inspector;
-const decisions = new Decisions(run);
+const decisions = new Decisions(run, byId("inspector").value);
 const list = new SourceList(run, decisions);
 const screen = new Screen(run, decisions);
 
@@ -45,8 +45,10 @@ function act(action) {
 
 function take(answer) {
   const changed = decisions.take(answer);
-  if (changed.length) list.update(changed);
-  drawProgress();
+  if (changed.length) {
+    list.update();
+    drawProgress();
+  }
   return changed;
 }
 
@@ -93,7 +95,8 @@ async function show(index = screen.index) {
   list.select(index);
   history.replaceState(null, "", `#${index + 1}`);
   const ahead = list.following().slice(0, AHEAD);
-  ahead.reduce((before, next) => before.then(() => screen.fetch(next)), Promise.resolve()).catch(() => {});
+  const painted = new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve, 30)));
+  ahead.reduce((before, next) => before.then(() => screen.fetch(next)), painted).catch(() => {});
 }
 
 async function grade(value) {
@@ -139,6 +142,7 @@ const KEYS = {
   t: () => show(list.nextToDo()),
   u: undo,
   s: settle,
+  c: () => byId("comment").focus(),
   z: () => screen.plot.zoom(screen.plot.zoomed ? undefined : run.sources[screen.index].wavelength),
   k: () => byId("continuum").click(),
   w: () => byId("weak").click(),
@@ -160,16 +164,18 @@ addEventListener("keydown", (event) => {
     return;
   }
   const key = ARROWS[event.key] ?? event.key;
-  if (key === "c") {
-    event.preventDefault();
-    // At once, so that no letter of the comment is taken for a key.
-    byId("comment").focus();
-  } else if (Object.hasOwn(KEYS, key)) {
-    event.preventDefault();
-    // A key that is held down may move on, but must not decide on what nobody saw.
-    if (!event.repeat || (!waiting && "np".includes(key))) act(KEYS[key]);
-  }
+  // While the page is busy, any letter may belong to a comment that is still to be opened.
+  if (!Object.hasOwn(KEYS, key) && !(waiting && (key.length === 1 || key === "Enter"))) return;
+  event.preventDefault();
+  // A key that is held down may move on, but must not decide on what nobody saw.
+  if (!event.repeat || (!waiting && "np".includes(key))) act(() => press(key));
 });
+
+function press(key) {
+  const box = byId("comment");
+  if (document.activeElement !== box) return KEYS[key]?.();
+  return key === "Enter" ? box.blur() : box.setRangeText(key, box.selectionStart, box.selectionEnd, "end");
+}
 
 function on(id, type, action) {
   byId(id).addEventListener(type, (event) => act(() => action(event.target)));
@@ -182,7 +188,7 @@ function onChoice(id, attribute, action) {
   });
 }
 
-const showListed = () => show(list.passes(screen.index) ? undefined : list.order.find((index) => list.passes(index)));
+const showListed = () => show(list.listed.includes(screen.index) ? undefined : list.listed[0]);
 
 onChoice("grades", "grade", grade);
 onChoice("options", "option", (place) => identify(screen.options().options[place]));
@@ -204,7 +210,9 @@ on("goto", "change", async (box) => {
   if (run.sources[box.valueAsNumber - 1]) await show(box.valueAsNumber - 1);
   box.value = "";
 });
-on("inspector", "change", async () => {
+on("inspector", "change", async (box) => {
+  await saveComment();
+  box.value = decisions.inspector = box.value.trim() || decisions.inspector;
   sessionStorage.setItem(location.pathname, decisions.inspector);
   list.update();
   drawProgress();
@@ -228,6 +236,7 @@ async function poll() {
 document.title = `${run.name}: inspect`;
 byId("cube").textContent = [run.name, run.object].filter(Boolean).join(" · ");
 Object.assign(byId("mode"), { hidden: !run.blind, textContent: `blind, α = ${run.alpha}` });
+drawProgress();
 act(async () => {
   await Promise.all([poll(), screen.plot.ready]);
   const asked = Number(location.hash.slice(1)) - 1;

@@ -7,7 +7,6 @@ import { view } from "./server.js";
 import { SpectrumPlot, decode, smooth } from "./spectrum.js";
 
 const UNKNOWN = { z: null, line: "", label: "unknown", probability: null };
-const FEW_LINES = 10;
 const CLOSE = 1e-3; // in z, over 1 + z: a new run's redshift for the same line
 
 const redshift = ({ z, label }) => (z === null ? "no redshift" : `${label ? `${label} at ` : ""}z = ${z.toFixed(4)}`);
@@ -52,7 +51,6 @@ export class Screen {
     const grey = run.blind ? "no data, or a strong feature that is not this source's own, whose sign would betray a decoy" : "no data";
     const side = ((2 * source.reach + 1) * run.pixel).toFixed(1);
     byId("legend").textContent = `The images are ${side}″ wide, on the cube's axes. Orange: a detected line. Grey: ${grey}.`;
-    byId("lines").parentElement.scrollTop = 0;
   }
 
   drawSpectra() {
@@ -63,7 +61,6 @@ export class Screen {
     const panels = bands.map((band) => linePanel(band, spectrum, this.source.reach, this.run));
     panels.forEach((panel, k) => panel.addEventListener("click", () => this.plot.zoom(bands[k].wavelength)));
     byId("lines").replaceChildren(...panels);
-    byId("lines").classList.toggle("few", bands.length <= FEW_LINES);
     byId("more").textContent = more ? `${more} weak line${more > 1 ? "s" : ""}` : "weak lines";
   }
 

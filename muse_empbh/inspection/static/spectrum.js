@@ -3,7 +3,11 @@
 const ZOOM = 150; // Å to each side of a line
 const LABEL_PIXELS = 6.3; // for each letter
 
-const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
+function floats(text) {
+  const letters = atob(text), bytes = new Uint8Array(letters.length);
+  for (let k = 0; k < bytes.length; k++) bytes[k] = letters.charCodeAt(k);
+  return new Float32Array(bytes.buffer);
+}
 
 export const decode = (sent) => Object.fromEntries(Object.entries(sent).map(([name, text]) => [name, floats(text)]));
 
@@ -12,12 +16,14 @@ export function smooth({ flux, error, continuum }, smoothing) {
   if (!smoothing) return { flux, error, continuum };
   const { taps, factor } = smoothing;
   const half = taps.length >> 1;
+  const precision = new Float64Array(flux.length + 2 * half);
+  precision.set(Float64Array.from(error, (value) => 1 / (value * value) || 0), half);
   const made = { flux: flux.slice(), error: error.slice(), continuum };
   for (let z = 0; z < flux.length; z++) {
     if (Number.isNaN(flux[z])) continue;
     let sum = 0, weights = 0, squares = 0;
     for (let k = 0; k < taps.length; k++) {
-      const weight = taps[k] / error[z + k - half] ** 2;
+      const weight = taps[k] * precision[z + k];
       if (weight > 0) {
         sum += weight * flux[z + k - half];
         weights += weight;
@@ -46,7 +52,8 @@ export function limits(values, { flux, error }, first, last) {
 export class SpectrumPlot {
   constructor(element, run) {
     this.run = run;
-    this.element = element;
+    this.width = element.clientWidth;
+    new ResizeObserver(([{ contentRect }]) => (this.width = contentRect.width)).observe(element);
     this.bands = [];
     this.wavelength = Float64Array.from({ length: run.channels }, (_, z) => run.first + z * run.step);
     this.whole = [run.first, this.wavelength.at(-1)];
@@ -110,7 +117,7 @@ export class SpectrumPlot {
     const [low, high] = limits(this.values, this.spectrum, channel(this.x.start), channel(this.x.end) + 1);
     this.y.setv({ start: low, end: high + 0.1 * (high - low) });
 
-    const perLetter = (LABEL_PIXELS * (this.x.end - this.x.start)) / this.element.clientWidth;
+    const perLetter = (LABEL_PIXELS * (this.x.end - this.x.start)) / this.width;
     const ranked = this.bands.toSorted((a, b) => b.leading - a.leading || (b.snr ?? 0) - (a.snr ?? 0));
     const taken = [];
     const label = ranked.map((band) => {
@@ -120,7 +127,7 @@ export class SpectrumPlot {
       taken.push([band.wavelength, half]);
       return name;
     });
-    const colour = ranked.map((band) => (band.detected ? "#c25400" : "#5b6575"));
+    const colour = ranked.map((band) => (band.detected ? "#c25400" : "#0a7d55"));
     this.marks.data = { x: ranked.map((band) => band.wavelength), label, colour };
   }
 }

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from muse_empbh._data import read_data
 from muse_empbh.errors import InputError
-from muse_empbh.stages.rest_lines import LIGHT_SPEED
+from muse_empbh.stages.rest_lines import BLUEST, LIGHT_SPEED
 
 Array = NDArray[np.float64]
 
@@ -18,8 +18,6 @@ COUNT_SLOPE = 0.8
 """The number of sources brighter than a flux falls as this power of it, over all types together."""
 _STRAYS = 0.01
 """How common a type is outside its triangle of redshifts, over how common at the peak."""
-_BLUEST = -0.003
-"""The lowest redshift: that of the galaxies which approach us fastest."""
 _CONTINUUM_SLOPE = -1.3
 """The power of wavelength in a typical continuum, which gives every line's equivalent width from one."""
 _TYPE_COLUMNS = ("SHARE", "SLOPE", "Z_LOW", "Z_PEAK", "Z_HIGH", "DISPERSION", "EW")
@@ -62,7 +60,7 @@ def load_priors(log_wavelength: Array, types_file: Path | None) -> tuple[list[st
 
     z = (np.exp(log_wavelength)[:, None] / rest - 1)[:, :, None]
     triangle = np.clip(np.minimum((z - low) / (peak - low), (high - z) / (high - peak)), _STRAYS, 1)
-    abundance = share / (high - low) * triangle / rest[:, None] * (z > _BLUEST) * ratio.T**COUNT_SLOPE
+    abundance = share / (high - low) * triangle / rest[:, None] * (z > BLUEST) * ratio.T**COUNT_SLOPE
     reference = rest[np.abs(ratio - 1).argmin(axis=1)]
     return names, Priors(
         np.log(rest),
