@@ -6,16 +6,14 @@ A source is true if its strongest line is. A second source on one galaxy is neit
 Prints Markdown tables.
 """
 
-import argparse
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table, vstack
-from purity import mean, print_table
+from purity import mean, on_fields, print_table
 
 from muse_empbh._data import read_data
 from muse_empbh.pipeline import load_recipe, run_stages
@@ -149,9 +147,9 @@ def calibration(stated, happened):
     return [f"{p.mean():.2f}: {hit.mean():.2f} ({len(p)})" if len(p) >= 20 else "—" for p, hit in cells]
 
 
-def report(kinds, fields):
+def report(fields):
     table = []
-    for kind in kinds:
+    for kind in fields:
         own = [field[0] for field in fields[kind]]
         for name in dict.fromkeys(name for name, _ in own[0]):
             runs = np.array([[counts[name, alpha] for alpha in ALPHAS] for counts in own])
@@ -165,7 +163,7 @@ def report(kinds, fields):
     header = [*(f"false at {alpha}" for alpha in ALPHAS), "true at 0.2", "gain at each", "repeats"]
     print_table(["field", "test", *header], table)
 
-    everything = [field for kind in kinds for field in fields[kind]]
+    everything = [field for kind in fields for field in fields[kind]]
     bins = [f"{low:g}–{min(high, 1):g}" for low, high in pairwise(EDGES)]
     table = []
     for name in everything[0][1]:
@@ -192,21 +190,5 @@ def report(kinds, fields):
     print(f"MAXFALSE held in {sum(field[4][0] >= field[4][1] for field in everything)} of {len(everything)}.")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
-    parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--processes", type=int, default=2)
-    args = parser.parse_args()
-    seeds, fields = range(args.first_seed, args.first_seed + args.seeds), {}
-    with ProcessPoolExecutor(args.processes) as pool:
-        for number, kind in enumerate(args.kinds):  # a kind's seeds are its own, or they would share galaxies
-            tasks = [(kind, seed + number * args.seeds, tuple(args.shape)) for seed in seeds]
-            fields[kind] = list(pool.map(measure, tasks))
-    report(args.kinds, fields)
-
-
 if __name__ == "__main__":
-    main()
+    report(on_fields(measure, KINDS, __doc__))

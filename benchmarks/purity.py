@@ -10,6 +10,7 @@ import argparse
 import json
 import subprocess
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -80,6 +81,23 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print()
+
+
+def on_fields(measure, kinds, description):
+    """Parse the command line, and return ``measure((kind, seed, shape))`` for each kind's seeds."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--kinds", nargs="+", choices=list(kinds), default=list(kinds))
+    parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=2)
+    args = parser.parse_args()
+    seeds, fields = range(args.first_seed, args.first_seed + args.seeds), {}
+    with ProcessPoolExecutor(args.processes) as pool:
+        for number, kind in enumerate(args.kinds):  # a kind's seeds are its own, or they would share galaxies
+            tasks = [(kind, seed + number * args.seeds, tuple(args.shape)) for seed in seeds]
+            fields[kind] = list(pool.map(measure, tasks))
+    return fields
 
 
 def report(results):

@@ -6,15 +6,13 @@ Every grade is model-labelled. An inspector here is a function of what the page 
 truth or of a subject's sign. Prints Markdown tables.
 """
 
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
-from purity import mean, print_table
+from purity import mean, on_fields, print_table
 from scipy.stats import mannwhitneyu
 
 from muse_empbh import MuseEmpbhWarning, detect
@@ -22,7 +20,7 @@ from muse_empbh.inspection.blind import Draw, draw
 from muse_empbh.inspection.imaging import cut_white
 from muse_empbh.inspection.ledger import ARTEFACT
 from muse_empbh.inspection.viewer import Viewer
-from muse_empbh.pipeline import reopen
+from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import match_sources, simulate
 
@@ -141,7 +139,7 @@ def measure(task):
     mock, rng = simulate(shape, seed, KINDS[kind][0]), np.random.default_rng(seed)
     cube = with_streaks(mock.cube, KINDS[kind][1], rng)
     result = detect(cube, per="source", threads=1)
-    drawn, products = draw(result), reopen(result, cube, ONE_THREAD)
+    drawn, products = draw(result), as_searched(result, cube, ONE_THREAD)
     subjects = drawn.weighed(products, ONE_THREAD)
     viewer, sky = Viewer(subjects, products, True, ONE_THREAD), result.background.mask
     white = result.white - np.median(result.white[sky])
@@ -204,22 +202,5 @@ def report(fields):
     print_table(["on (false peaks, decoys)", *Seen._fields, "score"], table)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
-    parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--processes", type=int, default=2)
-    args = parser.parse_args()
-    fields = {}
-    with ProcessPoolExecutor(args.processes) as pool:
-        for number, kind in enumerate(args.kinds):  # a kind's seeds are its own, or they would share galaxies
-            first = args.first_seed + number * args.seeds
-            tasks = [(kind, seed, tuple(args.shape)) for seed in range(first, first + args.seeds)]
-            fields[kind] = list(pool.map(measure, tasks))
-    report(fields)
-
-
 if __name__ == "__main__":
-    main()
+    report(on_fields(measure, KINDS, __doc__))

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-OFFLINE = "gpu quic background-networking component-update sync"
+DISABLED = "gpu quic background-networking component-update sync lcd-text"
 
 
 @contextlib.contextmanager
@@ -35,7 +35,7 @@ def chromium():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        flags = ["--no-first-run", *(f"--disable-{name}" for name in OFFLINE.split())]
+        flags = ["--no-first-run", *(f"--disable-{name}" for name in DISABLED.split())]
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=flags)
 
 

@@ -1,5 +1,6 @@
 """Fixtures for every folder of tests."""
 
+import runpy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,15 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    tools = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "browser.py"))
+    if tools["CHROMIUM"] is None:
+        pytest.skip("needs Chromium")
+    with tools["chromium"]() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="session")

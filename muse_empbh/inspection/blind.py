@@ -173,7 +173,7 @@ def _troughs(result: ResultData) -> Troughs:
     if extrema.troughs is None or extrema.identities is None:
         raise InputError(
             "--blind needs the troughs of the whole field and the evidence of their spectra, which this "
-            "result lacks. Run detect again with the default recipe. Your decisions will carry over."
+            "result lacks. Inspect it without --blind, or run detect again with the default recipe."
         )
     recipe = Recipe.from_toml(result.recipe)
     last = scoring_steps(recipe.steps)[-1].name

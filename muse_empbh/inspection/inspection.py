@@ -68,10 +68,10 @@ class Inspection:
             return []
         alpha, kept = self.result.header["ALPHA"], int(outcome.kept.sum())
         accepted = int(np.sum(outcome.accepted & ~outcome.decoy))
-        rule = f"at a false discovery rate of {alpha:g}"
+        verdict = f"The test keeps {kept}, at a false discovery rate of {alpha:g}."
         if not outcome.empbh.any():
-            rule = f"for being obvious: at alpha = {alpha:g}, empBH has too few to keep any"
-        said = [f"Of the {accepted} peaks that were accepted, {kept} are kept {rule}."]
+            verdict = f"At alpha = {alpha:g} empBH keeps none, which leaves the obvious ones: {kept}."
+        said = [f"Peaks accepted: {accepted}. {verdict}"]
         for each in self.records():
             said.append(
                 f"{each.inspector} accepted {each.fooled} of the {each.decoys} decoys that they graded."

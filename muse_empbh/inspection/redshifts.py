@@ -64,8 +64,11 @@ def on_offer(grid: Cube, channel: int, likely: tuple[Identification, ...]) -> li
     others = [
         Identification(observed / line.wavelength - 1, line.name) for line in REST_LINES if line.leading
     ]
-    listed = {option.line for option in likely}
-    return [*likely, *(other for other in others if other.z > BLUEST and other.line not in listed)]
+
+    def is_listed(other: Identification) -> bool:
+        return any(one.line == other.line if one.line else same_redshift(one.z, other.z) for one in likely)
+
+    return [*likely, *(other for other in others if other.z > BLUEST and not is_listed(other))]
 
 
 def predicted(grid: Cube, choice: Identification) -> list[Predicted]:

@@ -14,12 +14,12 @@ from muse_empbh.inspection.inspection import Inspection
 from muse_empbh.inspection.redshifts import Identification, label, on_offer, predicted
 from muse_empbh.inspection.viewer import Stamp, Viewer
 from muse_empbh.pipeline.counterparts import CounterpartParameters, place_objects
-from muse_empbh.pipeline.reselection import reopen
+from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.report.field import stretch
 from muse_empbh.report.stamps import png
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import line_profile, mirror, variance_factor
-from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.flags import LineFlag, flag_name
 from muse_empbh.stages.line_table import strongest_lines
 
 Json = dict[str, Any]
@@ -53,7 +53,7 @@ class Screens:
         self._leads = strongest_lines(result.lines)
 
         try:
-            products = reopen(result, cube, resources)
+            products = as_searched(result, cube, resources)
         except InputError as error:
             raise InputError(f"inspect shows the cube's own voxels, but {error}") from None
         self.subjects = self._draw.weighed(products, resources) if self._draw else inspection.subjects
@@ -151,7 +151,7 @@ class Screens:
             for row, name, form in formats
             if name in row.colnames and np.isfinite(row[name])
         ]
-        flags = [str(flag.name).lower().replace("_", " ") for flag in LineFlag(int(line["FLAGS"]))]
+        flags = [flag_name(flag) for flag in LineFlag(int(line["FLAGS"]))]
         return facts + [("FLAGS", ", ".join(flags))] * bool(flags)
 
 

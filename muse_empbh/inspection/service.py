@@ -20,6 +20,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages.rest_lines import BLUEST
 
 _REDDEST = 20
+_LONGEST_NAME = 60
 
 
 class _Request(BaseModel):
@@ -32,7 +33,9 @@ class _Poll(_Request):
 
 
 class _Action(_Poll):
-    inspector: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=60)]
+    inspector: Annotated[
+        str, StringConstraints(strip_whitespace=True, min_length=1, max_length=_LONGEST_NAME)
+    ]
 
 
 class _Source(_Request):
@@ -59,7 +62,10 @@ R = TypeVar("R", bound=_Request)
 
 def checked_name(inspector: str) -> str:
     """An inspector's name as the page would accept it."""
-    return _read(_Action, {"inspector": inspector}).inspector
+    try:
+        return _Action.model_validate({"inspector": inspector}).inspector
+    except ValidationError:
+        raise InputError(f"--inspector needs a name of 1 to {_LONGEST_NAME} characters.") from None
 
 
 class Service:

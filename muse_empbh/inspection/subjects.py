@@ -59,8 +59,7 @@ def of_catalogue(result: ResultData) -> list[Subject]:
 
 def lines_of(peaks: Peaks, templates: tuple[Template, ...]) -> list[Line]:
     """Each peak, with its template's shape."""
-    shapes = np.array([(each.line_fwhm, each.size) for each in templates or [UNRESOLVED]])
-    return _lines(peaks.z, peaks.y, peaks.x, *shapes[peaks.template * bool(templates)].T)
+    return _lines(peaks.z, peaks.y, peaks.x, *peaks.shapes(templates))
 
 
 def by_owner(lines: list[Line], owner: NDArray[np.integer], count: int) -> list[tuple[Line, ...]]:

@@ -1,6 +1,7 @@
 """A subject's spectrum, and its image at each line, from the cube as it was searched."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -69,18 +70,16 @@ class Viewer:
         self._subjects, self._blind, self._resources = subjects, blind, resources
         self._cube, self._continuum = products["cube"], products.get("continuum")
         self.correlation = products["noise"].correlation if "noise" in products else WHITE_NOISE
-        knots = (
-            list(zip(self._continuum.knots, self._continuum.centres, strict=True)) if self._continuum else []
-        )
+        knots = len(self._continuum.centres) if self._continuum else 0
         self._packed = np.empty((len(subjects), self._cube.shape[0]), np.uint32)
-        self._knots = np.empty((len(subjects), len(knots)), np.float32)
+        self._knots = np.empty((len(subjects), knots), np.float32)
         _, y, x, _, sizes = map(np.array, zip(*(subject.lead for subject in subjects), strict=True))
         for size in np.unique(sizes):
             rows, fsf = sizes == size, replace(self._cube.fsf, fwhm=size * self._cube.fsf.fwhm)
             apertures = Apertures(replace(self._cube, fsf=fsf), self.correlation)
             self._packed[rows] = apertures.spectra(y[rows], x[rows], resources)
-            for column, (knot, centre) in enumerate(knots):
-                self._knots[rows, column] = apertures.flux(knot, int(centre), y[rows], x[rows])
+            for column, (centre, image) in enumerate(_continuum_images(products)):
+                self._knots[rows, column] = apertures.flux(image, centre, y[rows], x[rows])
 
     def reach(self, index: int) -> int:
         """Spaxels to each side of a subject in its images."""
@@ -169,6 +168,15 @@ class Viewer:
             signal = correlate1d(signal, taps, axis, mode="constant")
             variance = correlate1d(variance, taps**2 * variance_factor(taps, lags), axis, mode="constant")
         return (signal / np.sqrt(np.where(variance > 0, variance, np.inf))).astype(np.float32)
+
+
+def _continuum_images(products: Products) -> Iterator[tuple[int, Floats]]:
+    """The channel of each knot of the continuum, and its image above the level of the empty sky."""
+    if continuum := products.get("continuum"):
+        sky = products["background"].mask if "background" in products else False
+        for centre, knot in zip(continuum.centres, continuum.knots, strict=True):
+            valid = knot != 0
+            yield int(centre), knot - valid * (np.median(knot[valid & sky]) if np.any(valid & sky) else 0)
 
 
 def _signed(values: Floats, sign: int) -> Floats:

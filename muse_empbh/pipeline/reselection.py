@@ -122,7 +122,8 @@ def retest(
 
     products, missing = _saved_products(result), ""
     try:
-        products |= _reopen(result, cube, resources, filter(_reads_voxels, later))
+        read = {name for step in later if _reads_voxels(step) for name in step.stage.arguments}
+        products |= _reopen(result, cube, resources, read)
     except InputError as error:
         if cube is not None:
             raise
@@ -177,7 +178,12 @@ def reopen(result: Result, cube: Any = None, resources: Resources = Resources())
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ())
 
 
-def _reopen(result: Result, cube: Any, resources: Resources, readers: Iterable[Step]) -> Products:
+def as_searched(result: Result, cube: Any = None, resources: Resources = Resources()) -> Products:
+    """As `reopen`, but ``cube`` has every correction, those of the sky's residuals included."""
+    return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ["cube"])
+
+
+def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]) -> Products:
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
     cube = result.input_path if cube is None else cube
@@ -199,8 +205,8 @@ def _reopen(result: Result, cube: Any, resources: Resources, readers: Iterable[S
         if parameter.startswith("load.") and digest(file) != digests.get(str(file)):
             raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
 
-    # What the correcting steps measure is always made again. A bare correction is, if a reader needs it.
-    unread = {"cube", "correction"}.difference(*(step.stage.arguments for step in readers))
+    # What the correcting steps measure is always made again. A bare correction is, if it is to be read.
+    unread = {"cube", "correction"}.difference(read)
     wanted = [
         step.name
         for step, phase in zip(recipe.steps, phases_of(recipe.steps), strict=True)

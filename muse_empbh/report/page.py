@@ -12,7 +12,7 @@ import jinja2
 import numpy as np
 
 from muse_empbh.resources import Resources
-from muse_empbh.stages.flags import FLAG_MEANINGS
+from muse_empbh.stages.flags import FLAG_MEANINGS, flag_name
 from muse_empbh.stages.line_table import strongest_lines
 
 if TYPE_CHECKING:
@@ -118,10 +118,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
         line_count=len(result.lines),
         measured="FLUX" in result.lines.colnames,
         sources={source["ID"]: source for source in _records(result.sources)},
-        flags=[
-            (int(flag), str(flag.name).lower().replace("_", " "), text)
-            for flag, text in FLAG_MEANINGS.items()
-        ],
+        flags=[(int(flag), flag_name(flag), text) for flag, text in FLAG_MEANINGS.items()],
         with_stamps=cube is not None,
         exposures=result.extrema.sightings.names if result.extrema.sightings else (),
         stamp_channels=CHANNELS,

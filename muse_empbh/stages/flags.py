@@ -22,3 +22,8 @@ FLAG_MEANINGS = {
     LineFlag.BLENDED: "another line overlaps it, and the flux was divided between them",
     LineFlag.POOR_FIT: "the fit failed or ran into a bound, so the measurements are rough or NaN",
 }
+
+
+def flag_name(flag: LineFlag) -> str:
+    """One flag in words, such as "sky line"."""
+    return str(flag.name).lower().replace("_", " ")

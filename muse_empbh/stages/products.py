@@ -245,6 +245,12 @@ class Peaks:
         """The arrays by name."""
         return {f.name: values for f in fields(self) if (values := getattr(self, f.name)) is not None}
 
+    def shapes(self, templates: Sequence[Template]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The ``line_fwhm`` and the ``size`` of each peak's template, or of `UNRESOLVED` if there is none."""
+        bank = np.array([(each.line_fwhm, each.size) for each in templates or [UNRESOLVED]])
+        line_fwhm, size = bank[self.template * bool(templates)].T
+        return line_fwhm, size
+
     def ranking(self) -> NDArray[np.intp]:
         """The rows from the strongest down. Of equal scores, the first in storage order leads."""
         return np.lexsort((self.x, self.y, self.z, -self.score))

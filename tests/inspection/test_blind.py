@@ -16,7 +16,8 @@ from muse_empbh.inspection.hiding import foreign
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.subjects import Line, Subject
 from muse_empbh.inspection.viewer import Band, Viewer
-from muse_empbh.pipeline import load_recipe, reopen, reselect
+from muse_empbh.pipeline import load_recipe, reselect
+from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.products import Peaks, Troughs
@@ -131,7 +132,7 @@ def test_a_stage_that_the_troughs_missed_is_refused(field):
 def test_a_decoy_is_sent_byte_for_byte_as_the_same_peak_would_be(run, monkeypatch):
     """Mirror the cube about its continuum, so that each decoy is a peak and each peak a decoy."""
     inspection = open_inspection(run, True, None)
-    result, drawn, products = inspection.result, inspection.draw, reopen(inspection.result)
+    result, drawn, products = inspection.result, inspection.draw, as_searched(inspection.result)
     troughs = result.extrema.troughs
     swapped = replace(
         result.extrema, maxima=troughs.strongest, troughs=replace(troughs, strongest=result.extrema.maxima)
@@ -140,7 +141,7 @@ def test_a_decoy_is_sent_byte_for_byte_as_the_same_peak_would_be(run, monkeypatc
     negated = products["cube"].then(lambda start, flux, weight: np.subtract(0, flux, out=flux))
 
     def sent(inspection, cube):
-        monkeypatch.setattr(screens, "reopen", lambda *_: products | {"cube": cube})
+        monkeypatch.setattr(screens, "as_searched", lambda *_: products | {"cube": cube})
         made = screens.Screens(inspection, Resources())
         views = [(made.source(k), made.lines(k, s.likely[0], False)) for k, s in enumerate(made.subjects)]
         return json.dumps([made.run(), views], allow_nan=False)
@@ -160,7 +161,7 @@ def test_a_neighbours_line_is_hidden_alike_for_either_sign_and_ones_own_is_not(s
 
 
 def test_beside_a_galaxy_neither_a_peak_nor_a_decoy_shows_the_galaxys_lines(pristine):
-    products, faint = reopen(read_result(pristine)), (Line(60, 25, 14, 3.2, 1.0),)
+    products, faint = as_searched(read_result(pristine)), (Line(60, 25, 14, 3.2, 1.0),)
     subjects, oiii = [Subject(faint, 5.0, (), sign) for sign in (1, -1)], [Band("", 5107.0, 3.2, 0.0, None)]
     for blind in (False, True):
         viewer = Viewer(subjects, products, blind, Resources())

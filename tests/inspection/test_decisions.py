@@ -195,7 +195,7 @@ def test_the_export_holds_the_accepted_sources_and_touches_nothing_else(run, cli
 
 def test_a_result_of_the_first_release_can_be_vetted_but_not_blind(cli, tmp_path):
     run = shutil.copytree(TESTS / "catalogue" / "format-1", tmp_path / "old")
-    assert "Run detect again" in cli("inspect", run, "--blind").err
+    assert "run detect again" in cli("inspect", run, "--blind").err
     decide(ledger_of(run), "a", 1, grade=3)
     assert cli("inspect", run, "--export", tmp_path / "vetted.fits").status == 0
     assert Table.read(tmp_path / "vetted.fits", "SOURCES")["ID"].tolist() == [2]

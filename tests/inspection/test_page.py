@@ -27,14 +27,6 @@ def site(pristine, tmp_path_factory):
         yield folder, address
 
 
-@pytest.fixture(scope="module")
-def chromium():
-    if tools.CHROMIUM is None:
-        pytest.skip("needs Chromium")
-    with tools.chromium() as browser:
-        yield browser
-
-
 @pytest.fixture
 def tab(chromium):
     """Opens tabs. None may raise an error, or ask anything of another server."""

@@ -10,12 +10,16 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from muse_empbh import detect, read_result
+from muse_empbh.cube import from_arrays
 from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.redshifts import Identification
 from muse_empbh.inspection.screens import Screens
-from muse_empbh.inspection.subjects import Line
+from muse_empbh.inspection.subjects import Line, Subject
+from muse_empbh.inspection.viewer import Viewer
+from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
+from muse_empbh.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 
@@ -31,6 +35,21 @@ def test_the_spectrum_holds_the_lines_flux_and_its_noise_is_the_scatter(screens)
     assert 1.25 * spectrum.flux[np.abs(wavelength - 5107) < 6].sum() == pytest.approx(24000, rel=0.1)
     quiet = (spectrum.flux / spectrum.error)[:150]
     assert quiet.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(quiet)))
+
+
+def test_a_spectrum_on_empty_sky_holds_neither_the_skys_residuals_nor_the_objects_light():
+    """A residual of one sign would betray every decoy, in which it is negated."""
+    cube = simulate((400, 40, 40), seed=4, emitters=0, edges=False, sky_lines=False).cube
+    flux, weight = cube.read()
+    sigma = np.median(weight) ** -0.5
+    flux[200:204] += 2 * sigma
+    flux[:, :, 26:] += 3 * sigma * np.exp(-0.5 * ((np.arange(26, 40) - 33) / 3) ** 2)
+    cube = from_arrays(flux, 1 / weight, wavelength=cube.wavelength, fsf=cube.fsf)
+    subjects = [Subject((Line(50, y, 8, 3.2, 1.0),), 5.0) for y in (8, 20, 32)]
+    viewer = Viewer(subjects, as_searched(detect(cube), cube), False, Resources())
+    flux, error, continuum = np.stack([viewer.spectrum(k) for k in range(3)], axis=1)
+    assert abs(np.mean((flux / error)[:, 200:204])) < 4 * 1.2 / np.sqrt(12)
+    assert abs(np.mean(continuum / error)) < 4 * 1.2 / np.sqrt(flux.size)
 
 
 def test_each_predicted_line_has_an_image_and_another_identification_moves_them(screens):

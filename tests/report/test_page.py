@@ -3,10 +3,7 @@
 import base64
 import io
 import json
-import os
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -23,7 +20,6 @@ from muse_empbh.simulate import inject, simulate
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 
 MARKUP = "<script>alert(1)</script><img src=x onerror=alert(1)> $\\frac{ & {{ 7*7 }}"
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 
 
 class Page(HTMLParser):
@@ -168,42 +164,25 @@ def test_the_command_renews_the_report_but_will_not_lose_its_stamps(cli, cube, t
     assert "The cube was not at hand" in Page(path).text
 
 
-PROBE = """<script>
-const all = (selector) => [...document.querySelectorAll(selector)];
-const rows = () => all("#lines tbody tr:not([hidden])").map((row) => +row.id.slice(4));
-const byWavelength = all("#lines th button").find((button) => button.textContent.includes("λ"));
-addEventListener("load", () => {
-  const seen = {images: [...document.images].every((image) => image.naturalWidth > 0)};
-  seen.fits = document.documentElement.scrollWidth <= innerWidth;
-  byWavelength.click(); seen.up = rows();
-  byWavelength.click(); seen.down = rows();
-  const box = document.querySelector("#lines input");
-  box.value = "WANTED"; box.dispatchEvent(new Event("input")); seen.filtered = rows();
-  document.body.textContent = "SEEN" + JSON.stringify(seen);
-});
-</script>"""
+def test_in_a_browser_the_images_load_and_the_table_sorts_and_filters(result, report, chromium):
+    page = chromium.new_page(viewport={"width": 1300, "height": 900})
+    page.goto(report.as_uri())
+    assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
+    wavelength = dict(result.lines.iterrows("ID", "LBDA_OBS"))
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
-def test_in_a_browser_the_images_load_and_the_table_sorts_and_filters(result, report, tmp_path):
-    page, wavelength = tmp_path / "probed.html", dict(result.lines.iterrows("ID", "LBDA_OBS"))
-    probe = PROBE.replace("WANTED", f"{wavelength[3]:.1f}")
-    page.write_text(report.read_text("utf-8").replace("</body>", probe + "</body>"), "utf-8")
-    flags = (
-        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync dump-dom"
-    )
-    flags += " disable-component-update window-size=1300,900" + " no-sandbox" * (os.geteuid() == 0)
-    command = [BROWSER, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
-    dom = subprocess.run(
-        [*command, page.as_uri()], capture_output=True, text=True, timeout=120, check=True
-    ).stdout
-    seen = json.loads(re.search(r"SEEN(\{.*\})", dom)[1])
+    def listed():
+        rows = page.locator("#lines tbody tr:not([hidden])").evaluate_all(
+            "(rows) => rows.map((row) => row.id)"
+        )
+        return [wavelength[int(row[4:])] for row in rows]
 
-    assert seen["images"]
-    assert seen["fits"]
-    assert [wavelength[row] for row in seen["up"]] == sorted(wavelength.values())
-    assert [wavelength[row] for row in seen["down"]] == sorted(wavelength.values(), reverse=True)
-    assert set(seen["filtered"]) == {row for row in wavelength if wavelength[row] == wavelength[3]}
+    for reverse in (False, True):
+        page.click("#lines th button:has-text('λ')")
+        assert listed() == sorted(wavelength.values(), reverse=reverse)
+    page.fill("#lines input", f"{wavelength[3]:.1f}")
+    assert listed() == [value for value in wavelength.values() if value == wavelength[3]]
 
 
 def test_a_result_displays_itself_with_its_text_kept_as_text(result, tmp_path):

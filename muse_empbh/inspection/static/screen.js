@@ -91,7 +91,7 @@ export class Screen {
     const { options, place } = this.options();
     byId("options").replaceChildren(...options.map(({ label, z, probability }, k) => html(
       "button", { "data-option": k, class: k === place ? "chosen" : "" },
-      html("span", {}, label),
+      html("span", {}, label || "catalogue"),
       html("span", {}, z?.toFixed(4) ?? ""),
       ...(probability === null ? [] : [html("meter", { value: probability }), html("span", {}, probability.toFixed(2))]),
     )));

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
-from muse_empbh.stages.products import UNRESOLVED, Peaks, Template
+from muse_empbh.stages.products import Peaks, Template
 
 _FAINT = 0.5
 """S/N to which a peak's light has fallen at the edge of what is blanked."""
@@ -16,8 +16,7 @@ _BETA = 2.8
 def blanked(cube: Cube, peaks: Peaks, templates: tuple[Template, ...], margin: ArrayLike = 1.0) -> Cube:
     """``cube`` without data in a cylinder around each peak: as far as its light reaches, times ``margin``."""
     z, y, x = (values.astype(int) for values in (peaks.z, peaks.y, peaks.x))
-    shapes = np.array([(t.size, t.line_fwhm) for t in templates or [UNRESOLVED]])
-    size, width = shapes[peaks.template * bool(templates)].T * margin
+    width, size = np.multiply(peaks.shapes(templates), margin)
     contrast = np.maximum(peaks.score / _FAINT, 2)
     fwhm = size * cube.fsf.fwhm[cube.fsf.field_at(y, x), z] / cube.pixel_scale
     radius = fwhm * np.sqrt((contrast ** (1 / _BETA) - 1) / (4 * (2 ** (1 / _BETA) - 1)))

@@ -38,7 +38,6 @@ from muse_empbh.stages.evidence.weighing import Model, Room
 from muse_empbh.stages.line_table import fsf_spaxels
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
-    UNRESOLVED,
     Background,
     Continuum,
     Extrema,
@@ -133,7 +132,7 @@ def weigh_sources(
     for name, side, own, (snr, found, _) in zip(("maxima", "minima"), sides, rows, weighed, strict=True):
         leads, score = found.lead == np.arange(len(own)), side.score.copy()
         # A wider template has fewer independent places in which noise can peak.
-        area = (_of_templates(side[own], extrema, "size") / APERTURE) ** 2
+        area = (side[own].shapes(extrema.templates)[1] / APERTURE) ** 2
         whole = np.sqrt(np.maximum(snr**2 + 2 * (found.support + np.log(area)), 0))
         score[own] = np.where(leads, scale.zero + scale.slope * whole, np.nan)
         scored.append(replace(side, source_score=score))
@@ -257,19 +256,14 @@ def _seeds(
     snr = (peaks.score.astype(float) - scale.zero) / scale.slope
     fwhm = fsf_spaxels(cube, z, y, x)
     reach = fwhm * (_REACH + _REACH_PER_DECADE * np.log10(np.maximum(snr / _FAINT, 1)))
-    sigma = _of_templates(peaks, extrema, "line_fwhm") / cube.channel_width / FWHM_PER_SIGMA
-    size = fwhm * _of_templates(peaks, extrema, "size")
+    width, size = peaks.shapes(extrema.templates)
+    sigma, size = width / cube.channel_width / FWHM_PER_SIGMA, fwhm * size
     segment = background.segmentation[y, x] if background else np.zeros(len(x))
     divisor = extrema.calibration.by_spaxel[:, y, x].mean(axis=0) if extrema.calibration else np.ones(len(x))
     places = x.astype(float), y.astype(float), z.astype(np.intp)
     return Seeds(
         snr, snr >= floor, *places, size, reach, segment.astype(np.int32), sigma, divisor.astype(float), bands
     )
-
-
-def _of_templates(peaks: Peaks, extrema: Extrema, name: str) -> NDArray[np.float64]:
-    values = np.array([getattr(template, name) for template in extrema.templates or [UNRESOLVED]])
-    return values[peaks.template * bool(extrema.templates)]
 
 
 def _spread(cube: Cube, extrema: Extrema, scale: Scale, correlation: NDArray[np.float64]) -> Floats:

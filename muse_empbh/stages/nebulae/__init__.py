@@ -21,7 +21,6 @@ from muse_empbh.stages.nebulae.box import Images, Measured, measure_box
 from muse_empbh.stages.nebulae.cleaning import Setting
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
-    UNRESOLVED,
     Background,
     Continuum,
     Correction,
@@ -187,9 +186,7 @@ def _blobs(cube: Cube, lines: Table, extrema: Extrema) -> list[Blobs]:
         np.where(rows >= 0, extrema.maxima.template[rows], 0).astype(np.uint8),
     )
     peaks, owner = extrema.members.of(peaks) if extrema.members else (peaks, np.arange(len(peaks)))
-    size, width = np.array([[t.size, t.line_fwhm] for t in extrema.templates or [UNRESOLVED]])[
-        peaks.template
-    ].T
+    width, size = peaks.shapes(extrema.templates)
     size = size * np.median(cube.fsf.fwhm) / cube.pixel_scale
     table = np.array([peaks.z, peaks.y, peaks.x, size, width / cube.channel_width])
     lead_size = size[np.unique(owner, return_index=True)[1]][owner]

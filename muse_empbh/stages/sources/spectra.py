@@ -28,6 +28,7 @@ REDSHIFT_COLUMNS = (
     ("Z_2", "Z_PROB_2", "Z_LINE_2"),
     ("Z_3", "Z_PROB_3", "Z_LINE_3"),
 )
+"""For each of the likeliest redshifts: its value, its probability, and what the strongest line then is."""
 _SIGNIFICANT = 3
 """Standard errors: of a flux that needs no upper limit, and of that limit above the flux."""
 SAME_LINE = 450
