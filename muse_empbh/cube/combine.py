@@ -1,7 +1,5 @@
 """Cubes on one grid combined into another, which is kept in a temporary file."""
 
-import os
-import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,8 +7,7 @@ import numpy as np
 
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.cube.stacks import OpenFile
-from muse_empbh.errors import InputError
+from muse_empbh.cube.stacks import scratch_file
 from muse_empbh.resources import Resources
 
 
@@ -52,10 +49,7 @@ def stored_like(stack: Cube, cube: Cube, name: str, resources: Resources) -> Cub
         left_out = stack.read(start, start + len(flux))[1] == 0
         for offset, values in ((start * plane, flux), (size + start * plane, weight)):
             values[left_out] = 0
-            rest = values.reshape(-1).view(np.uint8)
-            while rest.size:
-                count = os.pwrite(file.descriptor, rest.data, offset)
-                rest, offset = rest[count:], offset + count
+            file.write(offset, values)
 
     def read_into(start: int, flux: Floats, weight: Floats) -> None:
         for offset, values in ((start * plane, flux), (size + start * plane, weight)):
@@ -64,13 +58,6 @@ def stored_like(stack: Cube, cube: Cube, name: str, resources: Resources) -> Cub
             if whole is not values:
                 values[:] = whole
 
-    try:
-        with tempfile.TemporaryFile() as stream:  # has no name, so not even a kill leaves it behind
-            file = OpenFile(stream)
+    with scratch_file(name, 2 * size) as file:
         map_blocks(cube, write, resources)
-    except OSError as error:
-        raise InputError(
-            f"{name} cannot be made in {tempfile.gettempdir()} ({error.strerror}). It takes "
-            f"{2 * size / 1e9:.1f} GB: point TMPDIR at a larger disk."
-        ) from None
     return replace(stack, read_into=read_into, name=name, notes=())

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
@@ -38,6 +40,26 @@ class OpenFile:
             if count == 0:
                 raise InputError(CUT_SHORT)
             rest, offset = rest[count:], offset + count
+
+    def write(self, offset: int, values: NDArray[Any]) -> None:
+        """Put the bytes of an array at ``offset``."""
+        rest = values.reshape(-1).view(np.uint8)
+        while rest.size:
+            count = os.pwrite(self.descriptor, rest.data, offset)
+            rest, offset = rest[count:], offset + count
+
+
+@contextlib.contextmanager
+def scratch_file(name: str, size: int) -> Iterator[OpenFile]:
+    """A temporary file, which the block fills with ``size`` bytes. It lasts while something may read it."""
+    try:
+        with tempfile.TemporaryFile() as stream:  # has no name, so not even a kill leaves it behind
+            yield OpenFile(stream)
+    except OSError as error:
+        raise InputError(
+            f"{name} cannot be made in {tempfile.gettempdir()} ({error.strerror}). It takes "
+            f"{size / 1e9:.1f} GB: point TMPDIR at a larger disk."
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,7 +58,7 @@ class Screens:
             raise InputError(f"inspect shows the cube's own voxels, but {error}") from None
         self.subjects = self._draw.weighed(products, resources) if self._draw else inspection.subjects
         self.viewer = Viewer(self.subjects, products, self._draw is not None, resources)
-        self.source(0)  # so that no kernel is compiled while the page waits
+        self.lines(0, None, False)  # so that no kernel is compiled while the page waits
 
     def run(self) -> Json:
         """The cube, and the list of sources."""

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from muse_empbh.cube.cutouts import Box, map_cutouts
+from muse_empbh.cube.cutouts import Box
 from muse_empbh.cube.model import Floats
 from muse_empbh.inspection.hiding import foreign
 from muse_empbh.inspection.redshifts import Identification, predicted
 from muse_empbh.inspection.subjects import Line, Subject
+from muse_empbh.inspection.voxels import Voxels
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.report.stamps import stamp_spaxels
 from muse_empbh.resources import Resources
@@ -67,8 +68,8 @@ class Viewer:
     def __init__(
         self, subjects: list[Subject], products: Products, blind: bool, resources: Resources
     ) -> None:
-        self._subjects, self._blind, self._resources = subjects, blind, resources
-        self._cube, self._continuum = products["cube"], products.get("continuum")
+        self._subjects, self._blind, self._voxels = subjects, blind, Voxels(products["cube"], resources)
+        self._cube, self._continuum = self._voxels.cube, products.get("continuum")
         self.correlation = products["noise"].correlation if "noise" in products else WHITE_NOISE
         knots = len(self._continuum.centres) if self._continuum else 0
         self._packed = np.empty((len(subjects), self._cube.shape[0]), np.uint32)
@@ -128,35 +129,29 @@ class Viewer:
 
     def stamps(self, index: int, bands: list[Band]) -> list[Stamp]:
         """The image in each band, centred on the subject's strongest line. A decoy's are negated."""
-        subject, cube = self._subjects[index], self._cube
-        lead, reach, boxes, weights = subject.lead, self.reach(index), [], []
-        for band in bands:
-            centre = (band.wavelength - cube.wavelength[0]) / cube.channel_width
-            half, width = band.split / 2 / cube.channel_width, self._channels(band.width)
-            channels = round(half) + len(line_profile(width)) - 1
-            boxes.append(box := Box.around(round(centre), lead.y, lead.x, channels, reach))
-            distance = np.abs(box.z + np.arange(box.shape[0]) - centre) - half
-            weights.append(np.exp2(-((2 * distance / width) ** 2)).astype(np.float32))
+        return [self._stamp(self._subjects[index], self.reach(index), band) for band in bands]
 
-        def stamp(row: int, flux: Floats, weight: Floats) -> Stamp:
-            taps = weights[row]
-            signal = _signed(np.tensordot(taps, flux * weight, 1), subject.sign)
-            variance = np.tensordot(taps**2, weight, 1) * variance_factor(taps, self.correlation[0])
-            channel = boxes[row].z + len(taps) // 2
-            size = lead.size * float(fsf_spaxels(cube, channel, lead.y, lead.x))
-            matched, shown = self._smoothed(signal, variance, size), variance > 0
-            if self._blind:
-                own = np.zeros(shown.shape, bool)
-                if line := bands[row].line:
-                    v, u = np.indices(shown.shape) - reach
-                    own = np.hypot(v + lead.y - line.y, u + lead.x - line.x) <= size
-                shown &= ~foreign(matched, own, math.ceil(size / 2))
-            image = np.where(
-                shown, self._smoothed(signal, variance, _LIGHT_SMOOTHING * size), np.float32("nan")
-            )
-            return Stamp(image, float(matched[reach, reach]) if shown[reach, reach] else math.nan)
+    def _stamp(self, subject: Subject, reach: int, band: Band) -> Stamp:
+        cube, lead = self._cube, subject.lead
+        centre = (band.wavelength - cube.wavelength[0]) / cube.channel_width
+        half, width = band.split / 2 / cube.channel_width, self._channels(band.width)
+        box = Box.around(round(centre), lead.y, lead.x, round(half) + len(line_profile(width)) - 1, reach)
+        distance = np.abs(box.z + np.arange(box.shape[0]) - centre) - half
+        taps = np.exp2(-((2 * distance / width) ** 2)).astype(np.float32)
 
-        return map_cutouts(cube, boxes, stamp, self._resources)
+        flux, weight = self._voxels.box(box)
+        signal = _signed(np.tensordot(taps, flux * weight, 1), subject.sign)
+        variance = np.tensordot(taps**2, weight, 1) * variance_factor(taps, self.correlation[0])
+        size = lead.size * float(fsf_spaxels(cube, round(centre), lead.y, lead.x))
+        matched, shown = self._smoothed(signal, variance, size), variance > 0
+        if self._blind:
+            own = np.zeros(shown.shape, bool)
+            if band.line:
+                v, u = np.indices(shown.shape) - reach
+                own = np.hypot(v + lead.y - band.line.y, u + lead.x - band.line.x) <= size
+            shown &= ~foreign(matched, own, math.ceil(size / 2))
+        image = np.where(shown, self._smoothed(signal, variance, _LIGHT_SMOOTHING * size), np.float32("nan"))
+        return Stamp(image, float(matched[reach, reach]) if shown[reach, reach] else math.nan)
 
     def _channels(self, width: float) -> float:
         return max(width / self._cube.channel_width, 2)

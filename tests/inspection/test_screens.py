@@ -11,12 +11,14 @@ from astropy.wcs import WCS
 
 from muse_empbh import detect, read_result
 from muse_empbh.cube import from_arrays
+from muse_empbh.cube.cutouts import Box
 from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.redshifts import Identification
 from muse_empbh.inspection.screens import Screens
 from muse_empbh.inspection.subjects import Line, Subject
 from muse_empbh.inspection.viewer import Viewer
+from muse_empbh.inspection.voxels import Voxels
 from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
@@ -50,6 +52,20 @@ def test_a_spectrum_on_empty_sky_holds_neither_the_skys_residuals_nor_the_object
     flux, error, continuum = np.stack([viewer.spectrum(k) for k in range(3)], axis=1)
     assert abs(np.mean((flux / error)[:, 200:204])) < 4 * 1.2 / np.sqrt(12)
     assert abs(np.mean(continuum / error)) < 4 * 1.2 / np.sqrt(flux.size)
+
+
+@pytest.mark.parametrize("factor", [1e-15, 1, 1e15])
+def test_a_box_of_the_copy_is_the_cubes_in_any_unit_and_empty_outside(factor):
+    rng = np.random.default_rng(0)
+    flux, weight = np.float32([factor * rng.normal(size=(9, 8, 7)), rng.uniform(1, 9, (9, 8, 7)) / factor**2])
+
+    def read_into(start, f, w):
+        f[:], w[:] = flux[start : start + len(f)], weight[start : start + len(f)]
+
+    cube = replace(simulate((40, 16, 16), emitters=0).cube, shape=flux.shape, read_into=read_into)
+    expected = np.pad([flux, weight], [(0, 0), (2, 0), (0, 3), (1, 1)])[:, :6, 5:]
+    got = Voxels(cube, Resources(block=2)).box(Box(-2, 5, -1, (6, 6, 9)))
+    np.testing.assert_allclose(got, expected, rtol=2**-8)
 
 
 def test_each_predicted_line_has_an_image_and_another_identification_moves_them(screens):
