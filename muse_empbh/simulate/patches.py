@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
+from muse_empbh.jit import kernel, uint64
 
 __all__ = ["Corner", "Patch", "Patches"]
 
 Corner = tuple[int, int, int]
+Voxel = NDArray[np.int_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +35,11 @@ class Patches:
 
     def add_to(self, box: Floats, corner: Corner) -> None:
         """Add the patches to ``box``, whose first voxel is at ``corner``."""
-        low = np.maximum(self._low, corner)
-        high = np.minimum(self._high, np.add(corner, box.shape))
+        start = np.array(corner, int)
+        low, high = np.maximum(self._low, start), np.minimum(self._high, start + box.shape)
         for index in np.flatnonzero((low < high).all(axis=1)).tolist():
-            patch, span = self._patches[index], np.array([low[index], high[index]])
-            z, y, x = map(slice, *(span - patch.corner).tolist())
-            into = tuple(map(slice, *(span - corner).tolist()))
-            box[into] += patch.spectrum[z, None, None] * patch.image[y, x]
+            patch = self._patches[index]
+            _add(box, patch.spectrum, patch.image, self._low[index], low[index], high[index], start)
 
     def draw(self, shape: tuple[int, int, int]) -> tuple[Floats, Corner]:
         """The smallest box within a cube of this shape that holds every patch, and its corner."""
@@ -47,3 +48,17 @@ class Patches:
         box, corner = np.zeros(high - low, np.float32), tuple(low.tolist())
         self.add_to(box, corner)
         return box, corner
+
+
+@kernel
+def _add(
+    box: Floats, spectrum: Floats, image: Floats, first: Voxel, low: Voxel, high: Voxel, corner: Voxel
+) -> None:
+    """Add the voxels from ``low`` to ``high`` of a patch that starts at ``first``."""
+    for z in range(low[0], high[0]):
+        height = spectrum[z - first[0]]
+        for y in range(low[1], high[1]):
+            row = box[z - corner[0], y - corner[1], low[2] - corner[2] :]
+            light = image[y - first[1], low[2] - first[2] :]
+            for x in range(uint64(high[2] - low[2])):
+                row[x] += height * light[x]
