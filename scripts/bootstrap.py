@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = VENV / "bin" / "python"
 TASKS = {
-    "demo": (".", ["muse-empbh", "demo", "-o", "demo-output", "--overwrite"]),
+    "demo": (".[inspect]", ["muse-empbh", "demo", "-o", "demo-output", "--overwrite"]),
     "test": (".[dev]", ["pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]),
 }
 # The tests run a sixth faster if freed memory is kept for reuse, and if idle BLAS threads do not spin.
@@ -30,7 +30,7 @@ def run(command, failure):
         sys.exit(f"error: {failure}")
 
 
-def install(requirement):
+def install(requirement, options):
     """Skipped when this checkout is already installed with the same dependencies."""
     wanted = f"{ROOT} {requirement}".encode() + (ROOT / "pyproject.toml").read_bytes()
     stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
@@ -41,8 +41,9 @@ def install(requirement):
         [sys.executable, "-m", "venv", VENV],
         "could not make a virtual environment. On Debian and Ubuntu, install python3-venv.",
     )
+    options = ["--quiet", "--disable-pip-version-check", *options]
     run(
-        [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", requirement],
+        [PYTHON, "-m", "pip", "install", *options, "--editable", requirement],
         "pip could not install the project. Its message is above.",
     )
     stamp.touch()
@@ -54,8 +55,11 @@ def main():
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
     requirement, (program, *arguments) = TASKS[sys.argv[1]]
-    install(requirement)
-    if program == "pytest":
+    testing = program == "pytest"
+    # The tests import a small part of what they install, so its bytecode is written as they go.
+    install(requirement, ["--no-compile"] * testing)
+    if testing:
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.chdir(ROOT)
         os.environ.update(QUICK_TESTS | os.environ.copy())
     os.execv(VENV / "bin" / program, [program, *arguments, *sys.argv[2:]])

@@ -17,6 +17,8 @@ def test_the_wheel_runs_outside_the_checkout_where_nothing_can_be_cached(small_c
     site = tmp_path / "site"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
+    page = Path("muse_empbh", "inspection", "static")
+    assert sorted(os.listdir(site / page)) == sorted(os.listdir(ROOT / page))
     # Permissions do not stop root, but a file where a cache folder should go stops anyone.
     for package in site.rglob("__init__.py"):
         (package.parent / "__pycache__").touch()

@@ -1,6 +1,7 @@
 """Every stage treats the two signs alike, and none depends on how the work is split."""
 
 import ast
+import itertools
 from dataclasses import astuple, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from muse_empbh import stages
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage
+from muse_empbh.pipeline.runner import run_steps
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.phases import Phase
@@ -34,14 +36,33 @@ def negated(cube):
     return cube.then(lambda start, flux, weight: np.negative(flux, out=flux))
 
 
+def after_each_stage(cube, resources):
+    recipe = load_recipe()
+    products = {"source": cube, "cube": cube, "recipe": recipe}
+    for step in recipe.steps:
+        run_steps([step], products, resources)
+        yield step.name, products.copy()
+
+
+@pytest.fixture(scope="module")
+def made(cube):
+    return dict(after_each_stage(cube, Resources(threads=1)))
+
+
+@pytest.fixture(scope="module")
+def made_negated(cube):
+    steps = after_each_stage(negated(cube), Resources(threads=1))
+    return dict(itertools.takewhile(lambda step: step[0] != "null", steps))
+
+
 def assert_same_peaks(one, other):
     assert len(one) > 1000
     for first, second in zip(astuple(one), astuple(other), strict=True):
         np.testing.assert_array_equal(first, second)
 
 
-def test_the_field_exercises_the_stages(cube):
-    products = run_stages(cube, load_recipe(), until="veto")
+def test_the_field_exercises_the_stages(cube, made):
+    products = made["veto"]
     assert 0.2 < products["background"].mask.mean() < 1
     if cube.name == "reduced":
         assert products["variance"].summary["trust"] < 1
@@ -56,8 +77,8 @@ def test_the_field_exercises_the_stages(cube):
 
 
 @pytest.mark.parametrize("stage", stages_of(Phase.CORRECT))
-def test_negating_the_cube_negates_the_corrected_flux(cube, stage):
-    plus, minus = (run_stages(c, load_recipe(), until=stage) for c in (cube, negated(cube)))
+def test_negating_the_cube_negates_the_corrected_flux(made, made_negated, stage):
+    plus, minus = made[stage], made_negated[stage]
     (flux, weight), (opposite, same_weight) = plus["cube"].read(), minus["cube"].read()
     np.testing.assert_array_equal(opposite, -flux)
     np.testing.assert_array_equal(same_weight, weight)
@@ -66,8 +87,8 @@ def test_negating_the_cube_negates_the_corrected_flux(cube, stage):
 
 
 @pytest.mark.parametrize("stage", ["extrema", *stages_of(Phase.VET)])
-def test_negating_the_cube_swaps_maxima_and_minima(cube, stage):
-    plus, minus = (run_stages(c, load_recipe(), until=stage)["extrema"] for c in (cube, negated(cube)))
+def test_negating_the_cube_swaps_maxima_and_minima(made, made_negated, stage):
+    plus, minus = made[stage]["extrema"], made_negated[stage]["extrema"]
     assert_same_peaks(plus.maxima, minus.minima)
     assert_same_peaks(plus.minima, minus.maxima)
 
@@ -82,8 +103,8 @@ def test_negating_the_cube_swaps_maxima_and_minima(cube, stage):
     ],
     ids=str,
 )
-def test_blocks_and_threads_change_nothing(cube, resources):
-    usual, other = (run_stages(cube, load_recipe(), r) for r in (Resources(threads=1), resources))
+def test_blocks_and_threads_change_nothing(cube, made, resources):
+    usual, other = made["sources"], run_stages(cube, load_recipe(), resources)
     assert_same_peaks(usual["extrema"].maxima, other["extrema"].maxima)
     assert_same_peaks(usual["extrema"].minima, other["extrema"].minima)
     assert len(usual["lines"]) > 10
