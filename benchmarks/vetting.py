@@ -33,6 +33,7 @@ KINDS = {
 }
 STREAKS = 30
 """Of each sign, in 3681 × 120 × 120."""
+PLACES = ("sky", "objects", "bright centres")
 ONE_THREAD = Resources(threads=1)
 
 
@@ -124,7 +125,12 @@ def eager(seen, rng):
     return 3 if seen.continuum > 2 or seen.height > 7 else 2 if seen.other_lines > 1 else 1
 
 
-INSPECTORS = {"good": good, "careless": careless, "over-eager": eager}
+def cheat(seen, rng):
+    """Ignores the source, and accepts it only if both measures that can betray a decoy deny that."""
+    return 3 if seen.skew < 0 and seen.surroundings < 0 else 0
+
+
+INSPECTORS = {"good": good, "careless": careless, "over-eager": eager, "cheat": cheat}
 
 
 def tally(peaks, truth):
@@ -161,14 +167,16 @@ def measure(task):
 
     false = np.zeros(len(decoy), bool)
     false[~decoy] = tally(drawn.peaks[~decoy], mock.truth).line < 0
-    features = np.column_stack([seen, drawn.peaks.source_score, decoy, on_sky])[false | decoy]
+    place = np.where(result.extrema.troughs.absorbing[drawn.peaks.y, drawn.peaks.x], 2, ~on_sky)
+    features = np.column_stack([seen, drawn.peaks.source_score, decoy, place])[false | decoy]
     return rows, (len(result.sources), len(decoy), decoy.sum(), np.sum(decoy & ~on_sky)), features
 
 
 def chance_of_telling(values, decoy):
     """How often a false peak has the higher value than a decoy, with the error of that under blindness."""
     false, decoys = (values[side & np.isfinite(values)] for side in (~decoy, decoy))
-    pairs = len(false) * len(decoys)
+    if not (pairs := len(false) * len(decoys)):
+        return ""
     return f"{mannwhitneyu(false, decoys).statistic / pairs:.2f} ± {np.sqrt(len(values) / 12 / pairs):.2f}"
 
 
@@ -193,11 +201,11 @@ def report(fields):
     print_table(["field", "in the catalogue", "shown", "decoys", "of them on objects"], sizes)
 
     clean = [run[2] for kind, runs in fields.items() if not KINDS[kind][1] for run in runs]
-    *features, decoy, on_sky = np.concatenate(clean).T
+    *features, decoy, places = np.concatenate(clean).T
     table = [
         [f"{place} ({np.sum(where & (decoy == 0))}, {np.sum(where & (decoy == 1))})"]
         + [chance_of_telling(values[where], decoy[where] == 1) for values in features]
-        for place, where in (("sky", on_sky == 1), ("objects", on_sky == 0))
+        for place, where in zip(PLACES, places == np.arange(3)[:, None], strict=True)
     ]
     print_table(["on (false peaks, decoys)", *Seen._fields, "score"], table)
 
