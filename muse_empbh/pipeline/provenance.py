@@ -5,7 +5,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import distributions
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,9 @@ def records_of(table: Table) -> list[Record]:
 
 @cache
 def _versions() -> dict[str, str]:
-    return {"empbh": __version__, "python": platform.python_version()} | {n: version(n) for n in _LIBRARIES}
+    versions = {"empbh": __version__, "python": platform.python_version()}
+    # photutils is not needed, but its card is one of the released ones.
+    return versions | {name: next((d.version for d in distributions(name=name)), "") for name in _LIBRARIES}
 
 
 def _json(value: Any) -> str:

@@ -5,7 +5,6 @@ the emission lines everywhere else.
 """
 
 import itertools
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -193,13 +192,12 @@ def _segment(
                 contrast, levelled, scattered = above, above, surface
     # Where the sky's own stripes reach the threshold, they must stay in the null sample.
     threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))
-    if not (contrast > threshold).any():
-        return np.zeros(valid.shape, np.int32), scattered
+    return _label_objects(contrast > threshold), scattered
 
-    from photutils.segmentation import detect_sources
-    from photutils.utils import NoDetectionsWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoDetectionsWarning)
-        segments = detect_sources(contrast, threshold, _LEAST_AREA)
-    return np.zeros(valid.shape, np.int32) if segments is None else segments.data.astype(np.int32), scattered
+def _label_objects(lit: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Labels from 1 for the large enough groups of spaxels that touch, be it by a corner."""
+    labels = ndimage.label(lit, np.ones((3, 3)))[0]
+    large = np.bincount(labels.ravel()) >= _LEAST_AREA
+    large[0] = False
+    return (np.cumsum(large) * large).astype(np.int32)[labels]

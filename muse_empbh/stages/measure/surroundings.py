@@ -145,8 +145,14 @@ def _band(size: int, width: int) -> Array:
 @lru_cache(8)
 def _circles(side: int) -> Array:
     """(radii, spaxels): the share of each spaxel within 0, 1, 2... spaxels of the middle."""
-    from photutils.aperture import CircularAperture
+    radius, edges = np.arange(1.0, side // 2 + 1)[:, None, None], np.arange(side + 1) - side // 2 - 0.5
 
-    apertures = (CircularAperture((side // 2, side // 2), radius) for radius in range(1, side // 2 + 1))
-    shares = [aperture.to_mask(method="exact").to_image((side, side)).ravel() for aperture in apertures]
-    return np.array([np.zeros(side * side), *shares])
+    def under_arc(x: Array) -> Array:
+        return (x * np.sqrt(radius**2 - x**2) + radius**2 * np.arcsin(x / radius)) / 2
+
+    # The circle's area in the rectangle from its centre to each corner of a spaxel, signed by the quadrant.
+    width, height = np.minimum(np.abs(edges), radius), np.minimum(np.abs(edges[:, None]), radius)
+    level = np.minimum(np.sqrt(radius**2 - height**2), width)
+    area = (level * height + under_arc(width) - under_arc(level)) * np.sign(edges[:, None] * edges)
+    shares = np.diff(np.diff(area, axis=1), axis=2).reshape(len(area), -1)
+    return np.vstack([np.zeros(side * side), shares])
