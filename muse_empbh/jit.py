@@ -19,6 +19,7 @@ uint64: Any = numba.uint64
 # NaN and infinity keep their meaning; only the order of additions is left to the compiler.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
 }
@@ -41,7 +42,7 @@ def part(function: Callable[..., Any]) -> Callable[..., Any]:
 
     It counts no references and has no wrapper for Python, which for large arguments is most of its code.
     """
-    bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
     return numba.njit(**bare, **_OPTIONS)(function)
 
 

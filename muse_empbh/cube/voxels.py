@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.contents import Contents
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, part
 
 __all__ = ["BLANK_IF_ZERO", "KEPT", "LEFT_OUT", "VoxelReader"]
 
@@ -67,7 +67,7 @@ class VoxelReader:
             _drop_padding(flux.reshape(-1, flux.shape[2]), weight.reshape(-1, flux.shape[2]))
 
 
-@kernel
+@part
 def _swapped(bits: np.uint32) -> np.uint32:
     return np.uint32((bits >> 24) | ((bits >> 8) & 0xFF00) | ((bits & 0xFF00) << 8) | ((bits & 0xFF) << 24))
 

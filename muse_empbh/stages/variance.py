@@ -135,8 +135,10 @@ def _survey(cube: Cube, resources: Resources) -> _Survey:
         for z in group:
             weight = cube.read(z, z + 1)[1].ravel()
             if len(valid := np.flatnonzero(weight)):
-                log = np.log(np.median(weight[evenly(valid, _TESTED_SPAXELS)]) / weight[valid])
-                total[:, valid] += np.array([np.ones_like(log), log, log * log])
+                median = np.median(weight[evenly(valid, _TESTED_SPAXELS)])
+                log = np.log(median / np.where(weight > 0, weight, median))
+                for row, term in zip(total, (weight > 0, log, log * log), strict=True):
+                    row += term
         return total
 
     count, first, second = np.add.reduce(resources.map(sums, np.array_split(channels, _GROUPS)))
@@ -232,9 +234,13 @@ def _reweigh(
     one = np.float32(1)
     for z in range(len(weight)):
         w, level, scale = weight[z].reshape(-1), levels[bins[z]], typical[z]
+        for i in range(uint64(len(w) if trust < one else 0)):
+            ratio = w[i] * scale * level[i]  # the model over STAT. Where it is NaN, every comparison fails
+            drawn = trust + (one - trust) * ratio
+            w[i] /= drawn if ratio * ceiling[i] > one else one
+        too_low = np.int32(0)
         for i in range(uint64(len(w))):
-            old, model = w[i], scale * level[i]
-            ratio = old * model  # the model over STAT. Where it is NaN, every comparison fails
-            drawn = old / (trust + (one - trust) * ratio)
-            new = drawn if (trust < one) & (ratio * ceiling[i] > one) else old
-            w[i] = one / model if new * model * lowest > one else new
+            too_low |= np.int32(w[i] * scale * level[i] * lowest > one)
+        for i in range(uint64(len(w) if too_low else 0)):
+            if w[i] * scale * level[i] * lowest > one:
+                w[i] = one / (scale * level[i])

@@ -6,46 +6,67 @@ A bin's weight is zero where it has no data, and negated where it is flagged as 
 import numpy as np
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import kernel, uint64
+from muse_empbh.jit import kernel, part, uint64
 
 HALF = 4
 """Bins on each side of a window's own. The median of nine withstands a line or a doublet in up to four."""
 OUTLIER = 3.5
 """Standard deviations from the running median at which a bin holds a line. Noise does in 1 of 2,000."""
+_STRIP = 256
+"""Spaxels handled at a time, so that their bins stay in the processor's cache."""
 
 
 @kernel
 def running_median(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
-    """The median of the valid bins around ``b``, by counting ranks, which vectorises."""
-    first, last = max(b - HALF, 0), min(b + HALF + 1, len(mean))
-    nx = uint64(mean.shape[2])
-    work = np.empty((3, mean.shape[2]), np.float32)
-    balance, low, high = work[0], work[1], work[2]
-    one, zero = np.float32(1), np.float32(0)
-    for y in range(mean.shape[1]):
-        for x in range(nx):
-            low[x], high[x] = -np.inf, np.inf
-        for j in range(first, last):
-            own, own_weight = mean[j, y], weight[j, y]
-            for x in range(nx):
-                balance[x] = 0
-            for k in range(first, last):
-                other, other_weight = mean[k, y], weight[k, y]
-                for x in range(nx):
-                    side = (one if own[x] > other[x] else zero) - (one if own[x] < other[x] else zero)
-                    balance[x] += side if other_weight[x] != 0 else zero
-            for x in range(nx):
-                valid = own_weight[x] != 0
-                low[x] = own[x] if valid & (balance[x] <= 0) & (own[x] > low[x]) else low[x]
-                high[x] = own[x] if valid & (balance[x] >= 0) & (own[x] < high[x]) else high[x]
-        for x in range(nx):
-            out[y, x] = (low[x] + high[x]) * np.float32(0.5) if low[x] > -np.inf else zero
+    """The median of the valid bins around ``b``, by a sorting network, which vectorises."""
+    values, weights, medians = mean.reshape(len(mean), -1), weight.reshape(len(mean), -1), out.reshape(-1)
+    work = np.empty((2 * HALF + 2, _STRIP), np.float32)
+    filler, infinite = work[-1], np.float32(np.inf)
+    for begin in range(0, len(medians), _STRIP):
+        count = uint64(min(_STRIP, len(medians) - begin))
+        for i in range(count):
+            filler[i] = infinite
+        # Bins without data count as +∞ and -∞ in turn, which leaves the valid ones in the middle.
+        for j in range(2 * HALF + 1):
+            k = min(max(b + j - HALF, 0), len(mean) - 1)
+            value, known, inside = values[k, begin:], weights[k, begin:], k == b + j - HALF
+            for i in range(count):
+                own, other, valid = value[i], filler[i], inside & (known[i] != 0)
+                work[j, i] = own if valid else other
+                filler[i] = other * (np.float32(2) * np.float32(valid) - np.float32(1))
+        for i in range(count):
+            below, middle = _middle_two(work, i)
+            median = (middle + (middle if filler[i] > 0 else below)) * np.float32(0.5)
+            work[0, i] = median if abs(median) < infinite else np.float32(0)
+        for i in range(count):
+            medians[uint64(begin) + i] = work[0, i]
 
 
-@kernel
+@part
+def _middle_two(rows: Floats, i: int) -> tuple[float, float]:
+    """The fourth and fifth smallest of nine values, from a 3 × 3 table that is sorted both ways."""
+    a, b, c = _sorted(rows[0, i], rows[1, i], rows[2, i])
+    d, e, f = _sorted(rows[3, i], rows[4, i], rows[5, i])
+    g, h, k = _sorted(rows[6, i], rows[7, i], rows[8, i])
+    (_, d, g), (b, e, _), (c, _, _) = _sorted(a, d, g), _sorted(b, e, h), _sorted(c, f, k)
+    low, middle, _ = _sorted(c, e, g)
+    return max(low, max(b, d)), middle
+
+
+@part
+def _sorted(a: float, b: float, c: float) -> tuple[float, float, float]:
+    low, high = min(a, b), max(a, b)
+    return min(low, c), max(low, min(high, c)), max(high, c)
+
+
 def clipped_mean(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
     """The mean of the unflagged bins near the running median, which follows a break without smearing it."""
     running_median(mean, weight, b, out)
+    _move_to_mean(mean, weight, b, out)
+
+
+@kernel
+def _move_to_mean(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
     nx = uint64(mean.shape[2])
     work = np.empty((2, mean.shape[2]), np.float32)
     offset, total = work[0], work[1]

@@ -18,7 +18,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.robust import spread_from_capped
 from muse_empbh.stages.filter.spatial import SpatialFilter
-from muse_empbh.stages.filter.window import TILE, new_window, score_tile, tap_table
+from muse_empbh.stages.filter.window import TILE, new_window, score_tiles, tap_table
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
@@ -117,11 +117,10 @@ def matched_filter(
                 spatial.load(start, flux, weight, window, start - first + halo)
 
             def score(share: int, first: int = first, count: int = count) -> None:
-                for tile in range(shares[share], shares[share + 1]):
-                    score_tile(
-                        window[tile], line_taps, line_lengths, count, tile * TILE, sky,
-                        best, choice, by_channel[share], first, by_spaxel,
-                    )  # fmt: skip
+                score_tiles(
+                    window[shares[share] : shares[share + 1]], line_taps, line_lengths, count, shares[share],
+                    sky, best, choice, by_channel[share], first, by_spaxel,
+                )  # fmt: skip
 
             map_blocks(cube, load, resources, channel_ranges(cube, Resources(), loaded, needed))
             window[:, :, (needed - first + halo) * TILE :] = 0

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
-from muse_empbh.stages._numerics.convolve import RUN, symmetric_filter
+from muse_empbh.stages._numerics import loops
+from muse_empbh.stages._numerics.loops import RUN
 from muse_empbh.stages._numerics.profiles import mirror, spatial_profiles, spatial_variance
 from muse_empbh.stages.filter.window import TILE, tap_table
 
@@ -88,14 +89,14 @@ def _load(
                         for i in range(uint64(nx)):
                             out[i] = source[i]
                     for y in range(top, min(top + len(row), ny)):
-                        symmetric_filter(row[y - top], margin, 1, used, across[(margin + y) * nx :], nx)
+                        loops.symmetric_filter(row[y - top], margin, 1, used, across[(margin + y) * nx :], nx)
                 across[(margin + ny) * nx : (margin + ny) * nx + RUN] = 0  # the last run's overshoot
 
                 for tile in range(len(window)):
                     first, out = margin * nx + tile * TILE, window[tile, layer, at:]
                     if len(present) == 1:
-                        symmetric_filter(across, first, nx, used, out, TILE)
+                        loops.symmetric_filter(across, first, nx, used, out, TILE)
                     elif present[group, tile]:
-                        symmetric_filter(across, first, nx, used, part, TILE)
+                        loops.symmetric_filter(across, first, nx, used, part, TILE)
                         for i in range(uint64(TILE)):
                             out[i] = part[i] if group_of[tile, i] == group else out[i]

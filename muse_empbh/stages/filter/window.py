@@ -5,19 +5,17 @@ size of template, then the weight.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
-from numba.core import cgutils
 from numpy.typing import ArrayLike
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.jit import intrinsic, kernel, uint64
-from muse_empbh.stages._numerics.convolve import RUN, fold, symmetric_filter
+from muse_empbh.jit import kernel, uint64
+from muse_empbh.stages._numerics import loops
+from muse_empbh.stages._numerics.convolve import fold
 from muse_empbh.stages._numerics.robust import CAP
 
-TILE = 2 * RUN
+TILE = 2 * loops.RUN
 """Spaxels whose spectra lie together, so that filtering them along the wavelength stays in the cache."""
 _CACHE_LINE = 64
 """Bytes that the processor fetches at a time."""
@@ -42,12 +40,12 @@ def tap_table(profiles: Sequence[np.ndarray], variance_factors: ArrayLike) -> tu
 
 
 @kernel
-def score_tile(
-    window: Floats,
+def score_tiles(
+    tiles: Floats,
     taps: Floats,
     lengths: np.ndarray,
     count: int,
-    origin: int,
+    first_tile: int,
     sky: Floats,
     best: Floats,
     choice: np.ndarray,
@@ -55,80 +53,67 @@ def score_tile(
     first: int,
     by_spaxel: Floats,
 ) -> None:
-    """Score ``count`` channels of one tile, add them to the sums of capped squares, and slide the window.
+    """Score ``count`` channels of some tiles, add them to the sums of capped squares, and slide the tiles.
 
     ``by_channel`` and ``by_spaxel`` have one table for positive scores and one for negative ones. The last
     row of the first counts the voxels.
     """
-    halo = (taps.shape[2] - 1) * TILE
-    templates = by_spaxel.shape[1] - 1
-    # Arrays of a fixed size on the stack cannot overlap the others, so the loops over them vectorise.
-    signal, variance, valid, is_sky = _scratch(), _scratch(), _scratch(), _scratch()
-    high, low, high_at, low_at = _scratch(), _scratch(), _scratch(), _scratch()
+    halo, templates = (taps.shape[2] - 1) * TILE, by_spaxel.shape[1] - 1
+    # Rows of one array of a known size cannot overlap, so the loops over them vectorise.
+    work = np.empty((4, TILE), np.float32)
+    signal, variance, valid, is_sky = work[0], work[1], work[2], work[3]
+    # The best score and its template so far, for each sign. Each template writes to the other copy: a value
+    # that may stay as it is compiles to a masked store, which on some processors triples the time.
+    leaders = np.empty((2, 4, TILE), np.float32)
     zero, cap, nothing = np.float32(0), np.float32(CAP * CAP), np.float32(-np.inf)
-    for i in range(uint64(TILE)):
-        is_sky[i] = sky[uint64(origin) + i]
-
-    for z in range(count):
-        centre, total = halo + z * TILE, zero
+    for tile in range(len(tiles)):
+        window, origin = tiles[tile], uint64((first_tile + tile) * TILE)
         for i in range(uint64(TILE)):
-            valid[i] = np.float32(window[-1, uint64(centre) + i] > 0)
-            high[i], low[i], high_at[i], low_at[i] = nothing, nothing, zero, zero
-        for i in range(uint64(TILE)):
-            by_spaxel[0, templates, uint64(origin) + i] += valid[i]
-            total += valid[i] * is_sky[i]
-        by_channel[0, templates, first + z] += total
+            is_sky[i] = sky[origin + i]
 
-        for template in range(templates):
-            layer, width = 2 * (template // len(taps)), template % len(taps)
-            symmetric_filter(window[layer], centre, TILE, taps[width, 0, : lengths[width, 0]], signal, TILE)
-            symmetric_filter(
-                window[layer + 1], centre, TILE, taps[width, 1, : lengths[width, 1]], variance, TILE
-            )
-            label = np.float32(template)
+        for z in range(count):
+            centre, total = halo + z * TILE, zero
             for i in range(uint64(TILE)):
-                ratio = signal[i] / np.sqrt(variance[i])
-                score = ratio if (valid[i] > 0) & (variance[i] > 0) else zero
-                top, top_at, bottom, bottom_at = high[i], high_at[i], low[i], low_at[i]
-                high[i], high_at[i] = (score if score > top else top), (label if score > top else top_at)
-                low[i], low_at[i] = (
-                    (-score if -score > bottom else bottom),
-                    (label if -score > bottom else bottom_at),
-                )
-                square = score * score if score * score < cap else cap
-                signal[i], variance[i] = (square if score > 0 else zero), (square if score < 0 else zero)
-            for side, squares in enumerate((signal, variance)):
-                total = zero
-                for i in range(uint64(TILE)):
-                    by_spaxel[side, template, uint64(origin) + i] += squares[i]
-                    total += squares[i] * is_sky[i]
-                by_channel[side, template, first + z] += total
+                valid[i] = np.float32(window[-1, uint64(centre) + i] > 0)
+                leaders[0, 0, i], leaders[0, 1, i] = nothing, nothing
+            for i in range(uint64(TILE)):
+                by_spaxel[0, templates, origin + i] += valid[i]
+                total += valid[i] * is_sky[i]
+            by_channel[0, templates, first + z] += total
 
-        inside = uint64(min(TILE, best.shape[2] - origin))
-        for i in range(inside):
-            top, bottom = high[i], low[i]
-            best[0, z, uint64(origin) + i] = top if valid[i] > 0 else nothing
-            best[1, z, uint64(origin) + i] = bottom if valid[i] > 0 else nothing
-        for i in range(inside):
-            choice[0, z, uint64(origin) + i] = np.int32(high_at[i])
-            choice[1, z, uint64(origin) + i] = np.int32(low_at[i])
+            for size in range(len(window) // 2):
+                for width in range(len(taps)):
+                    for kind in range(2):
+                        used = taps[width, kind, : lengths[width, kind]]
+                        loops.symmetric_filter(window[2 * size + kind], centre, TILE, used, work[kind], TILE)
+                    template, above, below = size * len(taps) + width, zero, zero
+                    label, old, new = np.float32(template), leaders[template & 1], leaders[~template & 1]
+                    for i in range(uint64(TILE)):
+                        ratio = signal[i] / np.sqrt(variance[i])
+                        score = ratio if (valid[i] > 0) & (variance[i] > 0) else zero
+                        high, low, high_at, low_at = old[0, i], old[1, i], old[2, i], old[3, i]
+                        new[0, i], new[2, i] = max(high, score), label if score > high else high_at
+                        new[1, i], new[3, i] = max(low, -score), label if -score > low else low_at
+                        signal[i] = score
+                    for i in range(uint64(TILE)):
+                        square = min(signal[i] * signal[i], cap)
+                        positive = square if signal[i] > 0 else zero
+                        by_spaxel[0, template, origin + i] += positive
+                        by_spaxel[1, template, origin + i] += square if signal[i] < 0 else zero
+                        above += positive * is_sky[i]
+                        below += (square if signal[i] < 0 else zero) * is_sky[i]
+                    by_channel[0, template, first + z] += above
+                    by_channel[1, template, first + z] += below
 
-    for layer in range(len(window)):
-        kept, ahead = window[layer], window[layer, count * TILE :]
-        for i in range(uint64(2 * halo)):
-            kept[i] = ahead[i]
+            inside = uint64(min(TILE, best.shape[2] - (first_tile + tile) * TILE))
+            for side in range(2):
+                scores, labels = leaders[templates & 1, side], leaders[templates & 1, 2 + side]
+                for i in range(inside):
+                    best[side, z, origin + i] = scores[i] + (zero if valid[i] > 0 else nothing)
+                for i in range(inside):
+                    choice[side, z, origin + i] = np.int32(labels[i])
 
-
-@intrinsic
-def _stack_memory(typing: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        memory = cgutils.alloca_once(builder, context.get_data_type(types.float32), size=TILE)
-        memory.align = _CACHE_LINE
-        return memory
-
-    return types.CPointer(types.float32)(), generate
-
-
-@njit(inline="always")
-def _scratch() -> Floats:
-    return carray(_stack_memory(), TILE)
+        for layer in range(len(window)):
+            kept, ahead = window[layer], window[layer, count * TILE :]
+            for i in range(uint64(2 * halo)):
+                kept[i] = ahead[i]

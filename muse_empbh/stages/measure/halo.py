@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics.discs import disc_profile
 from muse_empbh.stages.measure.models import WINGS_START, wings_at
 
@@ -130,15 +130,18 @@ def _fit_shapes(
     evidence: Array,
 ) -> None:
     """Each shape's best flux and log-likelihood, from the products of its parts and the data."""
-    for k in range(len(flux)):
-        core, scale, share = k, 0, 0.0
-        if k >= len(on_core):
-            rest, share = (k - len(on_core)) // len(shares), shares[(k - len(on_core)) % len(shares)]
-            core, scale = rest // len(on_halo), rest % len(on_halo)
-        overlap = (1 - share) * on_core[core] + share * on_halo[scale]
-        power = (1 - share) ** 2 * core_power[core] + share**2 * halo_power[scale]
-        flux[k] = overlap / (power + 2 * share * (1 - share) * mixed[core % len(mixed), scale])
-        evidence[k] = 0.5 * flux[k] * abs(overlap)
+    for k in range(len(on_core)):
+        flux[k] = on_core[k] / core_power[k]
+        evidence[k] = 0.5 * flux[k] * abs(on_core[k])
+    for core in range(len(mixed)):
+        for scale in range(len(on_halo)):
+            first = uint64(len(on_core) + (core * len(on_halo) + scale) * len(shares))
+            for j in range(uint64(len(shares))):
+                share = shares[j]
+                overlap = (1 - share) * on_core[core] + share * on_halo[scale]
+                power = (1 - share) ** 2 * core_power[core] + share**2 * halo_power[scale]
+                flux[first + j] = overlap / (power + 2 * share * (1 - share) * mixed[core, scale])
+                evidence[first + j] = 0.5 * flux[first + j] * abs(overlap)
 
 
 def _prior(log_size: Array) -> Array:

@@ -71,22 +71,38 @@ def add_projection(
 @kernel
 def subtract_model(flux: Floats, weight: Floats, zero: Floats, loadings: Floats, maps: Floats) -> None:
     """Subtract each channel's zero level, and its error times its row of ``loadings`` times ``maps``."""
-    model = np.empty(_STRIP, np.float32)
+    model, nothing = np.empty(_STRIP, np.float32), np.float32(0)
+    # Each channel's patterns, filled up with a factor of zero, since four are added at a time.
+    used = np.zeros((len(flux), len(maps) + 4), np.intp)
+    factors = np.zeros(used.shape, np.float32)
+    for z in range(len(flux)):
+        count = 0
+        for k in range(len(maps)):
+            if loadings[z, k] != 0:
+                used[z, count], factors[z, count] = k, loadings[z, k]
+                count += 1
+    fluxes, weights = flux.reshape(len(flux), -1), weight.reshape(len(flux), -1)
     # Channels innermost, so that a strip of the maps is fetched from memory once for the whole block.
     for begin in range(0, maps.shape[1], _STRIP):
+        first, size = uint64(begin), uint64(min(_STRIP, maps.shape[1] - begin))
         for z in range(len(flux)):
-            level = zero[z]
-            if len(maps) == 0 and level == 0:
+            level, k = zero[z], 0
+            if factors[z, 0] == 0 and level == 0:
                 continue
-            f = flux[z].reshape(-1)[begin : begin + _STRIP]
-            w = weight[z].reshape(-1)[begin:]
-            for i in range(uint64(len(f))):
+            for i in range(size):
                 model[i] = 0
-            for k in range(len(maps)):
-                if loadings[z, k] != 0:
-                    pattern, factor = maps[k, begin:], loadings[z, k]
-                    for i in range(uint64(len(f))):
-                        model[i] += factor * pattern[i]
-            for i in range(uint64(len(f))):
-                cleaned = f[i] - level - model[i] / np.sqrt(w[i])
-                f[i] = cleaned if w[i] > 0 else np.float32(0)
+            while factors[z, k] != 0:
+                a, b, c, d = (
+                    maps[used[z, k]],
+                    maps[used[z, k + 1]],
+                    maps[used[z, k + 2]],
+                    maps[used[z, k + 3]],
+                )
+                p, q, r, s = factors[z, k], factors[z, k + 1], factors[z, k + 2], factors[z, k + 3]
+                for i in range(size):
+                    model[i] += p * a[first + i] + q * b[first + i] + r * c[first + i] + s * d[first + i]
+                k += 4
+            f, w = fluxes[z], weights[z]
+            for i in range(size):
+                cleaned = f[first + i] - level - model[i] / np.sqrt(w[first + i])
+                f[first + i] = cleaned if w[first + i] > 0 else nothing
