@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from muse_empbh._counting import counting
 from muse_empbh.scratch import release_pages
 
 __all__ = ["Resources", "available_cpus"]
@@ -39,10 +40,12 @@ class Resources:
             release_pages()
             return result
 
-        if self.threads == 1:
-            return [call(item) for item in items]
-        pool = ThreadPoolExecutor(self.threads)
+        tasks, results, pool = list(items), list[R](), ThreadPoolExecutor(self.threads)
         try:
-            return list(pool.map(call, items))
+            with counting(len(tasks)) as reached:
+                for result in (pool.map if self.threads > 1 else map)(call, tasks):
+                    results.append(result)
+                    reached(len(results))
+            return results
         finally:
             pool.shutdown(cancel_futures=True)

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
+
+from muse_empbh._counting import watched_by
 
 if TYPE_CHECKING:
     from rich.console import Console
 
 __all__ = ["complain", "console", "progress", "say"]
+
+_Show = Callable[[str, float | None], None]
+"""``show(text, share)``: the share of a loop that is done, or None as a step starts."""
+_LONG = 0.5
+"""Seconds from which a loop gets a bar. Sooner, it would flicker, and its pace would not be known."""
+_LOG_INTERVAL = 15
+"""Seconds between two lines of a log about one step."""
 
 
 def say(text: str = "", *, stderr: bool = False) -> None:
@@ -46,7 +57,8 @@ def console(stderr: bool = False) -> Console:
 def progress() -> Iterator[Callable[[str], None]]:
     """Yield a function to call as each step starts. Say so, once, if numba has to compile.
 
-    A terminal gets a spinner, and a log one line per step.
+    A terminal gets a spinner, and in a long loop a bar with the time left. A log gets one line for each step,
+    and now and then one more in a long loop.
     """
     from numba.core import event
 
@@ -61,17 +73,67 @@ def progress() -> Iterator[Callable[[str], None]]:
         def on_end(self, _: Any) -> None:
             pass
 
-    start = time.perf_counter()
     with contextlib.ExitStack() as stack:
         stack.enter_context(event.install_listener("numba:compile", FirstRun()))
-        if not sys.stderr.isatty():
-            yield lambda step: say(f"[{time.perf_counter() - start:6.1f} s] {step}", stderr=True)
-            return
-        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+        meter = _Meter(stack.enter_context(_bar()) if sys.stderr.isatty() else _log())
+        stack.enter_context(watched_by(meter.count))
+        yield meter.begin
 
-        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-        spinner = stack.enter_context(
-            Progress(*columns, console=console(stderr=True), transient=True, redirect_stdout=False)
-        )
-        task = spinner.add_task("starting")
-        yield lambda step: spinner.update(task, description=step)
+
+class _Meter:
+    """Turns the steps, and the counts of their loops, into words and a share that is done."""
+
+    def __init__(self, show: _Show) -> None:
+        self._show, self._step, self._loops = show, "starting", 0
+        self._since, self._long = time.perf_counter(), False
+
+    def begin(self, step: str) -> None:
+        self._step, self._loops = step, 0
+        self._show(step, None)
+
+    def count(self, done: int, total: int) -> None:
+        now = time.perf_counter()
+        if not done:
+            self._since, self._long = now, False
+        elif now - self._since >= _LONG:
+            self._loops, self._long = self._loops + (not self._long), True
+            name = self._step + f", pass {self._loops}" * (self._loops > 1)
+            left = math.ceil((now - self._since) * (total - done) / done)
+            time_left = f"{left} s" if left < 100 else f"{left / 60:.0f} min"
+            self._show(f"{name}: about {time_left} left" if left else name, done / total)
+
+
+def _log() -> _Show:
+    start = last = time.perf_counter()
+
+    def show(text: str, share: float | None) -> None:
+        nonlocal last
+        now = time.perf_counter()
+        if share is None or (share < 1 and now - last >= _LOG_INTERVAL):
+            last = now
+            say(f"[{now - start:6.1f} s] {text}" + (f" ({share:.0%} done)" if share else ""), stderr=True)
+
+    return show
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[_Show]:
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.spinner import Spinner
+    from rich.table import Table
+
+    start, spinner = time.perf_counter(), Spinner("dots", style="green")
+    state: list[Any] = ["starting", None]
+
+    def draw() -> Table:
+        (text, share), row = state, Table.grid(padding=(0, 1))
+        bar = [] if share in (None, 1) else [ProgressBar(1, share, width=30)]
+        row.add_row(spinner, str(timedelta(seconds=int(time.perf_counter() - start))), *bar, text)
+        return row
+
+    def show(text: str, share: float | None) -> None:
+        state[:] = text, share
+
+    with Live(console=console(stderr=True), transient=True, redirect_stdout=False, get_renderable=draw):
+        yield show

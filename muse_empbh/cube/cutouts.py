@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from muse_empbh._counting import counting
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
 
 __all__ = ["Box", "map_cutouts"]
 
 R = TypeVar("R")
 _BYTES_PER_VOXEL = 8
-_BLOCK_VOXELS = 700_000  # more than usual, since every box costs a copy from each block that it crosses
 
 
 class Box(NamedTuple):
@@ -47,11 +49,13 @@ def map_cutouts(
     """
     memory = min(memory, (resources.max_memory or 4 * memory) // 4)
     results: dict[int, R] = {}
-    for batch in _batches(boxes, memory):
-        arrays = _gather(cube, [boxes[index] for index in batch], resources)
-        # On one thread: work on small arrays holds the GIL, and is slower when threads fight over it.
-        results.update({index: function(index, *array) for index, array in zip(batch, arrays, strict=True)})
-        del arrays
+    with counting(len(boxes)) as reached:
+        for batch in _batches(boxes, memory):
+            arrays = _gather(cube, [boxes[index] for index in batch], resources)
+            # On one thread: work on small arrays holds the GIL, and is slower when threads fight over it.
+            results |= {index: function(index, *array) for index, array in zip(batch, arrays, strict=True)}
+            del arrays
+            reached(len(results))
     return [results[index] for index in range(len(boxes))]
 
 
@@ -73,29 +77,36 @@ def _batches(boxes: Sequence[Box], memory: int) -> Iterator[list[int]]:
 
 def _gather(cube: Cube, boxes: list[Box], resources: Resources) -> list[Floats]:
     """For each box, flux and weight as one array of shape (2, *box.shape)."""
-    arrays = [np.zeros((2, *box.shape), np.float32) for box in boxes]
-    corner = np.array([box[:3] for box in boxes])
-    low, high = np.clip([corner, corner + np.array([box.shape for box in boxes])], 0, cube.shape)
+    places = np.array([(*box[:3], *box.shape) for box in boxes], np.int64)
+    # One allocation, which the system hands over in large pages: small ones would cost more than the copy.
+    starts = np.r_[0, np.cumsum(2 * places[:, 3:].prod(axis=1))]
+    store = np.zeros(starts[-1], np.float32)
     needed = np.zeros(cube.shape[0], bool)
-    for start, stop in zip(low[:, 0], high[:, 0], strict=True):
-        needed[start:stop] = True
+    for box in boxes:
+        needed[max(box.z, 0) : max(box.z + box.shape[0], 0)] = True
     runs = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2).tolist()
-    windows = [
-        (np.s_[y0:y1, x0:x1], np.s_[y0 - box.y : y1 - box.y, x0 - box.x : x1 - box.x])
-        for box, (_, y0, x0), (_, y1, x1) in zip(boxes, low.tolist(), high.tolist(), strict=True)
+    blocks = [block for run in runs for block in channel_ranges(cube, resources, *run)]
+    map_blocks(cube, partial(_copy, places, starts, store), resources, blocks)
+    return [
+        part.reshape(2, *box.shape) for box, part in zip(boxes, np.split(store, starts[1:-1]), strict=True)
     ]
-    inside = (low < high).all(axis=1)
 
-    def copy(start: int, flux: Floats, weight: Floats) -> None:
-        stop = start + len(flux)
-        for index in np.flatnonzero(inside & (low[:, 0] < stop) & (high[:, 0] > start)).tolist():
-            box, (of_cube, of_box) = boxes[index], windows[index]
-            first, last = max(start, box.z), min(stop, box.z + box.shape[0])
-            for target, block in zip(arrays[index], (flux, weight), strict=True):
-                target[first - box.z : last - box.z, *of_box] = block[first - start : last - start, *of_cube]
 
-    blocks = [
-        block for run in runs for block in channel_ranges(cube, resources, run[0], run[1], _BLOCK_VOXELS)
-    ]
-    map_blocks(cube, copy, resources, blocks)
-    return arrays
+@kernel
+def _copy(
+    places: np.ndarray, starts: np.ndarray, store: Floats, channel: int, flux: Floats, weight: Floats
+) -> None:
+    """Copy what a block holds of each box. ``places`` has their corners and shapes."""
+    nz, ny, nx = flux.shape
+    for box in range(len(places)):
+        z0, y0, x0 = places[box, 0] - channel, places[box, 1], places[box, 2]
+        depth, height, width = places[box, 3], places[box, 4], places[box, 5]
+        left, count = uint64(max(x0, 0)), uint64(max(min(x0 + width, nx) - max(x0, 0), 0))
+        for z in range(max(z0, 0), min(z0 + depth, nz)):
+            for y in range(max(y0, 0), min(y0 + height, ny)):
+                row = uint64(starts[box] + ((z - z0) * height + y - y0) * width + max(-x0, 0))
+                for i in range(count):
+                    store[row + i] = flux[z, y, left + i]
+                row += uint64(depth * height * width)
+                for i in range(count):
+                    store[row + i] = weight[z, y, left + i]

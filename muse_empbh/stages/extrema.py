@@ -1,14 +1,17 @@
 """Local maxima and minima in three dimensions, found by the same code for both signs."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
+from operator import call
 
 import numpy as np
 
+from muse_empbh._counting import counting
 from muse_empbh.cube.blocks import channel_ranges
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
-from muse_empbh.jit import kernel, uint64
+from muse_empbh.jit import kernel, part, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages.phases import Phase, in_phase
@@ -68,27 +71,34 @@ def find_extrema(
     tails: list[Planes] = [outside, outside]  # for each sign, the last planes seen
     start = 0
 
-    def search(task: tuple[int, Planes]) -> Peaks:
-        first, (score, template) = task
-        z, y, x = _find_peaks(score).copy()
+    def search(first: int, planes: Planes) -> Peaks:
+        score, template = planes
+        most = max(len(score) - 2, 0) * ((ny + 1) // 2) * ((nx + 1) // 2)
+        places, words = np.empty((3, most), np.int16), np.zeros(ny * nx // 8 + 1, np.uint64)
+        count = _find_peaks(score.reshape(len(score), ny * nx), nx, words, words.view(np.uint8), places)
+        z, y, x = places[:, :count].copy()
         return Peaks(score[z, y, x], x, y, (z + first).astype(np.int16), template[z, y, x])
 
-    for block in scores.blocks() if scores else _as_scores(cube, resources):
-        _count_valid(block.high, valid_channels)
-        count, tasks = len(block.high), []
-        cuts = np.linspace(0, max(count - 2, 0), min(resources.threads, max(count - 2, 1)) + 1).astype(int)
-        for sign, planes in enumerate(((block.high, block.high_template), (block.low, block.low_template))):
-            # A plane is searched once both its neighbours are there, so blocks meet in a seam.
-            seam = _join(tails[sign], _cut(planes, 0, 2))
-            tasks.append((start - len(tails[sign][0]), seam))
-            tasks += [(start + a, _cut(planes, a, b + 2)) for a, b in pairwise(cuts)]
-            tails[sign] = _cut(_join(tails[sign], _cut(planes, -2, None)), -2, None)
-        peaks = resources.map(search, tasks)
-        found[0].append(Peaks.concatenate(peaks[: len(cuts)]))
-        found[1].append(Peaks.concatenate(peaks[len(cuts) :]))
-        start += count
+    with counting(nz) as reached:
+        for block in scores.blocks() if scores else _as_scores(cube, resources):
+            count, tasks = len(block.high), []
+            inner = max(count - 2, 0)
+            cuts = np.linspace(0, inner, min(resources.threads, max(inner, 1)) + 1).astype(int)
+            for sign, planes in enumerate(
+                ((block.high, block.high_template), (block.low, block.low_template))
+            ):
+                # A plane is searched once both its neighbours are there, so blocks meet in a seam.
+                seam = _join(tails[sign], _cut(planes, 0, 2))
+                tasks.append(partial(search, start - len(tails[sign][0]), seam))
+                tasks += [partial(search, start + a, _cut(planes, a, b + 2)) for a, b in pairwise(cuts)]
+                tails[sign] = _cut(_join(tails[sign], _cut(planes, -2, None)), -2, None)
+            _, *peaks = resources.map(call, [partial(_count_valid, block.high, valid_channels), *tasks])
+            found[0].append(Peaks.concatenate(peaks[: len(cuts)]))
+            found[1].append(Peaks.concatenate(peaks[len(cuts) :]))
+            start += count
+            reached(start)
     for parts, tail in zip(found, tails, strict=True):
-        parts.append(search((nz - 2, _join(tail, outside))))
+        parts.append(search(nz - 2, _join(tail, outside)))
 
     volume = int(valid_channels.sum(dtype=np.int64))
     if not volume:
@@ -127,55 +137,45 @@ def _count_valid(scores: Floats, counts: np.ndarray) -> None:
 
 
 @kernel
-def _find_peaks(scores: Floats) -> np.ndarray:
-    """(z, y, x) of the peaks in all planes but the first and the last."""
-    nz, ny, nx = scores.shape
-    peaks = np.empty((3, max(nz - 2, 0) * ((ny + 1) // 2) * ((nx + 1) // 2)), np.int16)
-    count = 0
-    for z in range(1, nz - 1):
-        count = _add_plane_peaks(scores[z - 1], scores[z], scores[z + 1], z, peaks, count)
-    return peaks[:, :count]
+def _find_peaks(scores: Floats, nx: int, words: np.ndarray, hopeful: np.ndarray, peaks: np.ndarray) -> int:
+    """Put in ``peaks`` the (z, y, x) of those in all flat planes but the first and the last, and count them.
 
+    ``hopeful`` is room for a byte for each spaxel, and ``words`` the same bytes eight at a time.
+    """
+    size, count = scores.shape[1], 0
+    ny, one, down = size // nx, uint64(1), uint64(nx)
+    for z in range(1, len(scores) - 1):
+        earlier, flat, later = scores[z - 1], scores[z], scores[z + 1]
+        # A vectorised test against ten neighbours leaves about one voxel in a hundred for the full one.
+        for i in range(uint64(size)):
+            hopeful[i] = (flat[i] > earlier[i]) & (flat[i] >= later[i])
+        for i in range(uint64(max(size - 2 * nx - 2, 0))):
+            row, below = i + down, i + down + down
+            ahead = max(max(flat[i], flat[i + one]), max(flat[i + one + one], flat[row]))
+            behind = max(
+                max(flat[row + one + one], flat[below]), max(flat[below + one], flat[below + one + one])
+            )
+            hopeful[row + one] &= (flat[row + one] > ahead) & (flat[row + one] >= behind)
+        for y in range(ny):  # at the ends of a row, that test looked at the next row
+            hopeful[y * nx] = hopeful[y * nx + nx - 1] = 1
 
-@kernel
-def _add_plane_peaks(
-    before: Floats, plane: Floats, after: Floats, z: int, peaks: np.ndarray, count: int
-) -> int:
-    ny, nx = plane.shape
-    size = ny * nx
-    flat, earlier, later = plane.reshape(-1), before.reshape(-1), after.reshape(-1)
-    # A vectorised test against six neighbours leaves about one voxel in fifty for the full one.
-    words = np.zeros(size // 8 + 1, np.uint64)
-    hopeful = words.view(np.uint8)
-    for i in range(uint64(size)):
-        hopeful[i] = (flat[i] > earlier[i]) & (flat[i] >= later[i])
-    inner, centre, left, right, below = (
-        hopeful[nx:],
-        flat[nx:],
-        flat[nx - 1 :],
-        flat[nx + 1 :],
-        flat[2 * nx :],
-    )
-    for i in range(uint64(len(below))):
-        value = centre[i]
-        inner[i] &= (value > flat[i]) & (value >= below[i]) & (value > left[i]) & (value >= right[i])
-    for y in range(ny):  # at the ends of a row, that test looked at the next row
-        hopeful[y * nx] = hopeful[y * nx + nx - 1] = 1
-
-    for word in range(len(words)):
-        if words[word] == 0:
-            continue
-        for k in range(8 * word, 8 * word + 8):
-            if not hopeful[k]:
-                continue
-            y, x = k // nx, k % nx
-            value, is_peak = flat[k], True
-            for v in range(max(y - 1, 0), min(y + 2, ny)):
-                for u in range(max(x - 1, 0), min(x + 2, nx)):
-                    j = uint64(v * nx + u)
-                    beside = (value > flat[j]) | ((value == flat[j]) & (v * nx + u >= k))
-                    is_peak &= beside & (value > earlier[j]) & (value >= later[j])
-            if is_peak:
-                peaks[0, count], peaks[1, count], peaks[2, count] = z, y, x
-                count += 1
+        for word in range(len(words)):
+            for k in range(8 * word, 8 * word + 8 * (words[word] != 0)):
+                if hopeful[uint64(k)] and _is_peak(earlier, flat, later, k // nx, k % nx, ny, nx):
+                    peaks[0, count], peaks[1, count], peaks[2, count] = z, k // nx, k % nx
+                    count += 1
     return count
+
+
+@part
+def _is_peak(earlier: Floats, flat: Floats, later: Floats, y: int, x: int, ny: int, nx: int) -> bool:
+    own = uint64(y * nx + x)
+    value, is_peak = flat[own], True
+    for v in range(max(y - 1, 0), min(y + 2, ny)):
+        for u in range(max(x - 1, 0), min(x + 2, nx)):
+            j = uint64(v * nx + u)
+            beside = (value > flat[j]) | ((value == flat[j]) & (j >= own))
+            is_peak &= beside & (value > earlier[j]) & (value >= later[j])
+        if not is_peak:
+            break
+    return is_peak
