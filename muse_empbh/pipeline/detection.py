@@ -16,6 +16,7 @@ from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.output import PathLike, written_by_us
 from muse_empbh.pipeline._result import Result, write_files
 from muse_empbh.pipeline.assembly import assemble
+from muse_empbh.pipeline.compilation import compile_stages
 from muse_empbh.pipeline.limits import fit_in_memory, make_resources
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
@@ -134,6 +135,7 @@ def run_recipe(
     source, path = load_source(cube, recipe), _path(cube)
     resources = fit_in_memory(source, resources)
     fingerprint = _start_digest(path or source, resources)
+    compile_stages([step.name for step in recipe.steps], resources)
     counts: dict[str, object] = {
         "input": source.name,
         "shape": source.shape,
@@ -154,7 +156,7 @@ def run_recipe(
 
 
 def _start_digest(source: Any, resources: Resources) -> Future[str]:
-    """Beside the stages if threads allow: the first of them leave a processor idle while libraries load."""
+    """Beside the stages if threads allow: a processor is idle while their kernels load."""
     future: Future[str] = Future()
 
     def compute() -> None:
