@@ -15,10 +15,13 @@ from muse_empbh.cube import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
-from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages
+from muse_empbh.pipeline.registry import BUILT_IN
+from muse_empbh.pipeline.reselection import unchanged_source
+from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match, truth_table
 from muse_empbh.simulate.lines import complete_lines, inject_into
@@ -36,6 +39,10 @@ _COMPACT = 0.8
 """Half-light radius in arcseconds beyond which the lines of a round are fewer, in proportion to their
 area."""
 _APART_ARCSEC, _APART_CHANNELS = 2.4, 20
+_SPARE = 1.25
+"""Places drawn for each line. The spare ones stand in for those too close to another, which saves a round."""
+_UNCHANGED = ("variance", "background", "noise")
+"""Products that one more line would leave as they are. Other fits take some of its flux, and are redone."""
 _PILOT_LINES = 100
 
 
@@ -64,10 +71,12 @@ def measure_completeness(
     params: CompletenessParameters | None = None,
     resources: Resources = Resources(),
     progress: Progress | None = None,
+    *,
+    result: Result | None = None,
 ) -> Completeness:
     """Measure the fraction of lines that `detect` would recover from a cube, against flux and wavelength.
 
-    The real run is repeated to find its threshold, which then stays fixed: injected lines would lower it.
+    The real run's threshold stays fixed, since injected lines would lower it.
 
     Parameters
     ----------
@@ -81,6 +90,8 @@ def measure_completeness(
         The threads and memory to use. They never change the result.
     progress : callable, optional
         Called with the name of each step as it starts.
+    result : Result, optional
+        The real run on this cube, which then need not be repeated. Its recipe takes the place of ``recipe``.
 
     Returns
     -------
@@ -95,7 +106,10 @@ def measure_completeness(
     True
     """
     params = params or CompletenessParameters()
-    recipe, progress = load_recipe(recipe), progress or (lambda _: None)
+    progress = progress or (lambda _: None)
+    if result is not None:
+        cube, recipe = unchanged_source(result, cube)
+    recipe = load_recipe(recipe)
     if not recipe.filters:
         raise InputError(
             "A line has no flux in a cube of scores. Give the flux cube, and a recipe that filters."
@@ -105,12 +119,12 @@ def measure_completeness(
     progress("the real run")
     source = cube if isinstance(cube, Cube) else load_source(cube, recipe)
     resources = fit_in_memory(source, resources)
-    real = run_stages(source, recipe, resources, until="select")
+    real = _real_run(source, _without_unused(recipe), resources, result)
     threshold, notes = _threshold(real, params)
 
     progress("placing the lines")
     rng = np.random.default_rng(params.seed)
-    lines = random_places(source, rng, params.count, resources)
+    lines = random_places(source, rng, math.ceil(_SPARE * params.count), resources)
     lines["FWHM"], lines["SIZE"], lines["SKEW"] = params.line_fwhm, params.size, params.skew
     if params.halo:
         lines["HALO"], lines["HALO_SIZE"] = params.halo, HALF_LIGHT_PER_SCALE * params.halo_scale
@@ -128,28 +142,26 @@ def measure_completeness(
     lines["FLUX"] = np.resize(fluxes, len(lines))
     lines = complete_lines(source, lines)
     scope, counterparts = real["selection"].scope, real["extrema"].counterparts
-    lines = lines[scope.covers(*peak_voxels(lines))]
-    lines = lines[~_near_any(lines, _above(real["extrema"], scope, threshold), tolerances)]
-    if not len(lines):
+    usable = scope.covers(*peak_voxels(lines))
+    usable &= ~_near_any(lines, _above(real["extrema"], scope, threshold), tolerances)
+    if not (wanted := int(usable[: params.count].sum())):
         raise InputError(f"Every place in the cube already scores above {threshold:g}. Raise the threshold.")
-    rounds = _rounds(
-        lines,
-        source,
-        max(1, int(real["extrema"].test_volume / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2)),
-    )
+    most = real["extrema"].test_volume / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2
+    lines, rounds = _deal(lines[usable], source, wanted, max(1, int(most)))
     exposures = real.get("exposures", Exposures()).members
+    search = replace(real["recipe"], steps=scoring_steps(real["recipe"].steps))
+    given = {name: real[name] for name in _UNCHANGED if name in real}
     del real
 
-    search = replace(recipe, steps=scoring_steps(recipe.steps))
     score = np.full(len(lines), np.nan)
     for number, members in enumerate(rounds, 1):
         progress(f"round {number} of {len(rounds)}")
-        given = {"exposures": Exposures(tuple(inject_into(each, lines[members]) for each in exposures))}
+        given["exposures"] = Exposures(tuple(inject_into(each, lines[members]) for each in exposures))
         found = run_stages(inject(source, lines[members]), search, resources, given=given)["extrema"]
         rows = _above(replace(found, counterparts=counterparts), scope, threshold)
         matched = match(rows, lines[members], **tolerances)
         true = (matched.line >= 0) & ~matched.repeated
-        score[np.array(members)[matched.line[true]]] = rows["SCORE"][true]
+        score[members[matched.line[true]]] = rows["SCORE"][true]
     lines["RECOVERED"], lines["SCORE"] = np.isfinite(score), score
     lines["RECOVERED"].description = "Whether it reached the threshold"
     lines["SCORE"].description = "Its score if it did"
@@ -176,6 +188,25 @@ def measure_completeness(
     }
     fractions = recovered_fractions(lines, edges)
     return Completeness(fractions, limits, lines, header, recipe.to_toml(), (*source.notes, *notes))
+
+
+def _without_unused(recipe: Recipe) -> Recipe:
+    """A test of lines reads nothing that ``evidence`` makes, unless a plug-in does."""
+    if recipe["select"].params.per == "source" or any(s.use or s.name not in BUILT_IN for s in recipe.steps):
+        return recipe
+    return replace(recipe, steps=tuple(step for step in recipe.steps if step.name != "evidence"))
+
+
+def _real_run(source: Cube, recipe: Recipe, resources: Resources, result: Result | None) -> Products:
+    """Its products up to the test. Of a saved one, only those that the rounds use are made again."""
+    if result is None:
+        return run_stages(source, recipe, resources, until="select")
+    needed = [step.name for step in recipe.steps if step.stage.makes[0] in ("exposures", *_UNCHANGED)]
+    given = {"background": result.background} if result.background else {}
+    real = run_stages(source, recipe, resources, (needed or [recipe.steps[0].name])[-1], given)
+    real["extrema"] = result.extrema
+    run_steps([recipe["select"]], real, resources)
+    return real
 
 
 def _threshold(real: Products, params: CompletenessParameters) -> tuple[float, list[str]]:
@@ -226,18 +257,18 @@ def _near_any(lines: Table, detections: Table, tolerances: dict[str, float]) -> 
     return match(lines, detections, **tolerances, pixel_scale=lines.meta["PIXSCALE"]).line >= 0
 
 
-def _rounds(lines: Table, cube: Cube, most: int) -> list[list[int]]:
-    """Deal the lines into rounds of at most ``most``, in which no two are close enough to blend."""
+def _deal(lines: Table, cube: Cube, wanted: int, most: int) -> tuple[Table, list[np.ndarray]]:
+    """``wanted`` of the lines, and their rows in each round: at most ``most``, too far apart to blend."""
     size = max(lines["SIZE"][0], measured(lines, "HALO_SIZE", 0)[0])
     pixels = (_APART_ARCSEC + 4 * size) / cube.pixel_scale
     channels = max(_APART_CHANNELS, 3 * lines["FWHM"][0] / cube.channel_width)
     places = np.column_stack([lines["X_PIX"] / pixels, lines["Y_PIX"] / pixels, lines["Z_PIX"] / channels])
-    waiting = list(range(len(lines)))
-    rounds = []
-    while waiting:
-        count = math.ceil(len(waiting) / math.ceil(len(waiting) / most))
-        pairs = KDTree(places[waiting[:count]]).query_pairs(1, p=np.inf, output_type="ndarray")
-        deferred = {waiting[index] for index in pairs[:, 1]}
-        rounds.append([line for line in waiting[:count] if line not in deferred])
-        waiting = sorted(deferred) + waiting[count:]
-    return rounds
+    waiting, rounds = np.arange(len(lines)), []
+    while wanted:
+        count = math.ceil(wanted / math.ceil(wanted / most))
+        tried = waiting[: math.ceil(_SPARE * count)]
+        pairs = KDTree(places[tried]).query_pairs(1, p=np.inf, output_type="ndarray")
+        rounds.append(np.delete(tried, pairs[:, 1])[:count])
+        waiting, wanted = np.setdiff1d(waiting, rounds[-1]), wanted - len(rounds[-1])
+    dealt = np.sort(np.concatenate(rounds))
+    return lines[dealt], [np.searchsorted(dealt, rows) for rows in rounds]

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
-from muse_empbh.cube import digest
+from muse_empbh.cube import Cube, digest
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.pipeline._result import Result
@@ -183,7 +183,8 @@ def as_searched(result: Result, cube: Any = None, resources: Resources = Resourc
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ["cube"])
 
 
-def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]) -> Products:
+def unchanged_source(result: Result, cube: Any) -> tuple[Cube, Recipe]:
+    """A result's cube as it was loaded, and its recipe. A cube or a file that has changed is refused."""
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
     cube = result.input_path if cube is None else cube
@@ -204,7 +205,11 @@ def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]
     for file, parameter in recipe.files.items():
         if parameter.startswith("load.") and digest(file) != digests.get(str(file)):
             raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
+    return source, recipe
 
+
+def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]) -> Products:
+    source, recipe = unchanged_source(result, cube)
     # What the correcting steps measure is always made again. A bare correction is, if it is to be read.
     unread = {"cube", "correction"}.difference(read)
     wanted = [

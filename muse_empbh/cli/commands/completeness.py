@@ -10,6 +10,7 @@ from typer import Argument, Option
 from muse_empbh._options import with_options
 from muse_empbh.cli import options
 from muse_empbh.cli.display import check_memory, complain, progress, say
+from muse_empbh.errors import InputError
 
 __all__ = ["command"]
 
@@ -38,11 +39,18 @@ def command(
         float, Option(metavar="SHARE", help="The share of their flux in an exponential halo.")
     ] = 0.0,
     halo_scale: Annotated[float, Option(metavar="ARCSEC", help="Its scale length.")] = 0.6,
+    result: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR", help="The result of detect on this cube. It gives the recipe, and saves a run."
+        ),
+    ] = None,
 ) -> None:
     """Measure the fraction of lines that detect recovers, against flux and wavelength."""
     from muse_empbh.completeness import CompletenessParameters, measure_completeness
     from muse_empbh.completeness.result import COMPLETENESS_FILES
     from muse_empbh.output import output_folder
+    from muse_empbh.pipeline import load_recipe, read_result
     from muse_empbh.pipeline.detection import resolve_options
     from muse_empbh.pipeline.settings import checked
 
@@ -51,19 +59,22 @@ def command(
     bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
     resolved, resources = resolve_options(**run)
+    real = None if result is None else read_result(result)
+    if real is not None and resolved.to_toml() != load_recipe().to_toml():
+        raise InputError("--result gives the recipe. Leave out --recipe, and the options that change it.")
     inputs = [cube, *resolved.files]
     with output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new, progress() as step:
-        result = measure_completeness(cube, resolved, params, resources, step)
-        result.write(new)
+        found = measure_completeness(cube, resolved, params, resources, step, result=real)
+        found.write(new)
 
-    unit = result.limits["FLUX_50"].unit or "the cube's unit times Angstrom"
-    say(f"{len(result.injected)} lines injected, threshold {result.threshold:.2f}. Flux limits in {unit}:")
+    unit = found.limits["FLUX_50"].unit or "the cube's unit times Angstrom"
+    say(f"{len(found.injected)} lines injected, threshold {found.threshold:.2f}. Flux limits in {unit}:")
     say(f"{'Angstrom':>15}{'50 %':>22}{'90 %':>22}")
-    for row in (*result.limits[1:], result.limits[0]):
+    for row in (*found.limits[1:], found.limits[0]):
         span = f"{row['LBDA_MIN']:.0f}-{row['LBDA_MAX']:.0f}" if row["BIN"] else "all"
         limits = (_limit(row[f"FLUX_{percent}"], row[f"FLUX_{percent}_ERR"]) for percent in (50, 90))
         say(f"{span:>15}" + "".join(f"{limit:>22}" for limit in limits))
-    for note in result.notes:
+    for note in found.notes:
         complain("warning", note)
     say(f"Wrote {output / COMPLETENESS_FILES[0]} and {COMPLETENESS_FILES[1]}.")
     check_memory(resources.max_memory)
