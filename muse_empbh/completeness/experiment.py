@@ -108,7 +108,7 @@ def measure_completeness(
     params = params or CompletenessParameters()
     progress = progress or (lambda _: None)
     if result is not None:
-        cube, recipe = unchanged_source(result, cube)
+        cube, recipe = unchanged_source(result, cube, "instead")
     recipe = load_recipe(recipe)
     if not recipe.filters:
         raise InputError(

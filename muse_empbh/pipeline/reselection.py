@@ -183,8 +183,11 @@ def as_searched(result: Result, cube: Any = None, resources: Resources = Resourc
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ["cube"])
 
 
-def unchanged_source(result: Result, cube: Any) -> tuple[Cube, Recipe]:
-    """A result's cube as it was loaded, and its recipe. A cube or a file that has changed is refused."""
+def unchanged_source(result: Result, cube: Any, how: str = "with --cube") -> tuple[Cube, Recipe]:
+    """A result's cube as it was loaded, and its recipe. A cube or a file that has changed is refused.
+
+    ``how`` tells the user the way to name another cube.
+    """
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
     cube = result.input_path if cube is None else cube
@@ -192,15 +195,13 @@ def unchanged_source(result: Result, cube: Any) -> tuple[Cube, Recipe]:
         raise InputError("the cube was given in memory, not as a file. Pass it again.")
     is_file = isinstance(cube, str | Path)
     if is_file and not Path(cube).expanduser().is_file():
-        raise InputError(f"the cube {cube} is not there. Give its new place with --cube.")
+        raise InputError(f"the cube {cube} is not there. Give its new place {how}.")
 
     recipe = Recipe.from_toml(result.recipe)
     source = load_source(cube, recipe)
     if digest(cube if is_file else source) != result.header["DIGEST"]:
         name = cube if is_file else source.name
-        raise InputError(
-            f"the cube {name} differs from the one that was searched. Give that one with --cube."
-        )
+        raise InputError(f"the cube {name} differs from the one that was searched. Give that one {how}.")
     digests = records_of(result.provenance)[0].counts.get("digests", {})
     for file, parameter in recipe.files.items():
         if parameter.startswith("load.") and digest(file) != digests.get(str(file)):

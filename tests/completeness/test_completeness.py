@@ -80,6 +80,25 @@ def test_the_command_writes_tables_and_a_figure_and_explains_an_empty_run(cli, t
     assert "--overwrite" in cli(*arguments).err
 
 
+@pytest.mark.parametrize("options", [("--alpha", 0.3), ("--per", "source")])
+def test_a_saved_run_gives_what_repeating_it_gives(cli, small_cube, tmp_path, options):
+    assert cli("detect", small_cube, "-o", tmp_path / "run", "--no-report", *options).status == 0
+    for name, how in (("repeated", options), ("saved", ("--result", tmp_path / "run"))):
+        assert cli("completeness", small_cube, "-o", tmp_path / name, "--count", 14, *how).status == 0
+    repeated, saved = (tmp_path / name / "completeness.fits" for name in ("repeated", "saved"))
+    assert 0 < fits.getdata(saved, "INJECTED")["RECOVERED"].mean() < 1
+    difference = fits.FITSDiff(repeated, saved, ignore_keywords=["CHECKSUM", "DATASUM", "DATE"])
+    assert difference.identical, difference.report()
+
+
+def test_a_saved_run_is_refused_for_another_cube_or_recipe(cli, small_cube, small_run, tmp_path):
+    simulate((60, 12, 12)).write(other := tmp_path / "other.fits")
+    arguments = ("-o", tmp_path / "out", "--result", small_run)
+    assert "differs from the one that was searched" in cli("completeness", other, *arguments).err
+    assert "--result gives the recipe" in cli("completeness", small_cube, *arguments, "--alpha", 0.01).err
+    assert not (tmp_path / "out").exists()
+
+
 @pytest.mark.parametrize(
     ("recipe", "params", "message"),
     [("processed", {}, "cube of scores"), ("default", {"flux_range": (5, 1)}, "flux range")],

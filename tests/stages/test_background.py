@@ -1,14 +1,22 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from photutils.segmentation import detect_sources
 
-from muse_empbh.stages.background import BackgroundParameters, find_background
+from muse_empbh.stages.background import BackgroundParameters, _label_objects, find_background
 from muse_empbh.stages.continuum import estimate_continuum
 
 
 def background(field, **params):
     cube = field.cube()
     return find_background(cube, estimate_continuum(cube), BackgroundParameters(**params))
+
+
+def test_objects_are_labelled_as_photutils_labels_them():
+    image = np.random.default_rng(0).standard_normal((60, 47))
+    expected = detect_sources(image, 0.9, 3).data
+    assert expected.max() > 20
+    np.testing.assert_array_equal(_label_objects(image > 0.9), expected)
 
 
 @pytest.mark.parametrize("sky", [0, 30])

@@ -39,6 +39,16 @@ def test_window_kernels_equal_numpy(bins, b):
     np.testing.assert_allclose(out[b, 2], values.mean(axis=0).filled(0)[2], atol=1e-5)
 
 
+@pytest.mark.parametrize("missing", [0, 0.3, 0.9])
+def test_the_running_median_is_right_with_ties_and_any_number_of_gaps(missing):
+    rng = np.random.default_rng(1)
+    mean = rng.integers(-3, 4, (9, 30, 70)).astype(np.float32)  # more spaxels than a strip
+    weight = rng.choice(np.float32([0, 1, -1]), mean.shape, p=[missing, *[(1 - missing) / 2] * 2])
+    out = np.empty_like(mean[0])
+    running.running_median(mean, weight, 4, out)
+    np.testing.assert_array_equal(out, np.ma.median(np.ma.array(mean, mask=weight == 0), axis=0).filled(0))
+
+
 def test_bins_are_weighted_means(scene):
     field = scene((20, 4, 5))
     field.variance = field.rng.uniform(0.5, 2, field.flux.shape)

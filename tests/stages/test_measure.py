@@ -15,7 +15,7 @@ from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
 from muse_empbh.stages._numerics.discs import disc_profile
 from muse_empbh.stages.flags import LineFlag
-from muse_empbh.stages.measure import COLUMNS, measure_lines, models
+from muse_empbh.stages.measure import COLUMNS, measure_lines, models, surroundings
 from muse_empbh.stages.measure.voxels import Voxels
 from muse_empbh.stages.products import Background, Noise
 
@@ -290,3 +290,10 @@ def test_a_blurred_disc_agrees_with_a_convolution(scale):
     disc, fsf = np.exp(-radius / scale), (1 + (2 ** (1 / 2.8) - 1) * (radius / 1.75) ** 2) ** -2.8
     expected = 25 * fftconvolve(disc / disc.sum(), fsf / fsf.sum(), "same")[400, 400:480:10]
     np.testing.assert_allclose(disc_profile(np.arange(0, 16, 2), scale, 3.5, 2.8), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("side", [3, 25])
+def test_the_circles_of_the_curve_of_growth_are_those_of_photutils(side):
+    for radius, shares in enumerate(surroundings._circles(side)[1:], 1):
+        expected = CircularAperture((side // 2, side // 2), radius).to_mask(method="exact")
+        np.testing.assert_allclose(shares, expected.to_image((side, side)).ravel(), atol=1e-9)

@@ -60,7 +60,7 @@ def command(
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
     resolved, resources = resolve_options(**run)
     real = None if result is None else read_result(result)
-    if real is not None and resolved.to_toml() != load_recipe().to_toml():
+    if real is not None and resolved.to_toml() not in (load_recipe().to_toml(), real.recipe):
         raise InputError("--result gives the recipe. Leave out --recipe, and the options that change it.")
     inputs = [cube, *resolved.files]
     with output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new, progress() as step:
