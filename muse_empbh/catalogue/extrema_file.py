@@ -105,14 +105,17 @@ def read_extrema(path: Path) -> dict[str, Any]:
             channels and range(*channels),
             None if spaxels is None else spaxels > 0,
         )
-        mask = image("BACKGROUND")
+        mask, light = image("BACKGROUND"), image("SCATTERED")
+        background = None
+        if mask is not None:
+            background = Background(mask > 0, image("SEGMAP"), {}, (), 0.0 if light is None else light)
         return {
             "extrema": extrema,
             "scope": scope,
             "grid": grid,
             "recipe": facts["recipe"],
             "input_path": Path(facts["path"]) if facts["path"] else None,
-            "background": None if mask is None else Background(mask.astype(bool), image("SEGMAP"), {}),
+            "background": background,
             "white": image("WHITE"),
             "noise_spectrum": image("NOISE"),
         }
@@ -185,13 +188,14 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         yield table_hdu(sightings.peaks, "SIGHTINGS")
 
     channels, spaxels = result.scope.channels, result.scope.spaxels
-    troughs = result.extrema.troughs
+    troughs, light = result.extrema.troughs, background and background.scattered_light
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
     maps = {
         "VALID": result.extrema.valid_channels,
         "WHITE": result.white,
         "BACKGROUND": None if background is None else background.mask.astype(np.uint8),
         "SEGMAP": None if background is None else background.segmentation,
+        "SCATTERED": light if isinstance(light, np.ndarray) else None,
         "FIELDMAP": grid.fsf.field_map,
         "CP_WEIGHT": counterparts.weight if counterparts else None,
         "ABSORBING": troughs.absorbing.astype(np.uint8) if troughs else None,

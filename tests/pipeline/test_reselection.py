@@ -7,7 +7,9 @@ from astropy.io import fits
 
 from muse_empbh import InputError, detect
 from muse_empbh.catalogue import read_result
-from muse_empbh.pipeline import reopen, reselect, result_from_extrema
+from muse_empbh.pipeline import load_recipe, reopen, reselect, result_from_extrema, run_recipe, run_stages
+from muse_empbh.pipeline.reselection import as_searched
+from muse_empbh.simulate import simulate
 
 
 @pytest.fixture
@@ -71,3 +73,12 @@ def test_bare_extrema_make_a_result_that_can_be_saved_and_selected_again(saved, 
     again = reselect(read_result(tmp_path), 0.2)
     assert list(again.lines["SCORE"]) == list(saved.lines["SCORE"])
     assert (again.header["ADDED"], again.header["ALPHA"], again.notes) == (1, 0.2, ())
+
+
+def test_a_saved_result_gives_back_the_cube_that_was_searched_under_scattered_light(tmp_path):
+    simulate((300, 48, 48), 1, scattered_light=300).write(cube := tmp_path / "cube.fits")
+    run_recipe(cube, load_recipe()).write(tmp_path / "run")
+    searched = run_stages(cube, load_recipe(), until="nuisance")
+    assert np.ptp(searched["background"].scattered_light) > 0
+    again = as_searched(read_result(tmp_path / "run"))
+    np.testing.assert_array_equal(again["cube"].read(), searched["cube"].read())
