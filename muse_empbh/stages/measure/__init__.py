@@ -62,8 +62,9 @@ _HALO_SCALE, _HALO_BOUNDS = 2.75, (0.5, 1.5)
 """Spaxels: the scale length of a typical Lyα halo, 0.55″ in the wide field; and its bounds over the FSF."""
 _HALO_REACH = 9
 """Such scale lengths that the box reaches to each side, which leaves sky around a halo of twice that size."""
-_BOX_BYTES = 192_000_000
-"""Of the boxes held at one time. With fewer, the channels where two batches meet are read often."""
+_BOX_BYTES = (192_000_000, 600)
+"""Of the boxes held at one time: at least, and for each spaxel of the field. With fewer, the channels where
+two batches meet are read often."""
 _CHANNELS = (32, 120)
 """The least and most channels to each side: enough for a baseline beside Hα and [N II], and a bound."""
 _OUTGROWN = 1.3
@@ -151,6 +152,7 @@ def measure_lines(
     speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
+    memory = max(_BOX_BYTES[0], _BOX_BYTES[1] * math.prod(cube.shape[1:]))
 
     def within(row: int, along: float, across: float) -> NDArray[np.intp]:
         near = by_channel[slice(*np.searchsorted(channels, [z[row] - along, z[row] + along + 1]))]
@@ -184,7 +186,7 @@ def measure_lines(
             return fit_line(flux, weight, guess, correlation)
 
         with threadpool_limits(1):  # a threaded product adds up in another order
-            return map_cutouts(cube, boxes, fit, resources, _BOX_BYTES)
+            return map_cutouts(cube, boxes, fit, resources, memory)
 
     on_sky = [
         noise is not None and noise.under_line(*line) > params.sky_noise
