@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from muse_empbh.resources import Resources
 from muse_empbh.stages.background import find_background
 from muse_empbh.stages.continuum import estimate_continuum
 from muse_empbh.stages.noise import measure_noise
 from muse_empbh.stages.nuisance import model_nuisance
 from muse_empbh.stages.nuisance.cells import sum_cells
+from muse_empbh.stages.nuisance.patterns import learn_spectra
 
 SHAPE = (600, 48, 48)
 SKY_LINES = range(20, 600, 25)
@@ -76,6 +78,32 @@ def test_a_line_on_a_sky_line_survives_and_leaves_no_ghost(scene, snr, fwhm):
     kernel = field.image(22, 25)
     ghost = ((after - before) * np.sqrt(weight) * kernel).sum(axis=(1, 2)) / np.linalg.norm(kernel)
     assert np.abs(np.delete(ghost, slice(285, 306))).max() < 1
+
+
+def sky_cells(rng):
+    """Unit noise in 600 channels and 400 cells, and a spectrum of 24 sky lines with a norm of one."""
+    return rng.standard_normal((600, 400)), np.isin(np.arange(600), SKY_LINES) / np.sqrt(len(SKY_LINES))
+
+
+def learnt_share(cells, spectrum):
+    spectra = learn_spectra(cells.astype(np.float32), np.arange(400), np.arange(600), 20, Resources(1))
+    return np.sum((spectra @ spectrum) ** 2)
+
+
+@pytest.mark.parametrize("brightness", [30, 40, 60, 90])
+def test_a_galaxys_lines_do_not_slip_into_a_spectrum_of_the_sky(brightness):
+    cells, sky = sky_cells(rng := np.random.default_rng(0))
+    galaxy = np.isin(np.arange(600), [100, 101, 300, 301, 350, 351, 500, 501]) / np.sqrt(8)
+    pattern = np.r_[np.full(40, 10), 4 * rng.standard_normal(360)]  # the galaxy lies on a stripe
+    cells += np.outer(sky, pattern) + np.outer(galaxy, np.arange(400) < 15) * brightness
+    assert learnt_share(cells, sky) > 0.8
+    assert learnt_share(cells, galaxy) < 0.05
+
+
+def test_one_bad_slice_is_learnt_however_far_it_stands_out():
+    cells, sky = sky_cells(np.random.default_rng(0))
+    cells[:, :30] += 200 * sky[:, None]
+    assert learnt_share(cells, sky) > 0.95
 
 
 def test_a_channels_offset_is_removed(scene):

@@ -30,13 +30,15 @@ _LINE_REACH = 12
 """Channels on each side that one emission line can fill: about 600 km/s at 7500 Å."""
 _FEW_LINES, _LEAST_SHARE = 4, 0.35
 """Lines, and the share of a spectrum's power that must lie outside them, or it may be a galaxy's. Fitted."""
+_BRIGHT = 8
+"""Standard deviations of its channel from which a line in one cell may shape a spectrum. Fitted."""
 
 
 def learn_spectra(
     cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int, resources: Resources
 ) -> Floats:
     """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
-    data = cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1)
+    data = _without_galaxies(cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1), channels)
     most = min(most, min(data.shape) // _CELLS_PER_COMPONENT)
     if most < 1:
         return np.zeros((0, len(channels)), np.float32)
@@ -75,8 +77,25 @@ def continuum_echo(cells: Floats, amplitudes: Floats, between: NDArray[np.bool_]
     return members, means @ amplitudes.T @ np.linalg.pinv(amplitudes @ amplitudes.T)
 
 
+def _without_galaxies(cells: Floats, channels: NDArray[np.intp]) -> Floats:
+    """Leave out the cells with a few bright lines. A bad slice, which has many, stays.
+
+    A galaxy's gas reaches beyond its continuum. Mixed with a spectrum of the sky, its own would pass for one.
+    """
+    if not cells.size:
+        return cells
+    power = (cells / _scatter(cells)) ** 2
+    bright = np.flatnonzero(power.max(axis=0) > _BRIGHT**2)
+    return np.delete(cells, [k for k in bright if not _is_spread_out(power[:, k] - 1, channels)], axis=1)
+
+
+def _scatter(cells: Floats) -> Floats:
+    """(channels, 1): each one's standard deviation over the cells, and at least that of noise."""
+    return np.maximum(SIGMA_PER_MAD * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
+
+
 def _clipped(cells: Floats) -> Floats:
-    limit = OUTLIER * np.maximum(SIGMA_PER_MAD * row_median(np.abs(cells)), 1)[:, None].astype(np.float32)
+    limit = OUTLIER * _scatter(cells)
     return np.clip(cells, -limit, limit)
 
 
@@ -89,13 +108,13 @@ def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Flo
     edge = _NOISE_EDGE * (np.sqrt(data.shape[0]) + np.sqrt(data.shape[1]))
     spectra = (basis @ rotation[:, power > edge**2]).T[::-1][:most]
 
-    return np.ascontiguousarray(spectra[[_is_spread_out(s, channels) for s in spectra]], np.float32)
+    return np.ascontiguousarray(spectra[[_is_spread_out(s**2, channels) for s in spectra]], np.float32)
 
 
-def _is_spread_out(spectrum: NDArray[np.float64], channels: NDArray[np.intp]) -> bool:
+def _is_spread_out(by_channel: NDArray[np.floating], channels: NDArray[np.intp]) -> bool:
     """Whether a fair share of the power is left after taking out the few strongest lines."""
-    power = np.bincount(channels, spectrum**2)
+    power = np.bincount(channels, by_channel)
     for _ in range(_FEW_LINES):
         peak = int(ndimage.uniform_filter1d(power, 2 * _LINE_REACH + 1, mode="constant").argmax())
         power[max(peak - _LINE_REACH, 0) : peak + _LINE_REACH + 1] = 0
-    return power.sum() > _LEAST_SHARE
+    return bool(power.sum() > _LEAST_SHARE * by_channel.sum())
