@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, part
 
 Array = NDArray[np.float64]
 
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     at_bound: NDArray[np.bool_]
 
 
-@kernel
+@part
 def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
     if kind != MOFFAT:
         for k in range(len(model)):
@@ -133,10 +133,15 @@ def _descend(kind: int, data: Array, weight: Array, state: Array, prior: Array, 
     _evaluate(kind, values, model, jacobian)
 
 
+@kernel
+def _evaluate_once(kind: int, values: Array, work: Array) -> None:
+    _evaluate(kind, values, work[0], work[1:])
+
+
 def evaluate(kind: int, values: Array, size: int) -> Array:
     """The model at ``size`` data."""
     work = np.empty((len(values) + 1, size))
-    _evaluate(kind, values, work[0], work[1:])
+    _evaluate_once(kind, values, work)
     return work[0]
 
 
