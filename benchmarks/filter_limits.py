@@ -6,10 +6,10 @@ The cube is in memory, so no reading or correction is counted. The limits are me
 large float32 matrix product, and a copy between arrays too large for the cache.
 """
 
-import statistics
 import time
 
 import numpy as np
+from purity import print_table
 from threadpoolctl import threadpool_limits
 
 from muse_empbh.resources import Resources
@@ -62,9 +62,8 @@ def main():
     }
     with threadpool_limits(1):
         turns = [[seconds(job) * share for job, share in jobs.values()] for _ in range(TURNS + 1)][1:]
-    print("| | ns per voxel |\n| --- | --- |")
-    for label, times in zip(jobs, zip(*turns, strict=True), strict=True):
-        print(f"| {label} | {statistics.median(times) * 1e9:.1f} |")
+    medians = (f"{median * 1e9:.1f}" for median in np.median(turns, axis=0))
+    print_table(["", "ns per voxel"], zip(jobs, medians, strict=True))
 
 
 if __name__ == "__main__":

@@ -96,7 +96,8 @@ class _Meter:
         if not done:
             self._since, self._long = now, False
         elif now - self._since >= _LONG:
-            self._loops, self._long = self._loops + (not self._long), True
+            if not self._long:  # short loops are not numbered
+                self._loops, self._long = self._loops + 1, True
             name = self._step + f", pass {self._loops}" * (self._loops > 1)
             left = math.ceil((now - self._since) * (total - done) / done)
             time_left = f"{left} s" if left < 100 else f"{left / 60:.0f} min"

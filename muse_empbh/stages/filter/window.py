@@ -98,10 +98,11 @@ def score_tiles(
                     for i in range(uint64(TILE)):
                         square = min(signal[i] * signal[i], cap)
                         positive = square if signal[i] > 0 else zero
+                        negative = square if signal[i] < 0 else zero
                         by_spaxel[0, template, origin + i] += positive
-                        by_spaxel[1, template, origin + i] += square if signal[i] < 0 else zero
+                        by_spaxel[1, template, origin + i] += negative
                         above += positive * is_sky[i]
-                        below += (square if signal[i] < 0 else zero) * is_sky[i]
+                        below += negative * is_sky[i]
                     by_channel[0, template, first + z] += above
                     by_channel[1, template, first + z] += below
 
