@@ -1,9 +1,11 @@
 """How much of the machine a run may use. None of it changes a result."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from threading import Thread
 from typing import TypeVar
 
 from muse_empbh._counting import counting
@@ -34,18 +36,31 @@ class Resources:
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Apply ``function`` to each item on the threads, and return the results in order."""
+        tasks, results, errors = list(items), dict[int, R](), dict[int, BaseException]()
+        waiting = deque(range(len(tasks)))
 
-        def call(item: T) -> R:
-            result = function(item)
-            release_pages()
-            return result
+        def work(after_each: Callable[[], None] = lambda: None) -> None:
+            with suppress(IndexError):  # which ends the loop when none is waiting
+                while True:
+                    index = waiting.popleft()
+                    try:
+                        results[index] = function(tasks[index])
+                        release_pages()
+                        after_each()
+                    except BaseException as error:
+                        errors[index] = error
+                        waiting.clear()
 
-        tasks, results, pool = list(items), list[R](), ThreadPoolExecutor(self.threads)
-        try:
-            with counting(len(tasks)) as reached:
-                for result in (pool.map if self.threads > 1 else map)(call, tasks):
-                    results.append(result)
-                    reached(len(results))
-            return results
-        finally:
-            pool.shutdown(cancel_futures=True)
+        # The calling thread works too. Were it to wait for each result, it would keep taking the GIL.
+        others = [Thread(target=work) for _ in range(min(self.threads, len(tasks)) - 1)]
+        with counting(len(tasks)) as reached, ExitStack() as stack:
+            for thread in others:
+                thread.start()
+                stack.callback(thread.join)
+            stack.callback(waiting.clear)
+            work(lambda: reached(len(results)))
+            stack.close()
+            if errors:
+                raise errors[min(errors)]
+            reached(len(tasks))
+        return [results[index] for index in range(len(tasks))]
