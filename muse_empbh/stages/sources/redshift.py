@@ -1,5 +1,6 @@
 """Which redshifts the lines of one object allow."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from muse_empbh.stages.rest_lines import LIGHT_SPEED, REST_LINES, USUAL_PAIRS, l
 
 Array = NDArray[np.float64]
 
+_NAMES = np.array([line.name for line in REST_LINES])
 _LOG_REST = np.log([line.wavelength for line in REST_LINES])
 _SLACK = np.array([line.slack for line in REST_LINES]) / LIGHT_SPEED
 _LEADING = np.array([line.leading for line in REST_LINES])
@@ -90,7 +92,9 @@ class RedshiftFinder:
             lines.take(order[np.sort(np.unique(bins, return_index=True)[1])[:_MOST_LINES]])
         )
         if status in ("secure", "pair"):
-            options = [options[0]._replace(names=_solution(lines, self._at(options[0].z, lines)).names)]
+            options = [
+                options[0]._replace(names=_solutions(lines, self._at(options[0].z, lines)[None])[0].names)
+            ]
         return Redshift(status, options)
 
     def _search(self, lines: Observed) -> Redshift:
@@ -109,9 +113,9 @@ class RedshiftFinder:
 
         def solutions(chosen: NDArray[np.bool_]) -> list[Solution]:
             found: list[Solution] = []
-            for trial in sorted(np.flatnonzero(chosen), key=lambda trial: -matches[trial].sum()):
-                new = _solution(lines, matches[trial])
-                if all(abs(np.log((1 + new.z) / (1 + other.z))) > _SAME_SOLUTION for other in found):
+            trials = matches[chosen]
+            for new in _solutions(lines, trials[np.argsort(-trials.sum(axis=(1, 2)), kind="stable")]):
+                if all(abs(math.log((1 + new.z) / (1 + other.z))) > _SAME_SOLUTION for other in found):
                     found.append(new)
             return sorted(found, key=lambda solution: -solution.z)
 
@@ -157,15 +161,15 @@ class RedshiftFinder:
         return (implied > _MARGIN * np.where(flux > 0, flux, unseen)).sum(axis=1)
 
 
-def _solution(lines: Observed, matches: NDArray[np.bool_]) -> Solution:
-    rows, rest = np.nonzero(matches)
-    shift = np.log(lines.wavelength[rows]) - _LOG_REST[rest]
-    weight = 1 / ((lines.error / lines.wavelength)[rows] ** 2 + (_SLACK[rest] / 2) ** 2 + _VELOCITY_FLOOR**2)
-    mean = weight @ shift / weight.sum()
-    scatter = weight @ (shift - mean) ** 2 / max(len(rows) - 1, 1)
-    names = [""] * len(lines.flux)
-    for row, line in zip(rows, rest, strict=True):
-        names[row] = REST_LINES[line].name
-    return Solution(
-        float(np.expm1(mean)), float(np.exp(mean) * np.sqrt(max(scatter, 1) / weight.sum())), tuple(names)
+def _solutions(lines: Observed, matches: NDArray[np.bool_]) -> list[Solution]:
+    """One for each trial of `RedshiftFinder._match`."""
+    shift = np.log(lines.wavelength)[:, None] - _LOG_REST
+    weight = matches / (
+        (lines.error / lines.wavelength)[:, None] ** 2 + (_SLACK / 2) ** 2 + _VELOCITY_FLOOR**2
     )
+    both, total = (1, 2), weight.sum(axis=(1, 2))
+    mean = (weight * shift).sum(both) / total
+    scatter = (weight * (shift - mean[:, None, None]) ** 2).sum(both) / np.maximum(matches.sum(both) - 1, 1)
+    error = np.exp(mean) * np.sqrt(np.maximum(scatter, 1) / total)
+    names = map(tuple, np.where(matches.any(axis=2), _NAMES[matches.argmax(axis=2)], "").tolist())
+    return list(map(Solution, np.expm1(mean).tolist(), error.tolist(), names))
