@@ -20,6 +20,7 @@ uint64: Any = numba.uint64
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
+    "no_rewrites": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
 }
@@ -44,6 +45,12 @@ def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
     return numba.njit(**bare, **_OPTIONS)(function)
+
+
+def allocating_part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `part` that may make arrays, and so must count references."""
+    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True}
+    return numba.njit(**unwrapped, **_OPTIONS)(function)
 
 
 def _package_of(file: Path) -> Path:

@@ -3,19 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
-from muse_empbh.cube.stacks import CUT_SHORT, Stack
+from muse_empbh.cube.stacks import CUT_SHORT, Stack, pread
 from muse_empbh.errors import InputError
 from muse_empbh.jit import kernel, uint64
 
 Corners = NDArray[np.int64]
 """(boxes, 3): the z, y and x of each box's first voxel. A box may stick out of the array."""
 Shape = tuple[int, int, int]
-
-# A box takes one read for each channel. From Python, those would cost more than all the arithmetic.
-_pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
 
 
 def read_boxes(stack: Stack, corners: Corners, shape: Shape) -> NDArray[Any]:
@@ -50,7 +46,7 @@ def _gather(descriptor: int, offset: int, shape: Shape, item: int, corners: Corn
         count = ((bottom - top - 1) * nx + right - left) * item
         for z in range(max(z0, 0), min(z0 + depth, nz)):
             start = offset + ((z * ny + top) * nx + left) * item
-            if _pread(np.int32(descriptor), span.ctypes.data, np.uintp(count), start) != count:
+            if pread(np.int32(descriptor), span.ctypes.data, np.uintp(count), start) != count:
                 return False
             for y in range(top, bottom):
                 row, first = out[box, z - z0, y - y0, (left - x0) * item :], uint64((y - top) * nx * item)

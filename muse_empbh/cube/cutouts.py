@@ -7,17 +7,20 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from muse_empbh._counting import counting
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.rows import only_rows, runs_of
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
 
 __all__ = ["Box", "map_cutouts"]
 
 R = TypeVar("R")
-_BYTES_PER_VOXEL = 8
+_LEAST_PROGRESS = 1 / 8
+"""Share of the boxes in hand that a round must finish. Failing that, it finishes them all."""
 
 
 class Box(NamedTuple):
@@ -47,49 +50,84 @@ def map_cutouts(
     Voxels outside the cube have no flux and no weight. Only the channels under a box are read. The boxes
     held at one time take at most ``memory`` bytes or a quarter of the run's cap, unless one alone is larger.
     """
-    memory = min(memory, (resources.max_memory or 4 * memory) // 4)
+
+    def call(index: int, flux: Floats, weight: Floats) -> R:
+        return function(index, flux.copy(), weight.copy())
+
+    return lend_cutouts(cube, boxes, call, resources, memory, callers=Resources(threads=1))
+
+
+def lend_cutouts(
+    cube: Cube,
+    boxes: Sequence[Box],
+    function: Callable[[int, Floats, Floats], R],
+    resources: Resources,
+    memory: int,
+    callers: Resources,
+) -> list[R]:
+    """`map_cutouts`, with the calls on the threads of ``callers``, and arrays that are reused after each."""
+    order = sorted(range(len(boxes)), key=lambda index: boxes[index].z)
+    places = np.array([(*boxes[index][:3], *boxes[index].shape) for index in order], np.int64).reshape(-1, 6)
+    sizes, room = 2 * places[:, 3:].prod(axis=1), min(memory, (resources.max_memory or 4 * memory) // 4) // 4
+    store = np.empty(min(sizes.sum(), sizes.max(initial=room)), np.float32)
+    laid_out = _end_to_end(sizes, len(store))
+    starts = laid_out % max(len(store), 1)
+    beyond = (places[:, :3] < 0) | (places[:, :3] + places[:, 3:] > cube.shape)
+
+    def arrays(box: int) -> Floats:
+        return store[starts[box] : starts[box] + sizes[box]].reshape(2, *places[box, 3:])
+
     results: dict[int, R] = {}
     with counting(len(boxes)) as reached:
-        for batch in _batches(boxes, memory):
-            arrays = _gather(cube, [boxes[index] for index in batch], resources)
-            # On one thread: work on small arrays holds the GIL, and is slower when threads fight over it.
-            results |= {index: function(index, *array) for index, array in zip(batch, arrays, strict=True)}
-            del arrays
+        for held, new, finished, channels in _rounds(places, laid_out, sizes, len(store), cube.shape[0]):
+            resources.map(lambda box: arrays(box).fill(0), [box for box in new if beyond[box].any()])
+            _gather(cube, places[held], starts[held], store, channels, resources)
+            found = callers.map(lambda box: function(order[box], *arrays(box)), finished)
+            results |= {order[box]: result for box, result in zip(finished, found, strict=True)}
             reached(len(results))
     return [results[index] for index in range(len(boxes))]
 
 
-def _batches(boxes: Sequence[Box], memory: int) -> Iterator[list[int]]:
-    """Boxes that are neighbours in wavelength, so that together the batches read the cube about once."""
-    batch: list[int] = []
-    held = 0
-    for index in sorted(range(len(boxes)), key=lambda index: boxes[index].z):
-        nz, ny, nx = boxes[index].shape
-        size = _BYTES_PER_VOXEL * nz * ny * nx
-        if batch and held + size > memory:
-            yield batch
-            batch, held = [], 0
-        batch.append(index)
-        held += size
-    if batch:
-        yield batch
+def _end_to_end(sizes: NDArray[np.int64], room: int) -> NDArray[np.int64]:
+    """Where each box starts in a store that is used over and over, counted on from one use to the next."""
+    starts, end = np.empty_like(sizes), 0
+    for box, size in enumerate(sizes.tolist()):
+        starts[box] = end if end % room + size <= room else end + -end % room
+        end = starts[box] + size
+    return starts
 
 
-def _gather(cube: Cube, boxes: list[Box], resources: Resources) -> list[Floats]:
-    """For each box, flux and weight as one array of shape (2, *box.shape)."""
-    places = np.array([(*box[:3], *box.shape) for box in boxes], np.int64)
-    # One allocation, which the system hands over in large pages: small ones would cost more than the copy.
-    starts = np.r_[0, np.cumsum(2 * places[:, 3:].prod(axis=1))]
-    store = np.zeros(starts[-1], np.float32)
-    needed = np.zeros(cube.shape[0], bool)
-    for box in boxes:
-        needed[max(box.z, 0) : max(box.z + box.shape[0], 0)] = True
-    runs = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2).tolist()
+def _rounds(
+    places: NDArray[np.int64], laid_out: NDArray[np.int64], sizes: NDArray[np.int64], room: int, nz: int
+) -> Iterator[tuple[slice, range, range, range]]:
+    """The boxes in hand, the new ones among them, those that will be whole, and the channels to read.
+
+    A round reads as far as the first box that has no room yet, so that no channel need be read twice.
+    """
+    first = end = reached = 0
+    while first < len(places):
+        known, end = end, int(np.searchsorted(laid_out + sizes, laid_out[first] + room, "right"))
+        horizon = min(max(places[end, 0], reached), nz) if end < len(places) else nz
+        last = np.maximum.accumulate(places[first:end, 0] + places[first:end, 3]).clip(max=nz)
+        whole = first + int(np.searchsorted(last, horizon, "right"))
+        if whole - first < _LEAST_PROGRESS * (end - first):
+            whole, horizon = end, nz
+        yield slice(first, end), range(known, end), range(first, whole), range(reached, horizon)
+        first, reached = whole, horizon if whole < end else 0
+
+
+def _gather(
+    cube: Cube, places: np.ndarray, starts: np.ndarray, store: Floats, channels: range, resources: Resources
+) -> None:
+    """Copy these channels of the boxes into the store."""
+    needed = np.zeros(cube.shape[:2], bool)
+    for z, y, _, depth, height, _ in places.tolist():
+        needed[
+            max(z, channels.start) : max(min(z + depth, channels.stop), 0), max(y, 0) : max(y + height, 0)
+        ] = True
+    runs = runs_of(np.logical_or.reduce(needed, axis=1)).tolist()
     blocks = [block for run in runs for block in channel_ranges(cube, resources, *run)]
-    map_blocks(cube, partial(_copy, places, starts, store), resources, blocks)
-    return [
-        part.reshape(2, *box.shape) for box, part in zip(boxes, np.split(store, starts[1:-1]), strict=True)
-    ]
+    map_blocks(only_rows(cube, needed), partial(_copy, places, starts, store), resources, blocks)
 
 
 @kernel

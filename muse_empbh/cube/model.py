@@ -17,6 +17,30 @@ __all__ = ["FSF", "BlockFunction", "Cube", "Floats"]
 Floats = NDArray[np.float32]
 BlockFunction = Callable[[int, Floats, Floats], None]
 """``function(first_channel, flux, weight)``: fills or alters two (channels, ny, nx) arrays in place."""
+Spans = NDArray[np.intp]
+"""(spans, 2): the first spaxel and the end of runs of whole rows, as indices into a flat plane."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowWise:
+    """A `BlockFunction` that can keep to some rows. So can a cube, if all of its block functions can."""
+
+    on_spans: Callable[[int, Floats, Floats, Spans], None]
+    """What it leaves outside the spans means nothing."""
+    needs: NDArray[np.bool_] | bool = False
+    """(ny,): rows that must be among them."""
+
+    def __call__(self, start: int, flux: Floats, weight: Floats) -> None:
+        self.on_spans(start, flux, weight, np.array([[0, flux.shape[1] * flux.shape[2]]], np.intp))
+
+    def then(self, other: RowWise) -> RowWise:
+        """The two in turn."""
+
+        def both(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
+            self.on_spans(start, flux, weight, spans)
+            other.on_spans(start, flux, weight, spans)
+
+        return RowWise(both, self.needs | other.needs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +113,8 @@ class Cube:
 
     def then(self, alter: BlockFunction) -> Cube:
         """This cube with ``alter`` applied to every block as it is read."""
+        if isinstance(self.read_into, RowWise) and isinstance(alter, RowWise):
+            return replace(self, read_into=self.read_into.then(alter))
 
         def read_into(start: int, flux: Floats, weight: Floats) -> None:
             self.read_into(start, flux, weight)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
@@ -20,6 +21,8 @@ from muse_empbh.errors import InputError
 __all__ = ["OpenFile", "Stack"]
 
 CUT_SHORT = "The cube's file was cut short while it was being read. Run again."
+pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+"""The system's positioned read, for kernels. From Python, short reads cost more than the arithmetic."""
 
 
 class OpenFile:
@@ -117,9 +120,13 @@ class Stack:
                 values[stored == self.blank] = np.nan
         return values
 
+    def holds_floats(self, factor: float) -> bool:
+        """Whether the stored numbers are the values times ``factor``, as float32 of either byte order."""
+        return self._unscaled and factor == 1 and self.dtype.kind == "f" and self.dtype.itemsize == 4
+
     def read_floats(self, start: int, out: Floats, factor: float) -> bool:
         """Put the values times ``factor`` in ``out``, and say whether their bytes are still to be swapped."""
-        if self._unscaled and factor == 1 and self.dtype.kind == "f" and self.dtype.itemsize == 4:
+        if self.holds_floats(factor):
             self.fill(start, out.view(self.dtype))
             return not self.dtype.isnative
         for first, part in self._parts(out):

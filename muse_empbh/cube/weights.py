@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.contents import Contents, Uncertainty
-from muse_empbh.cube.model import BlockFunction
+from muse_empbh.cube.model import BlockFunction, RowWise
 from muse_empbh.cube.parameters import LoadParameters, VarianceKind
 from muse_empbh.cube.refusals import RemediableError, setting
 from muse_empbh.cube.units import choose_scale, variance_factor
@@ -82,7 +82,8 @@ def weigh(
         to_flux, sigma = _stated_noise(stated, sample.stated, sample.scatter, unit, params, notes)
         factor, unit = choose_scale(unit, sigma, notes)
         to_scaled = float(f"{to_flux * factor ** _POWERS[stated.kind]:.12g}")
-        return VoxelReader(contents, spaxels, factor, to_scaled, sigma * factor, params.zero_padding), unit
+        reader = VoxelReader(contents, spaxels, factor, to_scaled, sigma * factor, params.zero_padding)
+        return RowWise(reader.on_spans), unit
 
     if sample.scatter is None:
         raise InputError(

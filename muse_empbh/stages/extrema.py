@@ -14,6 +14,8 @@ from muse_empbh.errors import InputError
 from muse_empbh.jit import kernel, part, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics import loops
+from muse_empbh.stages._numerics.plain_code import LANES
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores, Summary
 
@@ -74,8 +76,8 @@ def find_extrema(
     def search(first: int, planes: Planes) -> Peaks:
         score, template = planes
         most = max(len(score) - 2, 0) * ((ny + 1) // 2) * ((nx + 1) // 2)
-        places, words = np.empty((3, most), np.int16), np.zeros(ny * nx // 8 + 1, np.uint64)
-        count = _find_peaks(score.reshape(len(score), ny * nx), nx, words, words.view(np.uint8), places)
+        places = np.empty((3, most), np.int16)
+        count = _find_peaks(score.ravel(), ny, nx, places)
         z, y, x = places[:, :count].copy()
         return Peaks(score[z, y, x], x, y, (z + first).astype(np.int16), template[z, y, x])
 
@@ -137,33 +139,28 @@ def _count_valid(scores: Floats, counts: np.ndarray) -> None:
 
 
 @kernel
-def _find_peaks(scores: Floats, nx: int, words: np.ndarray, hopeful: np.ndarray, peaks: np.ndarray) -> int:
-    """Put in ``peaks`` the (z, y, x) of those in all flat planes but the first and the last, and count them.
-
-    ``hopeful`` is room for a byte for each spaxel, and ``words`` the same bytes eight at a time.
-    """
-    size, count = scores.shape[1], 0
-    ny, one, down = size // nx, uint64(1), uint64(nx)
-    for z in range(1, len(scores) - 1):
-        earlier, flat, later = scores[z - 1], scores[z], scores[z + 1]
-        # A vectorised test against ten neighbours leaves about one voxel in a hundred for the full one.
-        for i in range(uint64(size)):
-            hopeful[i] = (flat[i] > earlier[i]) & (flat[i] >= later[i])
-        for i in range(uint64(max(size - 2 * nx - 2, 0))):
-            row, below = i + down, i + down + down
-            ahead = max(max(flat[i], flat[i + one]), max(flat[i + one + one], flat[row]))
-            behind = max(
-                max(flat[row + one + one], flat[below]), max(flat[below + one], flat[below + one + one])
-            )
-            hopeful[row + one] &= (flat[row + one] > ahead) & (flat[row + one] >= behind)
-        for y in range(ny):  # at the ends of a row, that test looked at the next row
-            hopeful[y * nx] = hopeful[y * nx + nx - 1] = 1
-
-        for word in range(len(words)):
-            for k in range(8 * word, 8 * word + 8 * (words[word] != 0)):
-                if hopeful[uint64(k)] and _is_peak(earlier, flat, later, k // nx, k % nx, ny, nx):
-                    peaks[0, count], peaks[1, count], peaks[2, count] = z, k // nx, k % nx
-                    count += 1
+def _find_peaks(scores: Floats, ny: int, nx: int, peaks: np.ndarray) -> int:
+    """Put in ``peaks`` the (z, y, x) of those in all planes but the first and the last, and count them."""
+    size, count = ny * nx, 0
+    for z in range(1, len(scores) // size - 1):
+        earlier, flat, later = scores[(z - 1) * size :], scores[z * size :], scores[(z + 1) * size :]
+        for y in range(ny):
+            for left in range(0, nx, LANES):
+                # A vectorised test leaves one voxel in a hundred for the full one, and the field's edge.
+                first, last = z * size + y * nx + left, min(LANES, nx - left) - 1
+                hopeful = -1
+                if 0 < y < ny - 1 and first + LANES + size <= len(scores):
+                    hopeful = (
+                        loops.hopeful_peaks(scores, first, nx, size)
+                        | (left == 0)
+                        | (left + last == nx - 1) << last
+                    )
+                hopeful &= (2 << last) - 1
+                while hopeful:
+                    x, hopeful = left + loops.lowest_bit(hopeful), hopeful & (hopeful - 1)
+                    if _is_peak(earlier, flat, later, y, x, ny, nx):
+                        peaks[0, count], peaks[1, count], peaks[2, count] = z, y, x
+                        count += 1
     return count
 
 
@@ -171,6 +168,8 @@ def _find_peaks(scores: Floats, nx: int, words: np.ndarray, hopeful: np.ndarray,
 def _is_peak(earlier: Floats, flat: Floats, later: Floats, y: int, x: int, ny: int, nx: int) -> bool:
     own = uint64(y * nx + x)
     value, is_peak = flat[own], True
+    if not (value > earlier[own] and value >= later[own]):
+        return False
     for v in range(max(y - 1, 0), min(y + 2, ny)):
         for u in range(max(x - 1, 0), min(x + 2, nx)):
             j = uint64(v * nx + u)

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
-from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
+from muse_empbh.cube.rows import in_few_rows, rows_with
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import scratch_array
-from muse_empbh.stages._numerics.robust import evenly, row_median, spread
+from muse_empbh.stages._numerics.algebra import median
+from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Summary, Variance
 
@@ -109,21 +111,28 @@ def model_variance(
         bin_of = np.arange(nz) * max(1, round(nz / _BIN_CHANNELS)) // nz
         levels = _mean_levels(cube, survey, bin_of, ceiling, resources)
 
-    def correct(start: int, flux: Floats, weight: Floats) -> None:
-        typical = _typical(weight, survey.spaxels, survey.level)
-        _reweigh(
-            weight, typical, levels, bin_of[start:], ceiling, np.float32(trust), np.float32(params.lowest)
+    def correct(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
+        typical, terms = (
+            _typical(weight, survey.spaxels, survey.level),
+            np.array([trust, params.lowest], np.float32),
         )
+        _reweigh(weight.reshape(len(weight), -1), spans, typical, levels, bin_of[start:], ceiling, *terms)
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
-    return Variance(correct, summary)
+    return Variance(RowWise(correct, rows_with(survey.spaxels, cube.shape)), summary)
 
 
+@kernel
 def _typical(weight: Floats, spaxels: NDArray[np.intp], level: Floats) -> Floats:
     """Each channel's median variance over ``level``. NaN where those spaxels have no data."""
-    sample = weight.reshape(len(weight), -1)[:, spaxels] * level[spaxels]
-    sample[~(sample > 0)] = np.nan
-    return (1 / row_median(sample)).astype(np.float32)
+    typical, sample = np.empty(len(weight), np.float32), np.empty(len(spaxels))
+    for z in range(len(weight)):
+        plane, count = weight[z].reshape(-1), 0
+        for spaxel in spaxels:
+            sample[count] = plane[spaxel] * level[spaxel]
+            count += sample[count] > 0
+        typical[z] = 1 / median(sample[:count]) if count else np.nan
+    return typical
 
 
 def _survey(cube: Cube, resources: Resources) -> _Survey:
@@ -135,8 +144,8 @@ def _survey(cube: Cube, resources: Resources) -> _Survey:
         for z in group:
             weight = cube.read(z, z + 1)[1].ravel()
             if len(valid := np.flatnonzero(weight)):
-                median = np.median(weight[evenly(valid, _TESTED_SPAXELS)])
-                log = np.log(median / np.where(weight > 0, weight, median))
+                usual = np.median(weight[evenly(valid, _TESTED_SPAXELS)])
+                log = np.log(usual / np.where(weight > 0, weight, usual))
                 for row, term in zip(total, (weight > 0, log, log * log), strict=True):
                     row += term
         return total
@@ -146,7 +155,8 @@ def _survey(cube: Cube, resources: Resources) -> _Survey:
     mean, square = first / np.maximum(count, 1), second / np.maximum(count, 1)
     # A spaxel that the sample missed has no model, and keeps its STAT.
     level = np.where(count > 0, np.exp(mean), np.float32(np.nan))
-    spaxels = evenly(known, _SAMPLED_SPAXELS) if len(known) else np.zeros(1, np.intp)
+    known = in_few_rows(known, nx, _SAMPLED_SPAXELS) if len(known) else np.zeros(1, np.intp)
+    spaxels = evenly(known, _SAMPLED_SPAXELS)
     return _Survey(channels, spaxels, level, np.sqrt(np.maximum(square - mean**2, 0)))
 
 
@@ -155,7 +165,7 @@ def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
     pairs = []
     for z in survey.channels[survey.channels < cube.shape[0] - 2] if len(spaxels) else ():
         # Two channels apart, the continuum is the same and the noise no longer correlated.
-        flux, weight = (block[::2] for block in cube.read(z, z + 3))
+        flux, weight = (block[::2].copy() for block in cube.read(z, z + 3))
         typical = _typical(weight, survey.spaxels, survey.level)
         flux, weight = (block.reshape(2, -1)[:, spaxels] for block in (flux, weight))
         model = typical[:, None] * survey.level[spaxels]
@@ -223,6 +233,7 @@ def _accumulate(weight: Floats, typical: Floats, cap: Floats, total: Floats, cou
 @kernel
 def _reweigh(
     weight: Floats,
+    spans: Spans,
     typical: Floats,
     levels: Floats,
     bins: np.ndarray,
@@ -233,14 +244,18 @@ def _reweigh(
     """A STAT beyond its ceiling is kept: it marks a bright line, or a cosmic ray in one exposure."""
     one = np.float32(1)
     for z in range(len(weight)):
-        w, level, scale = weight[z].reshape(-1), levels[bins[z]], typical[z]
-        for i in range(uint64(len(w) if trust < one else 0)):
-            ratio = w[i] * scale * level[i]  # the model over STAT. Where it is NaN, every comparison fails
-            drawn = trust + (one - trust) * ratio
-            w[i] /= drawn if ratio * ceiling[i] > one else one
-        too_low = np.int32(0)
-        for i in range(uint64(len(w))):
-            too_low |= np.int32(w[i] * scale * level[i] * lowest > one)
-        for i in range(uint64(len(w) if too_low else 0)):
-            if w[i] * scale * level[i] * lowest > one:
-                w[i] = one / (scale * level[i])
+        for span in range(len(spans)):
+            first, end, scale = spans[span, 0], spans[span, 1], typical[z]
+            w, level, highest = weight[z, first:end], levels[bins[z], first:], ceiling[first:]
+            for i in range(uint64(len(w) if trust < one else 0)):
+                ratio = (
+                    w[i] * scale * level[i]
+                )  # the model over STAT. Where it is NaN, every comparison fails
+                drawn = trust + (one - trust) * ratio
+                w[i] /= drawn if ratio * highest[i] > one else one
+            too_low = np.int32(0)
+            for i in range(uint64(len(w))):
+                too_low |= np.int32(w[i] * scale * level[i] * lowest > one)
+            for i in range(uint64(len(w) if too_low else 0)):
+                if w[i] * scale * level[i] * lowest > one:
+                    w[i] = one / (scale * level[i])

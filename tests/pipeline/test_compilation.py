@@ -18,9 +18,9 @@ def test_a_helper_hands_its_kernels_over_through_the_cache(tmp_path):
     program = """
 from muse_empbh.pipeline import compilation
 from muse_empbh.resources import Resources
-compilation._take_share = lambda claims, jobs: None  # in this process only, which leaves the helper all
+compilation._take_share = lambda *_: None  # in this process only, which leaves the helper all
 compilation.compile_stages(["extrema"], Resources(threads=2))
-kernel, signature = compilation._jobs(["extrema"])[-1]
+_, kernel, signature = compilation._jobs(["extrema"])[-1]
 kernel.compile(signature)
 print(kernel.stats.cache_hits.total(), kernel.stats.cache_misses.total())
 """
@@ -38,4 +38,4 @@ def test_the_kernels_are_compiled_even_if_no_helper_can_start(monkeypatch, tmp_p
     monkeypatch.setattr(compilation, "KERNELS", tmp_path / "kernels.json")
     monkeypatch.setattr(sys, "executable", str(tmp_path / "no python"))
     compilation.compile_stages(["own"], Resources(threads=2))
-    assert [len(kernel.signatures) for kernel, _ in compilation._jobs(["own"])] == [1, 1]
+    assert [len(job.kernel.signatures) for job in compilation._jobs(["own"])] == [1, 1]

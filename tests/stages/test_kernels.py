@@ -9,6 +9,7 @@ from muse_empbh.stages import continuum, extrema, noise
 from muse_empbh.stages.nuisance import cells, spikes
 
 SHAPE = (4, 37, 41)  # more spaxels than a strip, and no whole number of cells
+ALL_ROWS = np.array([[0, 5], [5, SHAPE[1]]]) * SHAPE[2]
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def test_the_continuum_is_subtracted_linearly_between_its_knots(block, rng):
     sky = np.float32([0, 1, 2, 3])
     fit = make_interp_spline(range(3), knots, k=1)(position) + sky[:, None, None]
     expected = (flux - fit) * (weight > 0)
-    continuum._subtract(flux, weight, knots, position, sky)
+    continuum._subtract(flux, weight, ALL_ROWS, knots, position, sky)
     np.testing.assert_allclose(flux, expected, atol=1e-5)
 
 
@@ -68,7 +69,7 @@ def test_the_weights_are_rescaled_and_decoupled(block, rng):
     )
     change = np.clip(slope * np.clip(flux - offset, -reach * depth, reach * depth), -0.5, 1)
     expected = (flux - bias * depth**2) * (weight > 0), weight * factor * scale * (1 + change)
-    noise._correct(flux, weight, by_channel, by_spaxel)
+    noise._correct(flux, weight, ALL_ROWS, by_channel, by_spaxel)
     np.testing.assert_allclose([flux, weight], expected, atol=1e-5)
 
 

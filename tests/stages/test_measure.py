@@ -9,14 +9,14 @@ from scipy.optimize import approx_fprime, least_squares
 from scipy.signal import fftconvolve
 
 from muse_empbh.cube import from_arrays
+from muse_empbh.jit import kernel
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
 from muse_empbh.stages._numerics.discs import disc_profile
 from muse_empbh.stages.flags import LineFlag
-from muse_empbh.stages.measure import COLUMNS, measure_lines, models, surroundings
-from muse_empbh.stages.measure.voxels import Voxels
+from muse_empbh.stages.measure import COLUMNS, measure_lines, models, surroundings, voxels
 from muse_empbh.stages.products import Background, Noise
 
 
@@ -223,20 +223,30 @@ def test_rows_anywhere_in_a_hostile_field_are_measured_or_flagged():
     assert all(found["FLAGS"][np.isnan(found["FLUX"])] & LineFlag.POOR_FIT)
 
 
+@kernel
+def collapsed(box, profile, line, quiet):
+    return voxels.extract(box, profile), voxels.collapse(box, line, quiet, 2, 6)
+
+
+@kernel
+def fitted(kind, data, weight, parameters):
+    return models.fit_profile(kind, data, weight, parameters)
+
+
 def test_the_collapsing_kernels_agree_with_weighted_least_squares():
     rng = np.random.default_rng(4)
     flux, weight = rng.uniform(0.5, 2, (2, 30, 50)).astype(np.float32) * (rng.random((30, 50)) > 0.1)
     used, profile = np.arange(50) < 45, rng.random(50)
-    voxels = Voxels(flux, weight, used)
-    spectrum, information, seen = voxels.extract(profile)
+    line, quiet = rng.random(30) * (np.arange(30) < 10), np.arange(30) >= 10
+    box = voxels.Voxels(flux, weight, used.astype(np.float32))
+    (spectrum, information, seen), (image, image_weight, summed, _) = collapsed(box, profile, line, quiet)
     (slope, _), covariance = np.polyfit(profile, flux[7], 1, w=np.sqrt(weight[7] * used), cov="unscaled")
     assert (spectrum[7], information[7]) == pytest.approx((slope, 1 / covariance[0, 0]), rel=1e-5)
     np.testing.assert_allclose(seen, (weight > 0) @ profile)
 
-    line, quiet = rng.random(30) * (np.arange(30) < 10), np.arange(30) >= 10
-    image, image_weight = voxels.narrow_band(line, quiet)
     above = flux[:, 3] - np.average(flux[quiet, 3], weights=weight[quiet, 3])
     assert image[3] == pytest.approx(line * weight[:, 3] @ above / (line**2 @ weight[:, 3]), rel=1e-4)
+    assert summed[3] == pytest.approx(above[2:6] @ (weight[2:6, 3] > 0), rel=1e-4)
     np.testing.assert_array_equal(image_weight > 0, used)
 
 
@@ -272,16 +282,33 @@ MOFFAT = np.array([60, 7.3, 6.8, 0.7, 0.35, 0.2, -0.1, 0.0])
 def test_the_fitting_kernel_agrees_with_scipy(kind, model, true):
     data = model(true) + np.random.default_rng(2).normal(size=len(model(true)))
     start, n = true * 1.1, len(true)
-    prior, bounds = np.diag(np.arange(n, dtype=float)), np.outer([-np.inf, np.inf], np.ones(n))
-    fit = models.fit_profile(kind, data, np.ones(len(data)), start, prior, bounds)
-    expected = least_squares(lambda p: np.r_[model(p) - data, np.sqrt(prior) @ (p - start)], start).x
+    sigma, root = np.r_[np.inf, np.arange(1, n) ** -0.5], np.diag(np.sqrt(np.arange(n)))
+    if kind == models.MOFFAT:
+        root[4, 3] = models.WINGS_PER_SIZE * root[4, 4]
+    fit = fitted(kind, data, np.ones(len(data)), np.c_[start, [-np.inf] * n, [np.inf] * n, sigma])
+    expected = least_squares(lambda p: np.r_[model(p) - data, root @ (p - start)], start).x
+    assert fit.determined
+    np.testing.assert_allclose(
+        fit.influence, np.linalg.solve(fit.jacobian @ fit.jacobian.T + root.T @ root, fit.jacobian), atol=1e-9
+    )
     assert np.all(np.abs(fit.values - expected) < 0.1 * np.linalg.norm(fit.influence, axis=1))
     np.testing.assert_allclose(fit.jacobian.T, approx_fprime(fit.values, model, 1e-7), atol=1e-3)
 
 
+def test_a_fit_says_when_it_ends_on_a_bound_or_has_no_data():
+    data, parameters = (
+        gaussian([30, 24, 0.8]),
+        np.array([[30, 0, 99, np.inf], [21, 19, 22, 9], [0.8, 0, 2, 9]]),
+    )
+    fit = fitted(models.GAUSSIAN, data, np.ones(41), parameters)
+    assert (fit.values[1], fit.at_bound.tolist(), fit.determined) == (22, [False, True, False], True)
+    assert not fitted(models.GAUSSIAN, data, np.zeros(41), parameters).determined
+    assert not fitted(models.GAUSSIAN, data * np.nan, np.ones(41), parameters).determined
+
+
 def test_the_moffat_integral():
     centred = np.r_[1, 150, 150, MOFFAT[3:]]
-    assert models.moffat_total(centred) == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
+    assert models.moffat_total.py_func(centred) == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
 
 
 @pytest.mark.parametrize("scale", [0.7, 3.0])

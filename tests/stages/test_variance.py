@@ -92,5 +92,8 @@ def test_the_kernels_equal_numpy(trust):
     model = typical[:, None] * levels[bins]
     expected = np.where(stated < ceiling * model, model + trust * (stated - model), stated)
     expected = np.where(expected < 0.2 * model, model, expected)
-    module._reweigh(weight, typical, levels, bins, ceiling, np.float32(trust), np.float32(0.2))
+    spans = np.array([[0, 37], [37, 185]])
+    module._reweigh(
+        weight.reshape(4, -1), spans, typical, levels, bins, ceiling, np.float32(trust), np.float32(0.2)
+    )
     np.testing.assert_allclose(weight.reshape(4, -1), np.nan_to_num(1 / expected), rtol=1e-4)

@@ -1,6 +1,7 @@
 """Whole spectra at thousands of places, weighted as a compact source is, from one pass over the cube."""
 
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,9 @@ from muse_empbh.cube.blocks import CACHED_VOXELS, channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.convolve import filter_into, fold, plane_work
+from muse_empbh.stages._numerics import loops
+from muse_empbh.stages._numerics.convolve import fold
+from muse_empbh.stages._numerics.plain_code import RUN
 from muse_empbh.stages._numerics.profiles import mirror, spatial_profiles, spatial_variance
 
 APERTURE = 1.2
@@ -27,25 +30,24 @@ class Apertures:
         fwhm, beta = np.median(cube.fsf.fwhm, axis=0) / cube.pixel_scale, np.median(cube.fsf.beta, axis=0)
         profiles, self._which = spatial_profiles(APERTURE * fwhm, beta)
         profiles = [profile[: max(cube.shape[1:])] for profile in profiles]
-        self._cube, self._taps = cube, [(fold(profile), fold(profile**2)) for profile in profiles]
+        self._cube, self._lengths = cube, np.array([len(profile) for profile in profiles])
+        self._taps = np.zeros((len(profiles), 2, self._lengths.max()), np.float32)
+        for taps, profile in zip(self._taps, profiles, strict=True):
+            taps[:, : len(profile)] = fold(profile), fold(profile**2)
         self._variance = np.array([spatial_variance(mirror(p), correlation) for p in profiles])[self._which]
-        self._longest, self._caught = max(map(len, profiles)), np.empty(len(fwhm))
+        self._caught = np.empty(len(fwhm))
         for index, profile in enumerate(profiles):
             channels = self._which == index
             self._caught[channels] = _caught(mirror(profile), fwhm[channels].mean(), beta[channels].mean())
 
     def spectra(self, y: np.ndarray, x: np.ndarray, resources: Resources) -> NDArray[np.uint32]:
         """(places, nz), for `unpack`: the S/N of each channel, and the inverse error of a point's flux."""
-        cube, y, x = self._cube, y.astype(np.intp), x.astype(np.intp)
+        cube, places = self._cube, _Places.of(y, x)
         packed = np.empty((len(y), cube.shape[0]), np.uint32)
 
         def sample(start: int, flux: Floats, weight: Floats) -> None:
-            flux *= weight
-            work = plane_work(flux.shape[1:], self._longest)
-            for z in range(len(flux)):
-                for image, taps in zip((flux[z], weight[z]), self._taps[self._which[start + z]], strict=True):
-                    filter_into(image, taps, *work, image)
-            _pack(flux, weight, y, x, self._variance[start:], self._caught[start:], start, packed)
+            sums = self._sums(start, flux, weight, places)
+            _pack(sums, places.order, self._variance[start:], self._caught[start:], start, packed)
 
         voxels = max(
             _FEWEST_CHANNELS * math.prod(cube.shape[1:]) if not resources.max_memory else 0, CACHED_VOXELS
@@ -55,12 +57,28 @@ class Apertures:
 
     def flux(self, image: Floats, channel: int, y: np.ndarray, x: np.ndarray) -> Floats:
         """The flux of a point source at each place in an image, which is zero where it has no data."""
-        taps, work = self._taps[self._which[channel]], plane_work(image.shape, self._longest)
-        planes = np.array([image, image != 0], np.float32)
-        for plane, own in zip(planes, taps, strict=True):
-            filter_into(plane, own, *work, plane)
-        signal, weight = planes[:, y, x]
-        return signal / np.where(weight > 0, weight * np.float32(self._caught[channel]), np.inf)
+        places, (values, valid) = _Places.of(y, x), np.array([[image], [image != 0]], np.float32)
+        [[signal, weight]], flux = self._sums(channel, values, valid, places), np.empty(len(y), np.float32)
+        flux[places.order] = signal / np.where(weight > 0, weight * np.float32(self._caught[channel]), np.inf)
+        return flux
+
+    def _sums(self, start: int, flux: Floats, weight: Floats, places: "_Places") -> Floats:
+        sums = np.empty((len(flux), 2, len(places.y)), np.float32)
+        _weigh_places(flux, weight, self._taps, self._lengths, self._which[start:], places.y, places.x, sums)
+        return sums
+
+
+class _Places(NamedTuple):
+    """Row by row, with the index that each had."""
+
+    y: NDArray[np.intp]
+    x: NDArray[np.intp]
+    order: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, y: np.ndarray, x: np.ndarray) -> Self:
+        order = np.argsort(y, kind="stable")
+        return cls(np.asarray(y, np.intp)[order], np.asarray(x, np.intp)[order], order)
 
 
 def _caught(taps: NDArray[np.float64], fwhm: float, beta: float) -> float:
@@ -71,25 +89,62 @@ def _caught(taps: NDArray[np.float64], fwhm: float, beta: float) -> float:
 
 
 @kernel
-def _pack(
-    signal: Floats,
+def _weigh_places(
+    flux: Floats,
     weight: Floats,
-    y: np.ndarray,
-    x: np.ndarray,
-    variance: np.ndarray,
-    caught: np.ndarray,
-    start: int,
-    packed: np.ndarray,
+    taps: Floats,
+    lengths: np.ndarray,
+    which: np.ndarray,
+    ys: np.ndarray,
+    xs: np.ndarray,
+    sums: Floats,
 ) -> None:
-    """Keep the upper half of each float: all its range, and a precision of 0.4 %."""
-    pair = np.empty(2, np.float32)
-    bits = pair.view(np.uint32)
-    for place in range(len(y)):
-        for z in range(len(signal)):
-            root = math.sqrt(max(weight[z, y[place], x[place]], 0) * variance[z])
-            pair[0] = signal[z, y[place], x[place]] / root if root > 0 else 0
-            pair[1] = root * caught[z] / variance[z]
-            packed[place, start + z] = ((bits[0] + 0x8000) & 0xFFFF0000) | ((bits[1] + 0x8000) >> 16)
+    """Σ k w flux and Σ k² w as (channels, 2, places). Rows are filtered along y, but only places along x."""
+    (nz, ny, nx), margin = flux.shape, taps.shape[2]
+    padded = np.zeros((2, (ny + 2 * margin) * nx + RUN), np.float32)
+    rows = np.zeros((2, nx + 2 * margin + RUN), np.float32)
+    for z in range(nz):
+        own, length, place, copied = taps[which[z]], lengths[which[z]], 0, 0
+        while place < len(ys):
+            y = ys[place]
+            # Just before they are needed, so that the rows are still in the cache.
+            for v in range(max(copied, y - length + 1), min(y + length, ny)):
+                signal, total = padded[0, (margin + v) * nx :], padded[1, (margin + v) * nx :]
+                for i in range(uint64(nx)):
+                    signal[i], total[i] = flux[z, v, i] * weight[z, v, i], weight[z, v, i]
+            copied = y + length
+            for kind in range(2):
+                loops.symmetric_filter(
+                    padded[kind], (margin + y) * nx, nx, own[kind], length, rows[kind, margin:], nx
+                )
+                for i in range(uint64(margin)):
+                    rows[kind, uint64(margin + nx) + i] = 0
+            while place < len(ys) and ys[place] == y:
+                centre, first, second = uint64(margin + xs[place]), np.float32(0), np.float32(0)
+                for j in range(uint64(length)):
+                    first += own[0, j] * (rows[0, centre + j] + rows[0, centre - j])
+                    second += own[1, j] * (rows[1, centre + j] + rows[1, centre - j])
+                sums[z, 0, place], sums[z, 1, place] = first, second
+                place += 1
+
+
+@kernel
+def _pack(
+    sums: Floats, order: np.ndarray, variance: np.ndarray, caught: np.ndarray, start: int, packed: np.ndarray
+) -> None:
+    """Keep the upper half of each float: all its range, and a precision of 0.4 %. Overwrites ``sums``."""
+    bits = sums.view(np.uint32)
+    for z in range(len(sums)):
+        signal, weight = sums[z, 0], sums[z, 1]
+        factor, precision = np.float32(variance[z]), np.float32(caught[z] / variance[z])
+        for k in range(uint64(len(order))):
+            root = np.sqrt(weight[k] * factor)
+            ratio = signal[k] / root
+            signal[k], weight[k] = ratio if root > 0 else np.float32(0), root * precision
+    for k in range(uint64(len(order))):
+        spectrum = packed[order[k], start:]
+        for z in range(uint64(len(sums))):
+            spectrum[z] = ((bits[z, 0, k] + 0x8000) & 0xFFFF0000) | ((bits[z, 1, k] + 0x8000) >> 16)
 
 
 @kernel

@@ -5,7 +5,7 @@ import numpy as np
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics import loops
-from muse_empbh.stages._numerics.loops import RUN
+from muse_empbh.stages._numerics.plain_code import RUN
 
 
 def fold(profile: np.ndarray) -> Floats:
@@ -26,9 +26,8 @@ def gaussian_taps(fwhm: float, power: int = 1) -> Floats:
 
 
 @kernel
-def filter_into(image: Floats, taps: Floats, margin: int, work: Floats, out: Floats) -> None:
-    """`filter_plane`, with the ``margin`` and ``work`` of `plane_work`. ``out`` may be ``image``."""
-    ny, nx = image.shape
+def _filter_into(image: Floats, taps: Floats, work: Floats, out: Floats) -> None:
+    (ny, nx), margin = image.shape, len(taps)
     width = nx + margin
     first, count = (margin + 1) * width, ny * width
     padded, across, result = work[0], work[1], work[2]
@@ -36,35 +35,29 @@ def filter_into(image: Floats, taps: Floats, margin: int, work: Floats, out: Flo
         row = padded[first + y * width :]
         for x in range(uint64(nx)):
             row[x] = image[y, x]
-    loops.symmetric_filter(padded, first, 1, taps, across[first:], count)
+    loops.symmetric_filter(padded, first, 1, taps, len(taps), across[first:], count)
     for i in range(RUN):  # what the last run wrote past the image
         across[first + count + i] = 0
-    loops.symmetric_filter(across, first, width, taps, result, count)
+    loops.symmetric_filter(across, first, width, taps, len(taps), result, count)
     for y in range(ny):
         row = result[y * width :]
         for x in range(uint64(nx)):
             out[y, x] = row[x]
 
 
-def plane_work(shape: tuple[int, ...], taps: int) -> tuple[int, Floats]:
-    """Room to filter any number of images of one shape, with at most this many taps."""
-    return taps, np.zeros((3, (shape[0] + 2 * taps + 2) * (shape[1] + taps) + RUN), np.float32)
-
-
 def filter_plane(image: Floats, taps: Floats) -> Floats:
     """The image filtered along both axes, with zeros beyond the edges."""
-    out = np.empty_like(image)
-    filter_into(image, taps, *plane_work(image.shape, len(taps)), out)
-    return out
+    return filter_planes(image[None], taps)[0]
 
 
 def filter_planes(planes: Floats, taps: Floats) -> Floats:
     """`filter_plane` for each of several."""
-    planes, taps = np.array(planes, np.float32, order="C"), taps[: max(planes.shape[1:])]
-    work = plane_work(planes.shape[1:], len(taps))
-    for plane in planes:
-        filter_into(plane, taps, *work, plane)
-    return planes
+    (_, ny, nx), taps = planes.shape, taps[: max(planes.shape[1:])]
+    planes, out = np.ascontiguousarray(planes, np.float32), np.empty(planes.shape, np.float32)
+    work = np.zeros((3, (ny + 2 * len(taps) + 2) * (nx + len(taps)) + RUN), np.float32)
+    for plane, filtered in zip(planes, out, strict=True):
+        _filter_into(plane, taps, work, filtered)
+    return out
 
 
 def filter_channels(planes: Floats, taps: Floats) -> Floats:
@@ -79,4 +72,4 @@ def filter_channels(planes: Floats, taps: Floats) -> Floats:
 
 @kernel
 def _filter_along(source: Floats, first: int, step: int, taps: Floats, out: Floats, count: int) -> None:
-    loops.symmetric_filter(source, first, step, taps, out, count)
+    loops.symmetric_filter(source, first, step, taps, len(taps), out, count)

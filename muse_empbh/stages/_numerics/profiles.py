@@ -19,7 +19,7 @@ _LINE_REACH = 2.6
 """Standard deviations to each side of a line template. Under 0.1 % of its power lies beyond."""
 _SPATIAL_REACH = 1.8
 """FWHM to each side of a spatial template. Under 1 % of a Moffat's power lies beyond."""
-_LEAST_VARIANCE = 0.1
+LEAST_VARIANCE = 0.1
 """Floor of `variance_factor`, since a measured correlation need not be positive definite."""
 
 
@@ -78,9 +78,9 @@ def mirror(profile: NDArray[np.float64]) -> NDArray[np.float64]:
 def variance_factor(taps: NDArray[np.float64], correlation: NDArray[np.float64]) -> float:
     """The variance of Σ taps × noise along one axis, over what it would be for independent voxels."""
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :][: len(correlation)]
-    return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, _LEAST_VARIANCE)
+    return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, LEAST_VARIANCE)
 
 
 def wide_variance(correlation: NDArray[np.float64]) -> float:
     """`variance_factor` for a sum over many voxels, along some rows of `Noise.correlation`."""
-    return math.prod(max(2 * float(lags.sum()) - 1, _LEAST_VARIANCE) for lags in correlation)
+    return math.prod(max(2 * float(lags.sum()) - 1, LEAST_VARIANCE) for lags in correlation)

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
-from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.errors import InputError
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
@@ -106,15 +106,15 @@ def estimate_continuum(
     position = np.interp(np.arange(nz), beyond, np.arange(len(beyond)) - (len(centres) > 1))
     sky_spectrum = sky.spectrum(params.window)
 
-    def subtract(start: int, flux: Floats, weight: Floats) -> None:
-        _subtract(flux, weight, knots, position[start:], sky_spectrum[start:])
+    def subtract(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
+        _subtract(flux, weight, spans, knots, position[start:], sky_spectrum[start:])
 
     summary: Summary = {
         "knots": len(knots),
         "flexible_share": round(float((gain[white_weight > 0] > 0.5).mean()), 3),
         "sky_left_in": sky.is_left_in,
     }
-    return Continuum(subtract, summary, knots, centres, white, white_weight)
+    return Continuum(RowWise(subtract), summary, knots, centres, white, white_weight)
 
 
 def _fit_long(
@@ -258,12 +258,15 @@ def _accumulate(
 
 
 @kernel
-def _subtract(flux: Floats, weight: Floats, knots: Floats, position: np.ndarray, sky: Floats) -> None:
+def _subtract(
+    flux: Floats, weight: Floats, spans: Spans, knots: Floats, position: np.ndarray, sky: Floats
+) -> None:
     for z in range(len(flux)):
         b = max(min(int(position[z]), len(knots) - 2), 0)
         share, level = np.float32(position[z] - b), sky[z]
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
         left, right = knots[b].reshape(-1), knots[min(b + 1, len(knots) - 1)].reshape(-1)
-        for i in range(uint64(len(f))):
-            fit = level + left[i] + share * (right[i] - left[i])
-            f[i] = f[i] - fit if w[i] > 0 else np.float32(0)
+        for span in range(len(spans)):
+            for i in range(uint64(spans[span, 0]), uint64(spans[span, 1])):
+                rest = f[i] - (level + left[i] + share * (right[i] - left[i]))
+                f[i] = rest if w[i] > 0 else np.float32(0)

@@ -18,7 +18,6 @@ from pydantic import Field
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import LIBRARY_BYTES, Resources
-from muse_empbh.scratch import release_pages
 from muse_empbh.stages._numerics.apertures import APERTURE, BYTES_PER_CHANNEL, Apertures
 from muse_empbh.stages._numerics.blanking import blanked
 from muse_empbh.stages._numerics.profiles import (
@@ -193,7 +192,8 @@ def _weigh(
     names, priors = load_priors(axis.log_wavelength, params.types)
     model = Model(priors, make_shapes(priors, *axis), axis)
 
-    bands = np.split(_bands(Peaks.concatenate(strong), apertures, continuum, background), [len(strong[0])])
+    both = _bands(Peaks.concatenate(strong), apertures, continuum, background, resources)
+    bands = np.split(both, [len(strong[0])])
     seeds = [
         _seeds(cube, peaks, extrema, background, scale, params.floor, sign * band)
         for peaks, band, sign in zip(strong, bands, continuum_signs, strict=True)
@@ -228,19 +228,31 @@ def _axis(cube: Cube, lsf_fwhm: float | None) -> Axis:
 
 
 def _bands(
-    peaks: Peaks, apertures: Apertures, continuum: Continuum | None, background: Background | None
+    peaks: Peaks,
+    apertures: Apertures,
+    continuum: Continuum | None,
+    background: Background | None,
+    resources: Resources,
 ) -> Floats:
     """The fitted continuum above the sky, in the band on each side of each peak."""
-    sums, counts = np.zeros((2, 2, len(peaks)))
-    for knot, centre in zip(*((continuum.knots, continuum.centres) if continuum else ((), ())), strict=True):
-        distance = np.outer([-1, 1], centre - peaks.z)
-        inside = (distance >= BAND[0]) & (distance <= BAND[1])
+    knots, centres = (continuum.knots, continuum.centres) if continuum else ((), ())
+
+    def in_bands(b: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+        distance, knot = np.outer([-1, 1], centres[b] - peaks.z), knots[b]
+        side, rows = np.nonzero((distance >= BAND[0]) & (distance <= BAND[1]))
         sky = knot[::3, ::3][background.mask[::3, ::3]] if background else knot[:0, 0]
         level = np.median(sky[sky != 0]) if sky.any() else 0
-        sums += inside * apertures.flux((knot - level) * (knot != 0), int(centre), peaks.y, peaks.x)
-        counts += inside
-        release_pages()
-    return (sums / np.where(counts > 0, counts, np.nan)).T.astype(np.float32, order="C")
+        return (
+            rows,
+            side,
+            apertures.flux((knot - level) * (knot != 0), int(centres[b]), peaks.y[rows], peaks.x[rows]),
+        )
+
+    sums, counts = np.zeros((2, len(peaks), 2))
+    for rows, side, flux in resources.map(in_bands, range(len(knots))):
+        sums[rows, side] += flux
+        counts[rows, side] += 1
+    return (sums / np.where(counts > 0, counts, np.nan)).astype(np.float32)
 
 
 def _seeds(

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, part, uint64
+from muse_empbh.stages._numerics.algebra import total
 from muse_empbh.stages._numerics.apertures import unpack
 from muse_empbh.stages.evidence import weighing
 from muse_empbh.stages.evidence.companions import channel_at, measure_lines
 from muse_empbh.stages.evidence.continuum import measure_bands
 from muse_empbh.stages.evidence.shapes import MARGIN, OFFSETS, fit_shapes, weigh_shapes
-from muse_empbh.stages.evidence.weighing import Model, Room, largest, total, weigh_lines
+from muse_empbh.stages.evidence.weighing import Model, Room, largest, weigh_lines
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 Array = NDArray[np.float64]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import part
+from muse_empbh.stages._numerics.algebra import total
 from muse_empbh.stages.evidence.companions import Axis, likelihood_ratio, measure_lines, worth_measuring
 from muse_empbh.stages.evidence.continuum import continuum_likelihood, forest
 from muse_empbh.stages.evidence.priors import COUNT_SLOPE, Priors
@@ -146,15 +147,6 @@ def _likeliest(prior: Array, likelihood: Floats, offset: int, first: int, end: i
         if prior[shape] * likelihood[shape, offset] > prior[best] * likelihood[best, offset]:
             best = shape
     return best
-
-
-@part
-def total(values: Array) -> float:
-    """Their sum."""
-    result = 0.0
-    for index in range(len(values)):
-        result += values[index]
-    return result
 
 
 @part

@@ -15,10 +15,11 @@ from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.plain_code import LANES, TILE
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.robust import spread_from_capped
 from muse_empbh.stages.filter.spatial import SpatialFilter
-from muse_empbh.stages.filter.window import TILE, new_window, score_tiles, tap_table
+from muse_empbh.stages.filter.window import new_window, score_tiles, tallies_of, tap_table
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
 
@@ -91,7 +92,7 @@ def matched_filter(
     spatial = SpatialFilter(cube, params.sizes, correlation)
     lines = [line_profile(width / cube.channel_width) for width in params.line_fwhm]
     line_taps, line_lengths = tap_table(lines, [variance_factor(mirror(p), correlation[0]) for p in lines])
-    halo = line_taps.shape[-1] - 1
+    halo, tallies = line_taps.shape[-1] - 1, tallies_of(line_lengths)
     tiles = -(-ny * nx // TILE)
     layers = 2 * len(params.sizes) + 1
     step = min(resources.block or _channels_per_step(tiles * TILE, layers, halo, resources), nz)
@@ -106,8 +107,8 @@ def matched_filter(
         window = new_window(tiles, layers, step + 2 * halo)
         best = np.empty((2, step, ny * nx), np.float32)
         choice = np.empty((2, step, ny * nx), np.uint8)
-        by_channel = np.zeros((len(shares) - 1, 2, len(templates) + 1, nz))
-        by_spaxel = np.zeros((2, len(templates) + 1, tiles * TILE), np.float32)
+        rows = 1 + 2 * len(templates)
+        by_channel, by_spaxel = np.zeros((rows, nz)), np.zeros((tiles, rows, TILE), np.float32)
         loaded = 0
         for first in range(0, nz, step):
             count = min(step, nz - first)
@@ -116,20 +117,27 @@ def matched_filter(
             def load(start: int, flux: Floats, weight: Floats, first: int = first) -> None:
                 spatial.load(start, flux, weight, window, start - first + halo)
 
-            def score(share: int, first: int = first, count: int = count) -> None:
+            def score(share: int, count: int = count) -> np.ndarray:
+                own, by_lane = (
+                    window[shares[share] : shares[share + 1]],
+                    np.zeros((count, rows, LANES), np.float32),
+                )
                 score_tiles(
-                    window[shares[share] : shares[share + 1]], line_taps, line_lengths, count, shares[share],
-                    sky, best, choice, by_channel[share], first, by_spaxel,
-                )  # fmt: skip
+                    own, line_taps, tallies, count, shares[share], sky, best, choice, by_lane, by_spaxel
+                )
+                return by_lane
 
             map_blocks(cube, load, resources, channel_ranges(cube, Resources(), loaded, needed))
             window[:, :, (needed - first + halo) * TILE :] = 0
             loaded = needed
-            resources.map(score, range(len(shares) - 1))
+            by_lane = np.add.reduce(resources.map(score, range(len(shares) - 1)))
+            by_channel[:, first : first + count] = by_lane.sum(axis=2, dtype=float).T
             yield ScoreBlock(*(part[:count].reshape(count, ny, nx) for part in (*best, *choice)))
 
-        _fill_spread(by_channel.sum(axis=0), spread.by_channel)
-        _fill_spread(by_spaxel[..., : ny * nx].reshape(2, -1, ny, nx), spread.by_spaxel)
+        _fill_spread(by_channel, spread.by_channel)
+        _fill_spread(
+            by_spaxel.swapaxes(0, 1).reshape(rows, -1)[:, : ny * nx].reshape(rows, ny, nx), spread.by_spaxel
+        )
 
     return Scores(blocks, templates, spread, {"templates": len(templates), "fsf_groups": spatial.groups})
 
@@ -137,8 +145,8 @@ def matched_filter(
 def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
     with np.errstate(invalid="ignore"):
         for t in range(out.shape[1]):
-            above, below = sums[:, t] / sums[0, -1]
-            out[:, t] = spread_from_capped(np.array([above + below, 2 * np.minimum(above, below)]))
+            both, excess = sums[1 + 2 * t : 3 + 2 * t] / sums[0]
+            out[:, t] = spread_from_capped(np.array([both, both - np.abs(excess)]))
 
 
 def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:

@@ -6,12 +6,14 @@ from numpy.typing import NDArray
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics import loops
-from muse_empbh.stages._numerics.loops import RUN
+from muse_empbh.stages._numerics.plain_code import RUN, TILE
 from muse_empbh.stages._numerics.profiles import mirror, spatial_profiles, spatial_variance
-from muse_empbh.stages.filter.window import TILE, tap_table
+from muse_empbh.stages.filter.window import tap_table
 
 _SAME_FSF = 1.15
 """Ratio of FWHM within which the fields of a mosaic share a filter, at a loss of at most 1 % in S/N."""
+_AHEAD = 3
+"""Tiles by which the window is fetched before it is written. The processor foresees no such step."""
 
 
 class SpatialFilter:
@@ -65,7 +67,7 @@ def _load(
 ) -> None:
     """``which[z, group, size]`` is a row of ``taps``, and ``present[group, tile]`` spares the other tiles."""
     nz, ny, nx = flux.shape
-    margin = taps.shape[2]
+    margin, ahead = taps.shape[2], _AHEAD * window.shape[1] * window.shape[2]
     row = np.zeros((8, nx + 2 * margin + RUN), np.float32)
     across = np.zeros((ny + 2 * margin) * nx + TILE, np.float32)
     part = np.empty(TILE, np.float32)
@@ -75,13 +77,15 @@ def _load(
             f[i] *= w[i]
         for tile in range(len(window)):
             source, out = w[tile * TILE : (tile + 1) * TILE], window[tile, -1, at:]
+            loops.fetch_tile(out, ahead)
             for i in range(uint64(len(source))):
                 out[i] = source[i]
 
         for group in range(len(present)):
             for layer in range(window.shape[1] - 1):
                 kind, shape = layer % 2, which[z, group, layer // 2]
-                image, used = w if kind else f, taps[shape, kind, : lengths[shape, kind]]
+                image, used = w if kind else f, taps[shape, kind]
+                length = lengths[shape, kind]
                 # A few rows at a time: reading one just after padding it would stall the processor.
                 for top in range(0, ny, len(row)):
                     for y in range(top, min(top + len(row), ny)):
@@ -89,14 +93,17 @@ def _load(
                         for i in range(uint64(nx)):
                             out[i] = source[i]
                     for y in range(top, min(top + len(row), ny)):
-                        loops.symmetric_filter(row[y - top], margin, 1, used, across[(margin + y) * nx :], nx)
+                        loops.symmetric_filter(
+                            row[y - top], margin, 1, used, length, across[(margin + y) * nx :], nx
+                        )
                 across[(margin + ny) * nx : (margin + ny) * nx + RUN] = 0  # the last run's overshoot
 
                 for tile in range(len(window)):
                     first, out = margin * nx + tile * TILE, window[tile, layer, at:]
+                    loops.fetch_tile(out, ahead)
                     if len(present) == 1:
-                        loops.symmetric_filter(across, first, nx, used, out, TILE)
+                        loops.symmetric_filter(across, first, nx, used, length, out, TILE)
                     elif present[group, tile]:
-                        loops.symmetric_filter(across, first, nx, used, part, TILE)
+                        loops.symmetric_filter(across, first, nx, used, length, part, TILE)
                         for i in range(uint64(TILE)):
                             out[i] = part[i] if group_of[tile, i] == group else out[i]

@@ -6,13 +6,13 @@ import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from muse_empbh.cube import sky_position
-from muse_empbh.cube.cutouts import Box, map_cutouts
+from muse_empbh.cube.cutouts import Box, lend_cutouts
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.profiles import WHITE_NOISE, wide_variance
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, line_flux_unit, measured, peak_voxels
 from muse_empbh.stages.measure.fit import fit_line, light_of
@@ -62,9 +62,9 @@ _HALO_SCALE, _HALO_BOUNDS = 2.75, (0.5, 1.5)
 """Spaxels: the scale length of a typical Lyα halo, 0.55″ in the wide field; and its bounds over the FSF."""
 _HALO_REACH = 9
 """Such scale lengths that the box reaches to each side, which leaves sky around a halo of twice that size."""
-_BOX_BYTES = (192_000_000, 600)
-"""Of the boxes held at one time: at least, and for each spaxel of the field. With fewer, the channels where
-two batches meet are read often."""
+_BOX_BYTES = (32_000_000, 800)
+"""Of the boxes held at one time: for any field, and for each of its spaxels. Unless that holds all that
+cross one channel, some channels are read again."""
 _CHANNELS = (32, 120)
 """The least and most channels to each side: enough for a baseline beside Hα and [N II], and a bound."""
 _OUTGROWN = 1.3
@@ -146,13 +146,14 @@ def measure_lines(
     fsf, beta = fsf_spaxels(cube, z, y, x), cube.fsf.beta[cube.fsf.field_at(y, x), z]
     size = fsf * measured(lines, "TEMPLATE_SIZE", 1)
     width = measured(lines, "TEMPLATE_FWHM", _DEFAULT_WIDTH * cube.channel_width) / cube.channel_width
-    correlation = ((1.0,),) * 3 if noise is None else tuple(map(tuple, noise.correlation.tolist()))
+    correlation = np.array(WHITE_NOISE if noise is None else noise.correlation, float, order="C")
+    inflation = wide_variance(correlation[1:])
     halo_scale = np.clip(_HALO_SCALE, _HALO_BOUNDS[0] * fsf, _HALO_BOUNDS[1] * fsf)
     halo_reach = np.minimum(np.ceil(_HALO_REACH * halo_scale), _SPAXELS[1])
     speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
-    memory = max(_BOX_BYTES[0], _BOX_BYTES[1] * math.prod(cube.shape[1:]))
+    memory = _BOX_BYTES[0] + (_BOX_BYTES[1] * math.prod(cube.shape[1:]))
 
     def within(row: int, along: float, across: float) -> NDArray[np.intp]:
         near = by_channel[slice(*np.searchsorted(channels, [z[row] - along, z[row] + along + 1]))]
@@ -173,20 +174,19 @@ def measure_lines(
                 if earlier and (model := earlier[other]) and _apart(earlier[row], model, offset):
                     flux -= light_of(model, offset, beta[other], flux.shape)
             guess = Guess(
-                size[row],
-                min(width[row], nz / 4),
-                fsf[row],
-                beta[row],
+                float(size[row]),
+                float(min(width[row], nz / 4)),
+                float(fsf[row]),
+                float(beta[row]),
                 offsets,
                 reaches[index][1],
-                halo_scale[row],
-                speed[row],
+                float(halo_scale[row]),
+                float(speed[row]),
                 rigid,
             )
-            return fit_line(flux, weight, guess, correlation)
+            return fit_line(flux, weight, guess, correlation, inflation)
 
-        with threadpool_limits(1):  # a threaded product adds up in another order
-            return map_cutouts(cube, boxes, fit, resources, memory)
+        return lend_cutouts(cube, boxes, fit, resources, memory, callers=resources)
 
     on_sky = [
         noise is not None and noise.under_line(*line) > params.sky_noise

@@ -5,13 +5,15 @@ The flux is the median over that grid, each shape counted by its likelihood and 
 source thus keeps the small error of a point source, and a halo is counted as far as the data show it.
 """
 
-from functools import cache, lru_cache
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.jit import kernel, uint64
+from muse_empbh.jit import kernel, part, uint64
+from muse_empbh.stages._numerics.algebra import dot, total
 from muse_empbh.stages._numerics.discs import disc_profile
 from muse_empbh.stages.measure.models import WINGS_START, wings_at
 
@@ -29,6 +31,11 @@ _SCALES, _SCALE_PRIOR = np.geomspace(0.35, 2.9, 8), 0.42
 """Scale lengths of the halos over the typical one, and the standard deviation of their logarithm."""
 _SHARES, _SHARE_PRIOR = np.linspace(0.07, 0.91, 13), (0.65, 0.18)
 """Shares of the flux in the halo, and their mean and standard deviation among Lyα emitters."""
+_HALO_PRIOR = np.outer(
+    np.exp(-0.5 * (np.log(_SCALES) / _SCALE_PRIOR) ** 2),
+    np.exp(-0.5 * ((_SHARES - _SHARE_PRIOR[0]) / _SHARE_PRIOR[1]) ** 2),
+)
+_HALO_PRIOR /= _HALO_PRIOR.sum()
 _WITH_HALO = 0.5
 """The prior probability of a halo. Fitted, so that points and halos are both measured without bias."""
 _POINT, _RESOLVED = (0.0, 0.05), (0.35, 0.55)
@@ -44,6 +51,8 @@ _SEEN = 0.95
 _NEGLIGIBLE, _FLUX_BINS = 1e-5, 2000
 """Odds, over the best, under which a shape is passed over; and bins in which the others' fluxes are
 counted."""
+_HOPELESS = 100
+"""Loss of log-likelihood, against the best shape, that no prior makes up for."""
 _RADIUS_STEP = 0.004
 """Of arcsinh(radius), in the table of the halos: under 1 % of their brightness, where that matters."""
 _ONE_SIGMA = (0.159, 0.5, 0.841)
@@ -79,34 +88,15 @@ class Total(NamedTuple):
 
 def total_flux(rings: Rings, size: float, fsf: float, beta: float, typical_scale: float) -> Total:
     """The flux of a line whose Moffat fit has the FWHM ``size``. The rings stand on an unknown pedestal."""
-    sizes, weight = size * _SIZES, rings.weight / (1 + rings.weight * (_MISFIT * rings.value) ** 2)
-    wings = np.clip(wings_at(sizes, fsf, beta) + _WINGS[:, None], *WINGS_START)[..., None].astype(np.float32)
-    steep = (2**wings - 1) * 4 / sizes[:, None].astype(np.float32) ** 2
-    cores = np.exp(-np.log(1 + steep * rings.radius.astype(np.float32) ** 2) / wings) * (
-        (1 / wings - 1) * steep / np.pi
-    )
     table = _halo_table(round(fsf, 1), round(beta, 1), round(typical_scale, 1))
-    halos = table[
-        :, np.minimum(np.rint(np.arcsinh(rings.radius) / _RADIUS_STEP).astype(int), table.shape[1] - 1)
-    ]
-    cores, halos, data = (
-        (a - (a @ weight)[..., None] / weight.sum()) * np.sqrt(weight)
-        for a in (cores.reshape(-1, len(weight)), halos, rings.value)
-    )
-
-    # The shapes are each core alone, then a table of (sizes, scales, shares).
-    products = cores @ data, (cores**2).sum(1), halos @ data, (halos**2).sum(1), cores[: len(sizes)] @ halos.T
-    flux, evidence = np.empty((2, len(cores) + products[-1].size * len(_SHARES)))
-    _fit_shapes(*products, _SHARES, flux, evidence)
-    odds = np.exp(evidence - evidence.max()) * _prior(np.log(sizes / fsf))
-    odds /= odds.sum()
-    if not np.isfinite(odds[0]):
+    flux, evidence = _fit_shapes(rings, size, fsf, beta, table)
+    by_halo = np.zeros((len(_SCALES), len(_SHARES)))
+    low, median, high, chance, in_halo = _weigh_shapes(flux, evidence, size / fsf, by_halo)
+    if math.isnan(median):
         return Total(np.nan, 0, Halo())
 
-    likely = odds > _NEGLIGIBLE * odds.max()
-    low, median, high = _quantiles(flux[likely], odds[likely])
-    halo, by_halo = Halo(), odds[len(cores) :].reshape(len(sizes), len(_SCALES), -1).sum(axis=0)
-    if by_halo.sum() > _SEEN:
+    halo = Halo()
+    if chance > _SEEN:
         # Half a step of the grid is the least error.
         shares = _moments(_SHARES, by_halo.sum(axis=0), np.diff(_SHARES)[0] / 2)
         log, error = _moments(
@@ -114,58 +104,133 @@ def total_flux(rings: Rings, size: float, fsf: float, beta: float, typical_scale
         )
         halo = Halo(*shares, np.exp(log), np.exp(log) * error)
     # A halo that might lurk under a point draws out the upper side, which counts as far as it is likely.
-    error = (median - low + by_halo.sum() * (high - median)) / (1 + by_halo.sum()) / median
-    return Total(median, error**2 + (_HALO_ERROR * by_halo.sum(axis=0) @ _SHARES) ** 2, halo)
+    error = np.divide(median - low + chance * (high - median), (1 + chance) * median)
+    return Total(median, error**2 + (_HALO_ERROR * in_halo) ** 2, halo)
 
 
 @kernel
 def _fit_shapes(
-    on_core: Array,
-    core_power: Array,
-    on_halo: Array,
-    halo_power: Array,
-    mixed: Array,
-    shares: Array,
-    flux: Array,
-    evidence: Array,
-) -> None:
-    """Each shape's best flux and log-likelihood, from the products of its parts and the data."""
-    for k in range(len(on_core)):
-        flux[k] = on_core[k] / core_power[k]
-        evidence[k] = 0.5 * flux[k] * abs(on_core[k])
-    for core in range(len(mixed)):
-        for scale in range(len(on_halo)):
-            first = uint64(len(on_core) + (core * len(on_halo) + scale) * len(shares))
-            for j in range(uint64(len(shares))):
-                share = shares[j]
-                overlap = (1 - share) * on_core[core] + share * on_halo[scale]
-                power = (1 - share) ** 2 * core_power[core] + share**2 * halo_power[scale]
-                flux[first + j] = overlap / (power + 2 * share * (1 - share) * mixed[core, scale])
-                evidence[first + j] = 0.5 * flux[first + j] * abs(overlap)
+    rings: Rings, fitted_size: float, fsf: float, beta: float, table: Array
+) -> tuple[Array, Array]:
+    """Each shape's best flux and log-likelihood: for each size its bare cores, then (scales, shares)."""
+    radius, value, weight = rings
+    shapes = len(_SIZES) * (len(_WINGS) + len(_SCALES) * len(_SHARES))
+    flux, evidence = np.empty(shapes), np.empty(shapes)
+    work = np.empty((len(table) + 3, len(radius)))
+    root, data, core, halos = work[0], work[1], work[2], work[3:]
+    for k in range(len(radius)):
+        root[k], data[k] = math.sqrt(1 / (1 / weight[k] + (_MISFIT * value[k]) ** 2)), value[k]
+        place = min(int(math.asinh(radius[k]) / _RADIUS_STEP + 0.5), table.shape[1] - 1)
+        for scale in range(len(halos)):
+            halos[scale, k] = table[scale, place]
+    _whiten(data, root)
+    for scale in range(len(halos)):
+        _whiten(halos[scale], root)
+
+    shape = 0
+    for factor in _SIZES:
+        size, on_core, core_power = factor * fitted_size, 0.0, 0.0
+        usual = wings_at(size, fsf, beta)
+        for change in range(len(_WINGS) - 1, -1, -1):  # the usual core comes last, and gets the halos
+            wings = min(max(usual + _WINGS[change], WINGS_START[0]), WINGS_START[1])
+            steep = (2.0**wings - 1) * 4 / (size * size)
+            for k in range(len(radius)):
+                fall = np.float32(1 + steep * radius[k] * radius[k]) ** np.float32(-1 / wings)
+                core[k] = fall * (1 / wings - 1) * steep / math.pi
+            _whiten(core, root)
+            on_core, core_power = dot(core, data), dot(core, core)
+            flux[shape + change] = on_core / core_power
+            evidence[shape + change] = 0.5 * flux[shape + change] * abs(on_core)
+        shape += len(_WINGS)
+        for scale in range(len(halos)):
+            halo = halos[scale]
+            on_halo, halo_power, mixed = dot(halo, data), dot(halo, halo), dot(halo, core)
+            for j in range(len(_SHARES)):
+                share, rest = _SHARES[j], 1 - _SHARES[j]
+                overlap = rest * on_core + share * on_halo
+                flux[shape] = overlap / (
+                    rest * (rest * core_power + 2 * share * mixed) + share * share * halo_power
+                )
+                evidence[shape] = 0.5 * flux[shape] * abs(overlap)
+                shape += 1
+    return flux, evidence
 
 
-def _prior(log_size: Array) -> Array:
-    """The prior probability of each shape, up to a factor."""
-    point, resolved = (_bell(log_size, *law) / law[1] * _SIZE_STEPS for law in (_POINT, _RESOLVED))
-    bare, in_halo = (share * point + (1 - share) * resolved for share in _POINTS)
-    return np.append((1 - _WITH_HALO) * np.outer(_WINGS_PRIOR, bare), np.outer(in_halo, _halo_prior()))
+@part
+def _whiten(profile: Array, root: Array) -> None:
+    """Take out the pedestal, and multiply by the ``root`` of each ring's weight."""
+    for k in range(uint64(len(root))):
+        profile[k] *= root[k]
+    pedestal = dot(profile, root) / dot(root, root)
+    for k in range(uint64(len(root))):
+        profile[k] -= pedestal * root[k]
 
 
-@cache
-def _halo_prior() -> Array:
-    halos = np.outer(_bell(np.log(_SCALES), 0, _SCALE_PRIOR), _bell(_SHARES, *_SHARE_PRIOR))
-    return _WITH_HALO * halos / halos.sum()
+@kernel
+def _weigh_shapes(flux: Array, odds: Array, over_fsf: float, by_halo: Array) -> tuple[float, ...]:
+    """The flux at `_ONE_SIGMA` or NaN, the probability of a halo, and its expected share of the flux.
+
+    The log-likelihoods become ``odds``, and ``by_halo`` takes those of each scale and share.
+    """
+    best, most, shape = -np.inf, 0.0, 0
+    for k in range(len(odds)):
+        best = max(best, odds[k])
+    for k in range(len(odds)):
+        odds[k] = 0.0 if best - odds[k] > _HOPELESS else math.exp(odds[k] - best)
+    for size in range(len(_SIZES)):
+        point = _gaussian(math.log(over_fsf * _SIZES[size]), _POINT) * _SIZE_STEPS[size]
+        resolved = _gaussian(math.log(over_fsf * _SIZES[size]), _RESOLVED) * _SIZE_STEPS[size]
+        bare = (1 - _WITH_HALO) * (_POINTS[0] * point + (1 - _POINTS[0]) * resolved)
+        with_halo = _WITH_HALO * (_POINTS[1] * point + (1 - _POINTS[1]) * resolved)
+        for change in range(len(_WINGS)):
+            odds[shape] *= bare * _WINGS_PRIOR[change]
+            shape += 1
+        for scale in range(len(_SCALES)):
+            for share in range(len(_SHARES)):
+                odds[shape] *= with_halo * _HALO_PRIOR[scale, share]
+                by_halo[scale, share] += odds[shape]
+                shape += 1
+    whole, chance, in_halo = total(odds), 0.0, 0.0
+    if not 0 < whole < np.inf:
+        return np.nan, np.nan, np.nan, np.nan, np.nan
+    for row in by_halo:
+        chance, in_halo = chance + total(row) / whole, in_halo + dot(row, _SHARES) / whole
+
+    low, high, counts = np.inf, -np.inf, np.zeros(_FLUX_BINS + 1)
+    for k in range(len(odds)):
+        most = max(most, odds[k])
+    for k in range(len(odds)):
+        if odds[k] > _NEGLIGIBLE * most:
+            low, high = min(low, flux[k]), max(high, flux[k])
+    step = (high - low) / _FLUX_BINS if high > low else 1.0
+    for k in range(len(odds)):
+        if odds[k] > _NEGLIGIBLE * most:
+            counts[int((flux[k] - low) / step)] += odds[k]
+    return (
+        low + step * _quantile(counts, _ONE_SIGMA[0]),
+        low + step * _quantile(counts, _ONE_SIGMA[1]),
+        low + step * _quantile(counts, _ONE_SIGMA[2]),
+        chance,
+        in_halo,
+    )
 
 
-def _bell(values: Array, mean: float, sigma: float) -> Array:
-    return np.exp(-0.5 * ((values - mean) / sigma) ** 2)
+@part
+def _gaussian(value: float, law: tuple[float, float]) -> float:
+    return math.exp(-0.5 * ((value - law[0]) / law[1]) ** 2) / law[1]
 
 
-def _quantiles(values: Array, weights: Array) -> Array:
-    low, step = values.min(), np.ptp(values) / _FLUX_BINS or 1
-    counts = np.bincount(((values - low) / step).astype(int), weights)
-    used = np.flatnonzero(counts)
-    return low + step * np.interp(_ONE_SIGMA, (np.cumsum(counts) - counts / 2)[used] / counts.sum(), used)
+@part
+def _quantile(counts: Array, level: float) -> float:
+    """The bin under which this share of the counts lies, interpolated between those that hold any."""
+    below, last, last_share, level = 0.0, 0, 0.0, level * total(counts)
+    for k in range(len(counts)):
+        if counts[k] > 0:
+            share = below + counts[k] / 2
+            if share >= level:
+                return last + (k - last) * (level - last_share) / (share - last_share)
+            below, last, last_share = below + counts[k], k, share
+    return float(last)
 
 
 def _moments(values: Array, weights: Array, least_error: float) -> tuple[float, float]:

@@ -1,11 +1,13 @@
 """Least-squares fits of a line's spectrum and of its image."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from muse_empbh.jit import kernel, part
+from muse_empbh.jit import allocating_part, part, uint64
+from muse_empbh.stages._numerics.algebra import dot, solve
 
 Array = NDArray[np.float64]
 
@@ -37,11 +39,14 @@ class Fit(NamedTuple):
     influence: Array
     """(parameters, data)."""
     at_bound: NDArray[np.bool_]
+    determined: bool
+    """Whether the data and the prior fix every parameter. If not, the rest means nothing."""
 
 
 @part
 def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
     if kind != MOFFAT:
+        width = math.exp(p[2])
         for k in range(len(model)):
             model[k] = 0.0
             for i in range(len(p)):
@@ -49,7 +54,7 @@ def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
             for at in range(0, len(p) - 1, 4):
                 sign = 1.0 if (k > p[at + 1]) == (at == 0) else -1.0
                 stretch = 1 + sign * p[3] if kind == PEAKS else 1.0
-                sigma = np.exp(p[2]) * stretch
+                sigma = width * stretch
                 u = (k - p[at + 1]) / sigma
                 shape = np.exp(-0.5 * u * u)
                 model[k] += p[at] * shape
@@ -80,91 +85,101 @@ def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
             jacobian[7, k] = 1.0
 
 
-@kernel
-def _descend(kind: int, data: Array, weight: Array, state: Array, prior: Array, work: Array) -> None:
-    """Gauss-Newton with step halving. ``state`` holds the values, their start and bounds, and two spares."""
-    values, mean, low, high, best, step = state[0], state[1], state[2], state[3], state[4], state[5]
-    system = np.empty_like(prior)
-    n = len(values)
-    model, jacobian = work[0], work[1:]
-    least = np.inf
-    for _ in range(_STEPS):
-        _evaluate(kind, values, model, jacobian)
-        cost = 0.0
-        for k in range(len(data)):
-            cost += weight[k] * (data[k] - model[k]) ** 2
-        for i in range(n):
-            step[i] = 0.0
-            for j in range(n):
-                step[i] += prior[i, j] * (mean[j] - values[j])
-            cost += step[i] * (mean[i] - values[i])
-        if not cost <= least + _CONVERGED:
-            for i in range(n):
-                values[i] = 0.5 * (values[i] + best[i])
-            continue
-        if least - cost < _CONVERGED:
-            return
-        least = cost
-        for i in range(n):
-            best[i] = values[i]
-            total = step[i]
-            for k in range(len(data)):
-                total += jacobian[i, k] * weight[k] * (data[k] - model[k])
-            step[i] = total
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(len(data)):
-                    total += jacobian[i, k] * weight[k] * jacobian[j, k]
-                system[i, j] = system[j, i] = total + prior[i, j]
-            if (values[i] <= low[i] and step[i] < 0) or (values[i] >= high[i] and step[i] > 0):
-                system[i, i] *= 1e12  # held at its bound, so that the others move as if it were fixed
-        # Gauss-Jordan needs no pivoting on a positive definite system, and is quick to compile.
-        for i in range(n):
-            for j in range(n):
-                if j != i:
-                    factor = system[j, i] / system[i, i]
-                    step[j] -= factor * step[i]
-                    for k in range(n):
-                        system[j, k] -= factor * system[i, k]
-        for i in range(n):
-            values[i] = min(max(values[i] + step[i] / system[i, i], low[i]), high[i])
-    for i in range(n):
-        values[i] = best[i]
-    _evaluate(kind, values, model, jacobian)
-
-
-@kernel
-def _evaluate_once(kind: int, values: Array, work: Array) -> None:
-    _evaluate(kind, values, work[0], work[1:])
-
-
+@allocating_part
 def evaluate(kind: int, values: Array, size: int) -> Array:
     """The model at ``size`` data."""
     work = np.empty((len(values) + 1, size))
-    _evaluate_once(kind, values, work)
+    _evaluate(kind, values, work[0], work[1:])
     return work[0]
 
 
-def fit_profile(kind: int, data: Array, weight: Array, start: Array, prior: Array, bounds: Array) -> Fit:
-    """Fit a profile to flat ``data``, within ``bounds`` of shape (2, parameters).
+@allocating_part
+def fit_profile(kind: int, data: Array, weight: Array, parameters: Array) -> Fit:
+    """Fit a profile to flat ``data``, by Gauss-Newton with step halving.
 
-    ``prior`` is the precision matrix of a Gaussian prior centred on ``start``. Raises
-    `numpy.linalg.LinAlgError` when a parameter is left undetermined.
+    ``parameters`` has a row for each: its start, its two bounds, and the standard deviation of a Gaussian
+    prior about the start. That of a Moffat's 1/β moves with its size, by `WINGS_PER_SIZE`.
     """
-    state = np.vstack([start, start, bounds, start, start])
-    work = np.empty((len(start) + 1, len(data)))
-    _descend(kind, data, weight, state, prior, work)
-    weighted = work[1:] * weight
-    covariance = np.linalg.inv(weighted @ work[1:].T + prior)
-    return Fit(state[0], work[0], work[1:], covariance @ weighted, (state[0] == bounds).any(axis=0))
+    n = len(parameters)
+    prior, system, step = np.zeros((n, n)), np.empty((n, n)), np.empty((n, 1))
+    values, best, at_bound = np.empty(n), np.empty(n), np.zeros(n, np.bool_)
+    model, jacobian, weighted = np.empty(len(data)), np.empty((n, len(data))), np.empty((n, len(data)))
+    for i in range(n):
+        values[i] = best[i] = parameters[i, 0]
+        prior[i, i] = 1 / (parameters[i, 3] * parameters[i, 3])
+    if kind == MOFFAT:
+        prior[3, 4] = prior[4, 3] = WINGS_PER_SIZE * prior[4, 4]
+        prior[3, 3] += WINGS_PER_SIZE * prior[3, 4]
+
+    least, determined = np.inf, True
+    for steps in range(_STEPS + 1):
+        _evaluate(kind, values, model, jacobian)
+        cost = _normal_equations(data, weight, model, jacobian, weighted, system, step)
+        for i in range(n):
+            for j in range(n):
+                pull = prior[i, j] * (parameters[j, 0] - values[j])
+                system[i, j] += prior[i, j]
+                step[i, 0] += pull
+                cost += pull * (parameters[i, 0] - values[i])
+        if steps == _STEPS or abs(least - cost) < _CONVERGED or not determined:
+            break
+        if cost < least:
+            least = cost
+            for i in range(n):
+                best[i] = values[i]
+                if values[i] <= parameters[i, 1] if step[i, 0] < 0 else values[i] >= parameters[i, 2]:
+                    system[i, i] *= 1e12  # held at its bound, so that the others move as if it were fixed
+            determined = solve(system, step)
+            for i in range(n):
+                values[i] = min(max(values[i] + step[i, 0], parameters[i, 1]), parameters[i, 2])
+        else:
+            for i in range(n):
+                values[i] = 0.5 * (values[i] + best[i])
+        for i in range(n if steps == _STEPS - 1 else 0):
+            values[i] = best[i]
+    for i in range(n):
+        at_bound[i] = values[i] == parameters[i, 1] or values[i] == parameters[i, 2]
+    determined &= cost < np.inf and solve(system, weighted)
+    return Fit(values, model, jacobian, weighted, at_bound, determined)
 
 
-def wings_at(size: ArrayLike, fsf: float, beta: float) -> Array:
+@part
+def _normal_equations(
+    data: Array, weight: Array, model: Array, jacobian: Array, weighted: Array, system: Array, right: Array
+) -> float:
+    """Fill in the last three, and return χ²."""
+    for i in range(len(jacobian)):
+        slope = 0.0
+        for k in range(uint64(len(data))):
+            weighted[i, k] = jacobian[i, k] * weight[k]
+            slope += jacobian[i, k] * weight[k] * (data[k] - model[k])
+        right[i, 0] = slope
+        for j in range(i + 1):
+            system[i, j] = system[j, i] = dot(weighted[i], jacobian[j])
+    cost = 0.0
+    for k in range(uint64(len(data))):
+        cost += weight[k] * (data[k] - model[k]) * (data[k] - model[k])
+    return cost
+
+
+@part
+def amplitude(shape: Array, data: Array, weight: Array) -> float:
+    """The factor on ``shape`` that fits best."""
+    overlap = power = 0.0
+    for k in range(uint64(len(data))):
+        overlap += weight[k] * shape[k] * data[k]
+        power += weight[k] * shape[k] * shape[k]
+    return overlap / power
+
+
+@part
+def wings_at(size: float, fsf: float, beta: float) -> float:
     """The usual 1/β of an object with the FWHM ``size``, seen through an FSF of FWHM ``fsf``."""
-    return np.clip(1 / beta - WINGS_PER_SIZE * np.log(np.divide(size, fsf)), *WINGS_START)
+    return min(max(1 / beta - WINGS_PER_SIZE * math.log(size / fsf), WINGS_START[0]), WINGS_START[1])
 
 
+@part
 def moffat_total(p: Array) -> float:
     """The integral of a Moffat profile with a peak of 1."""
-    power, det = 2 ** p[4], 1 - p[5] ** 2 - p[6] ** 2
-    return float(np.pi * np.exp(2 * p[3]) * p[4] / ((power - 1) * (1 - p[4]) * np.sqrt(det)))
+    power, det = 2.0 ** p[4], 1 - p[5] * p[5] - p[6] * p[6]
+    return math.pi * math.exp(2 * p[3]) * p[4] / ((power - 1) * (1 - p[4]) * math.sqrt(det))

@@ -1,12 +1,15 @@
 """The asymmetry of a line, and the separation of its peaks if it has two."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages._numerics.robust import reciprocal
-from muse_empbh.stages.measure.models import PEAKS, Fit, fit_profile
+from muse_empbh.jit import allocating_part, kernel, part
+from muse_empbh.stages._numerics.algebra import inverse, variance_of
+from muse_empbh.stages.measure.models import PEAKS, fit_profile
+from muse_empbh.stages.measure.records import Spectrum
 
 Array = NDArray[np.float64]
 
@@ -27,57 +30,84 @@ class Shape(NamedTuple):
 
     asymmetry: float
     asymmetry_error: float
-    separation: float = np.nan
-    separation_error: float = np.nan
-    second: tuple[float, float] = (np.nan, np.nan)
-    """The centre of the second peak, and its standard deviation."""
+    separation: float
+    separation_error: float
+    second_centre: float
+    deviation: float
+    """The standard deviation of either of two peaks."""
 
 
-def fit_shape(
-    spectrum: Array, sigma: Array, gaussian: Fit, own: slice, speed: float, correlation: Array
-) -> Shape:
+@kernel
+def fit_shape(spectrum: Spectrum, gaussian: Array, first: int, last: int, speed: float, lags: Array) -> Shape:
     """Fit two half-Gaussians joined at their peak, and then a mirror image of them as a second peak.
 
-    ``own`` are the channels that no other listed line claims, and a channel is ``speed`` km/s wide.
+    No other listed line claims the channels ``first`` to ``last``, and a channel is ``speed`` km/s wide.
     """
-    weight, start = reciprocal(sigma**2), np.r_[gaussian.values, 0]
-    mine = np.zeros(len(weight))
-    mine[own] = weight[own]
-    single = _fit(spectrum, mine, start)
-    first, second = _two_maxima(spectrum, weight, speed)
-    if second is not None:
-        width = np.log(max(min(np.exp(start[2]), abs(second - first) / 3), _NARROWEST))
-        double = _fit(spectrum, weight, np.r_[spectrum[first], first, width, 0, spectrum[second], second])
-        gain = weight @ ((spectrum - single.model) ** 2 - (spectrum - double.model) ** 2)
-        between = double.model[min(first, second) : max(first, second) + 1]
-        if gain > _SECOND_PEAK and double.values[4] > 0 and between.min() < between[[0, -1]].min():
-            responses = np.array([double.influence[3], double.influence[5] - double.influence[1]]) * sigma
-            errors = np.sqrt((responses * (responses @ correlation)).sum(axis=1))
-            _, centre, width, asymmetry, _, other = double.values
-            return Shape(asymmetry, errors[0], abs(other - centre), errors[1], (other, np.exp(width)))
-    response = single.influence[3] * sigma
-    return Shape(single.values[3], np.sqrt(response @ correlation @ response))
+    flux, sigma, nz = spectrum.flux, spectrum.sigma, len(spectrum.flux)
+    weight, mine = np.empty(nz), np.zeros(nz)
+    for z in range(nz):
+        weight[z] = inverse(sigma[z] * sigma[z])
+        mine[z] = weight[z] if first <= z < last else 0.0
+    start = gaussian[0], gaussian[1], gaussian[2], 0.0, 0.0
+    single = fit_profile(PEAKS, flux, mine, _parameters(start, nz)[:4])
+    one, other = _two_maxima(flux, weight, speed)
+    if other:
+        width = math.log(max(min(math.exp(gaussian[2]), abs(other - one) / 3), _NARROWEST))
+        start = flux[one], float(one), width, flux[other], float(other)
+        double, gain = fit_profile(PEAKS, flux, weight, _parameters(start, nz)), 0.0
+        values, model, dips = double.values, double.model, False
+        for z in range(nz):
+            gain += weight[z] * (model[z] - single.model[z]) * (2 * flux[z] - model[z] - single.model[z])
+            dips |= (z - one) * (z - other) < 0 and model[z] < min(model[one], model[other])
+            double.influence[5, z] -= double.influence[1, z]
+        if double.determined and gain > _SECOND_PEAK and values[4] > 0 and dips:
+            return Shape(
+                values[3],
+                math.sqrt(variance_of(double.influence[3], sigma, lags)),
+                abs(values[5] - values[1]),
+                math.sqrt(variance_of(double.influence[5], sigma, lags)),
+                values[5],
+                math.exp(values[2]),
+            )
+    known = 1.0 if single.determined else np.nan
+    error = math.sqrt(variance_of(single.influence[3], sigma, lags))
+    return Shape(known * single.values[3], known * error, np.nan, np.nan, np.nan, np.nan)
 
 
-def _two_maxima(spectrum: Array, weight: Array, speed: float) -> tuple[int, int | None]:
-    """The maximum of the spectrum nearest to its middle, and the most significant other one near that."""
-    taps = np.array([0.5, 1, 0.5])
-    snr = np.convolve(spectrum * weight, taps, "same") * np.sqrt(
-        reciprocal(np.convolve(weight, taps**2, "same"))
+@part
+def _two_maxima(flux: Array, weight: Array, speed: float) -> tuple[int, int]:
+    """The maximum nearest to the middle, and the most significant other one near that. 0 for none."""
+    middle, first, second, best = len(flux) // 2, 0, 0, _HINT
+    for z in range(1, len(flux) - 1):
+        if _hint(flux, weight, z) > _HINT and abs(z - middle) < abs(first - middle):
+            first = z
+    for z in range(1, len(flux) - 1 if first else 0):
+        if z != first and abs(z - first) * speed < _FURTHEST and _hint(flux, weight, z) > best:
+            second, best = z, _hint(flux, weight, z)
+    return first, second
+
+
+@part
+def _hint(flux: Array, weight: Array, z: int) -> float:
+    """The S/N of three channels at a maximum of the spectrum, and zero elsewhere."""
+    if not flux[z - 1] < flux[z] >= flux[z + 1]:
+        return 0.0
+    signal = flux[z] * weight[z] + (flux[z - 1] * weight[z - 1] + flux[z + 1] * weight[z + 1]) / 2
+    return signal * math.sqrt(inverse(weight[z] + (weight[z - 1] + weight[z + 1]) / 4))
+
+
+@allocating_part
+def _parameters(start: tuple[float, float, float, float, float], nz: int) -> Array:
+    """As `fit_profile` takes them, from all but the asymmetry."""
+    peak, centre, width, other_peak, other_centre = start
+    shift = max(math.exp(width), 1.5)
+    return np.array(
+        (
+            (peak, -np.inf, np.inf, np.inf),
+            (centre, centre - 2 * shift, centre + 2 * shift, shift),
+            (width, min(math.log(_NARROWEST), width), math.log(nz / 4), _WIDTH_PRIOR),
+            (0.0, -_MOST_ASYMMETRY, _MOST_ASYMMETRY, _ASYMMETRY_PRIOR),
+            (other_peak, -np.inf, np.inf, np.inf),
+            (other_centre, other_centre - 2 * shift, other_centre + 2 * shift, shift),
+        )
     )
-    inner = spectrum[1:-1]
-    maxima = 1 + np.flatnonzero((inner > spectrum[:-2]) & (inner >= spectrum[2:]) & (snr[1:-1] > _HINT))
-    if len(maxima) < 2:
-        return 0, None
-    first = maxima[np.abs(maxima - len(spectrum) // 2).argmin()]
-    others = maxima[(maxima != first) & (np.abs(maxima - first) * speed < _FURTHEST)]
-    return int(first), int(others[snr[others].argmax()]) if len(others) else None
-
-
-def _fit(spectrum: Array, weight: Array, start: Array) -> Fit:
-    count, shift = len(start), max(np.exp(start[2]), 1.5)
-    prior = np.diag([0, shift**-2, _WIDTH_PRIOR**-2, _ASYMMETRY_PRIOR**-2, 0, shift**-2][:count])
-    reach = np.array([np.inf, 2 * shift, np.inf, _MOST_ASYMMETRY, np.inf, 2 * shift][:count])
-    bounds = np.array([start - reach, start + reach])
-    bounds[:, 2] = min(np.log(_NARROWEST), start[2]), np.log(len(spectrum) / 4)
-    return fit_profile(PEAKS, spectrum, weight, start, prior, bounds)

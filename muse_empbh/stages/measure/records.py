@@ -5,11 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.stages.measure.models import Fit
-
 Array = NDArray[np.float64]
-Correlation = tuple[tuple[float, ...], ...]
-"""Between voxels 0, 1, 2... apart along z, y and x."""
 
 
 class Guess(NamedTuple):
@@ -68,11 +64,12 @@ class LineFit(NamedTuple):
 class Image(NamedTuple):
     """A line's fitted image. The variances allow for the correlated noise."""
 
-    fit: Fit
-    profile: Array
-    """Flat, and of unit integral over the whole plane."""
-    inflation: float
-    """The factor by which the spatial correlation raises the variance of a spectrum extracted with it."""
+    moffat: Array
+    """The parameters of `models.MOFFAT`, in the spaxels within the guess's reach."""
+    at_bound: bool
+    """Whether its centre or its size is."""
+    enclosed: float
+    """The share of its flux within those spaxels."""
     faintness: float
     """One over the square of the S/N."""
     held: Array
@@ -81,3 +78,13 @@ class Image(NamedTuple):
     """The channels that give each spaxel's baseline."""
     position_variance: float
     log_size_variance: float
+
+
+class Spectrum(NamedTuple):
+    """What a line's image extracts from its box, for each channel."""
+
+    flux: Array
+    sigma: Array
+    """Zero without data."""
+    seen: Array
+    """The share of the image that has data."""

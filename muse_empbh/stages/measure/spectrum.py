@@ -1,16 +1,21 @@
-"""The extent and the flux of a line at the centre of a short spectrum, whose errors are ``sigma``."""
+"""The extent and the flux of a line at the centre of a short spectrum."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh.jit import kernel, part
+from muse_empbh.stages._numerics.algebra import dot, inverse, total, variance_of
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
-from muse_empbh.stages._numerics.robust import reciprocal
-from muse_empbh.stages.measure.models import GAUSSIAN, Fit, evaluate, fit_profile
+from muse_empbh.stages.measure.models import GAUSSIAN, Fit, amplitude, evaluate, fit_profile
+from muse_empbh.stages.measure.neighbours import NEIGHBOUR_WIDTHS, own_channels
+from muse_empbh.stages.measure.records import Spectrum
+from muse_empbh.stages.measure.voxels import LEAST_QUIET, occupy
 
 Array = NDArray[np.float64]
 
-LEAST_QUIET = 8
-"""The fewest line-free channels from which a local continuum is worth its noise. Fitted."""
 _DOUBLET = 6
 """Channels. The two peaks of [O II] or of Lyα lie closer than this, and Hα and [N II] further."""
 _WIDTH_PRIOR = 0.7
@@ -27,91 +32,116 @@ _TRUSTED_VARIANCE = 3
 """A channel's variance over the line's, beyond which the Gaussian stands in for part of it. Fitted."""
 
 
-def away_from(busy: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The channels more than two away from any that is ``busy``."""
-    return np.convolve(busy, np.ones(5), "same") == 0
+class Window(NamedTuple):
+    """The channels that no other listed line claims, and those of them to sum."""
+
+    first: int
+    last: int
+    start: int
+    stop: int
+    crowded: bool
+    """Whether another line cut the latter short."""
 
 
-def own_channels(spectrum: Array, others: Array) -> tuple[int, int]:
-    """The channels between the valleys that part this line from the next on each side."""
-    nz, centre = len(spectrum), len(spectrum) // 2
-    below, above = others[(others < centre) & (others >= 0)], others[(others > centre) & (others < nz)]
-    first, last = 0, nz
-    if len(below):
-        first = _valley(spectrum, int(below.max()), centre)
-    if len(above):
-        last = _valley(spectrum, centre, int(above.min()))
-    return first, last
+class Integral(NamedTuple):
+    """A line's flux, and its variances under the correlated noise."""
+
+    flux: float
+    flux_variance: float
+    centre_variance: float
+    log_width_variance: float
+    seen: float
+    """The mean of `Spectrum.seen` under the line."""
 
 
-def _valley(spectrum: Array, left: int, right: int) -> int:
-    """The first channel of the right-hand line. Only the middle half is searched, or noise would decide."""
-    margin = (right - left) // 4
-    return left + margin + 1 + int(np.argmin((spectrum[:-1] + spectrum[1:])[left + margin : right - margin]))
+@kernel
+def fit_spectrum(spectrum: Spectrum, to_neighbour: Array, width: float) -> tuple[Fit, Window] | None:
+    """A Gaussian through the line's own channels, from a first guess of its FWHM.
 
-
-def fit_spectrum(spectrum: Array, sigma: Array, width: float, first: int, last: int) -> Fit:
-    """A Gaussian through channels ``first`` to ``last``, from a first guess of its FWHM."""
-    centre, log_sigma, shift = len(spectrum) // 2, np.log(width / FWHM_PER_SIGMA), max(width, 3)
-    weight = np.zeros(len(spectrum))
-    weight[first:last] = reciprocal(sigma[first:last] ** 2)
-    start = np.array([1, centre, log_sigma])
-    shape = evaluate(GAUSSIAN, start, len(spectrum))
-    start[0] = (shape * weight) @ spectrum / ((shape * weight) @ shape)
-    low, high = (
-        [-np.inf, centre - shift, min(np.log(_NARROWEST), log_sigma)],
-        [np.inf, centre + shift, np.log(centre / 3)],
-    )
-    prior = np.diag([0, shift**-2, _WIDTH_PRIOR**-2])
-    return fit_profile(GAUSSIAN, spectrum, weight, start, prior, np.array([low, high]))
-
-
-def window(spectrum: Array, sigma: Array, fit: Fit, first: int, last: int) -> tuple[int, int, bool]:
-    """The channels to sum, and whether another line cut them short.
-
-    They cover the Gaussian, and any tail or close second peak that continues it.
+    The window covers it, and any tail or close second peak that continues it.
     """
-    centre, width = fit.values[1], np.exp(fit.values[2])
-    reach, step = _CORE * width, max(2, round(width))
+    flux, sigma, nz = spectrum.flux, spectrum.sigma, len(spectrum.flux)
+    first, last = own_channels(flux, to_neighbour)
+    weight = np.zeros(nz)
+    for z in range(first, last):
+        weight[z] = inverse(sigma[z] * sigma[z])
+    centre, log_sigma, shift = float(nz // 2), math.log(width / FWHM_PER_SIGMA), max(width, 3.0)
+    peak = amplitude(evaluate(GAUSSIAN, np.array((1.0, centre, log_sigma)), nz), flux, weight)
+    parameters = (
+        (peak, -np.inf, np.inf, np.inf),
+        (centre, centre - shift, centre + shift, shift),
+        (log_sigma, min(math.log(_NARROWEST), log_sigma), math.log(centre / 3), _WIDTH_PRIOR),
+    )
+    fit = fit_profile(GAUSSIAN, flux, weight, np.array(parameters))
+    if not fit.determined:
+        return None
+
+    centre, deviation = fit.values[1], math.exp(fit.values[2])
+    reach, step = _CORE * deviation, max(2, round(deviation))
     start, stop = max(first, round(centre - reach)), min(last, round(centre + reach) + 1)
-    stop, red = _grow(spectrum[:last], sigma[:last], stop, step, centre)
-    nz = len(spectrum)
-    mirrored, blue = _grow(spectrum[first:][::-1], sigma[first:][::-1], nz - start, step, nz - 1 - centre)
+    stop, red = _grow(flux[:last:1], sigma[:last:1], stop, step, centre)
+    mirrored, blue = _grow(flux[first:][::-1], sigma[first:][::-1], nz - start, step, nz - 1 - centre)
     start = nz - mirrored
-    return start, stop, red or blue or start == first > 0 or stop == last < nz
+    return fit, Window(first, last, start, stop, red or blue or start == first > 0 or stop == last < nz)
 
 
-def _grow(spectrum: Array, sigma: Array, stop: int, step: int, centre: float) -> tuple[int, bool]:
+@part
+def _grow(flux: Array, sigma: Array, stop: int, step: int, centre: float) -> tuple[int, bool]:
     """Move the window's end outward while there is flux. Also say if it met the rise of another line."""
-    while stop < len(spectrum):
-        ahead, noise = spectrum[stop : stop + step].sum(), np.linalg.norm(sigma[stop : stop + step])
-        if not ahead > _TAIL_SNR * noise:
+    while 0 <= stop < len(flux):
+        ahead = behind = variance = 0.0
+        for z in range(stop, min(stop + step, len(flux))):
+            ahead += flux[z]
+            variance += sigma[z] * sigma[z]
+        for z in range(max(stop - step, 0), stop):
+            behind += flux[z]
+        if not ahead > _TAIL_SNR * math.sqrt(variance):
             break
-        if stop - centre > _DOUBLET and ahead > spectrum[stop - step : stop].sum() + _OTHER_LINE_SNR * noise:
+        if stop - centre > _DOUBLET and ahead > behind + _OTHER_LINE_SNR * math.sqrt(variance):
             return stop, True
-        stop = min(stop + step, len(spectrum))
+        stop = min(stop + step, len(flux))
     return stop, False
 
 
+@kernel
 def integrate(
-    spectrum: Array, sigma: Array, fit: Fit, start: int, stop: int, taken: NDArray[np.bool_]
-) -> tuple[float, Array]:
-    """The flux, and its response to each channel.
+    spectrum: Spectrum, fit: Fit, start: int, stop: int, to_neighbour: Array, width: float, lags: Array
+) -> Integral:
+    """The flux from ``start`` to ``stop``. ``width`` is the first guess of the FWHM.
 
-    The Gaussian stands in for the data outside the window, in gaps, and in part on sky lines.
+    The Gaussian stands in for the data outside those channels, in gaps, and in part on sky lines.
     """
-    weight = reciprocal(sigma**2)
-    trust = np.zeros(len(spectrum))
-    shape = fit.jacobian[0]
-    trust[start:stop] = np.minimum(1, _TRUSTED_VARIANCE * weight[start:stop] * shape.sum() / (shape @ weight))
-    response = trust + (fit.jacobian @ (1 - trust)) @ fit.influence
-    flux = trust @ spectrum + (1 - trust) @ fit.model
+    data, sigma, shape = spectrum.flux, spectrum.sigma, fit.jacobian[0]
+    weight, response, quiet = np.empty(len(data)), np.zeros(len(data)), np.empty(len(data), np.bool_)
+    for z in range(len(data)):
+        weight[z], quiet[z] = inverse(sigma[z] * sigma[z]), sigma[z] > 0
+    typical_weight, trust = dot(shape, weight) / total(shape), np.zeros(len(data))
+    for z in range(start, stop):
+        response[z] = trust[z] = min(_TRUSTED_VARIANCE * weight[z] / typical_weight, 1.0)
+    flux = dot(trust, data) + total(fit.model) - dot(trust, fit.model)
+    for i in range(len(fit.values)):
+        standing_in = total(fit.jacobian[i]) - dot(trust, fit.jacobian[i])
+        for z in range(len(data)):
+            response[z] += standing_in * fit.influence[i, z]
 
     # A continuum estimate is drawn up by the line itself. The line-free channels measure by how much.
-    busy = taken | (np.abs(spectrum) > _OTHER_LINE_SNR * sigma)
-    busy[start:stop] = True
-    weight *= away_from(busy)
-    if np.count_nonzero(weight) >= max(LEAST_QUIET, stop - start):
-        baseline = weight * response.sum() / weight.sum()
-        flux, response = flux - baseline @ spectrum, response - baseline
-    return float(flux), response
+    for z in range(len(data)):
+        taken = start <= z < stop or to_neighbour[z] <= NEIGHBOUR_WIDTHS * width
+        if taken or abs(data[z]) > _OTHER_LINE_SNR * sigma[z]:
+            occupy(quiet, z, z + 1)
+    count = 0
+    for z in range(len(data)):
+        weight[z] *= quiet[z]
+        count += quiet[z]
+    if count >= max(LEAST_QUIET, stop - start):
+        factor = total(response) / total(weight)
+        flux -= factor * dot(weight, data)
+        for z in range(len(data)):
+            response[z] -= factor * weight[z]
+    return Integral(
+        flux,
+        variance_of(response, sigma, lags),
+        variance_of(fit.influence[1], sigma, lags),
+        variance_of(fit.influence[2], sigma, lags),
+        dot(shape, spectrum.seen) / total(shape),
+    )

@@ -1,11 +1,14 @@
 """The noise as it is in the data: its level against STAT, its correlation between voxels, and its skew."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.blocks import map_blocks
-from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
+from muse_empbh.cube.rows import in_few_rows, only_rows, rows_with
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
@@ -30,6 +33,8 @@ __all__ = ["NoiseParameters", "measure_noise"]
 
 _SAMPLED_SPAXELS = 1000
 """Sky spaxels read in every channel. They give one channel's noise to about 4 %."""
+_CHUNK = 128
+"""Channels of that sample that a thread takes at a time."""
 _SLABS = 48
 """Runs of channels read in every spaxel. They give one spaxel's noise to about 6 %, before smoothing."""
 _LAGS = 4
@@ -101,18 +106,24 @@ def measure_noise(
     >>> print(f"{noise.correlation[0, 1]:.1f}")  # between neighbouring channels
     0.2
     """
-    spaxels = evenly(np.flatnonzero(background.mask), _SAMPLED_SPAXELS)
+    sky = in_few_rows(np.flatnonzero(background.mask), cube.shape[2], _SAMPLED_SPAXELS)
+    spaxels = evenly(sky, _SAMPLED_SPAXELS)
     flux, weight = _sample_pairs(cube, spaxels, resources)
-    stated = 1 / np.sqrt(row_median(weight[0].copy()))
+    chunks = [slice(z, z + _CHUNK) for z in range(0, cube.shape[0], _CHUNK)]
+
+    def by_channels(measure: Callable[[slice], Sequence[np.ndarray]]) -> NDArray[np.float64]:
+        return np.concatenate(resources.map(measure, chunks), axis=1, dtype=float)
+
+    stated, rough = by_channels(
+        lambda z: (row_median(weight[0, z].copy()) ** -0.5, neighbour_noise(*flux[:, z]))
+    )
     # A channel's level would pass for noise, and for correlated noise.
-    own, neighbour = np.where(np.isfinite(weight), flux, np.float32(np.nan))
-    rough = stated * running_quantile(neighbour_noise(own, neighbour) / stated, _LEVEL_CHANNELS)
-    offset, emission = channel_levels(own, rough)
-    del own, neighbour
-    flux -= offset[:, None]
-    slope = _variance_per_flux(flux, weight, stated)
+    rough = stated * running_quantile(rough / stated, _LEVEL_CHANNELS)
+    offset, emission = by_channels(lambda z: channel_levels(flux[0, z], rough[z])).astype(np.float32)
+    slopes, sizes, steps = by_channels(lambda z: _medians(flux[:, z] - offset[z, None], weight[:, z]))
+    slope = _variance_per_flux(slopes * stated**2)
     gain = slope * params.decouple
-    level, deviation = _channel_scale(flux, weight)
+    level, deviation = _channel_scale(sizes, steps)
     by_channel = level * np.where(emission == 0, deviation, 1)
     by_channel = np.where(by_channel > _NO_NOISE, by_channel, 1.0)
     by_spaxel, depth, correlation = _spaxel_scale(
@@ -126,18 +137,20 @@ def measure_noise(
     channel_terms = np.ascontiguousarray(np.nan_to_num(terms).T, np.float32)
     spaxel_terms = np.nan_to_num([by_spaxel**-2, depth]).reshape(2, -1).astype(np.float32)
 
-    def correct(start: int, flux: Floats, weight: Floats) -> None:
-        _correct(flux, weight, channel_terms[start : start + len(flux)], spaxel_terms)
+    def correct(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
+        _correct(flux, weight, spans, channel_terms[start : start + len(flux)], spaxel_terms)
 
-    # The skew is that of what the filter adds up, flux times weight, and so includes what decoupling leaves.
-    flux, weight = flux[0, :, None] + offset[:, None, None], np.nan_to_num(weight[0, :, None])
     sampled = np.ascontiguousarray(spaxel_terms[:, spaxels])
-    _correct(flux, weight, channel_terms, sampled)
-    weight[weight == 0] = np.nan
-    weighted = (
-        (flux[:, 0] - offset[:, None]) * weight[:, 0] * np.outer(spectrum, sampled[1]).astype(np.float32)
-    )
-    skew = measure_skew(weighted, sampled[1], spectrum)
+
+    def weighted(z: slice) -> Floats:
+        # The skew is that of what the filter adds up, and so includes what decoupling leaves.
+        own, own_weight = (np.nan_to_num(values[0, z, None]) for values in (flux, weight))
+        _correct(own, own_weight, np.array([[0, len(spaxels)]]), channel_terms[z], sampled)
+        own_weight[own_weight == 0] = np.nan
+        noise = np.outer(spectrum[z], sampled[1]).astype(np.float32)
+        return (own[:, 0] - offset[z, None]) * own_weight[:, 0] * noise
+
+    skew = measure_skew(resources.map(weighted, chunks), sampled[1], spectrum, resources)
 
     summary: Summary = {"noise_over_stat": round(ratio, 3), "stat_follows_noise": bool(gain.any())}
     for axis, row in zip("zyx", correlation, strict=True):
@@ -148,45 +161,52 @@ def measure_noise(
     of_sky = np.sqrt(np.maximum(spectrum**2 - np.maximum(slope * emission, 0) * by_channel**2, 0))
     sky_level = np.nan_to_num(np.maximum(of_sky, np.minimum(spectrum, between)) / between, nan=1.0)
     return Noise(
-        correct, summary, correlation, spectrum, depth.astype(np.float32), sky_level, skew, emission != 0
+        RowWise(correct),
+        summary,
+        correlation,
+        spectrum,
+        depth.astype(np.float32),
+        sky_level,
+        skew,
+        emission != 0,
     )
 
 
 def _sample_pairs(cube: Cube, spaxels: NDArray[np.intp], resources: Resources) -> tuple[Floats, Floats]:
     """Flux and weight (2, nz, pairs) of sky spaxels and their diagonal neighbours, NaN without data."""
     nz, pairs = cube.shape[0], with_neighbours(spaxels, cube.shape)
-    flux_sample, weight_sample = np.empty((2, 2, nz, len(spaxels)), np.float32)
+    sample = np.empty((2, 2, nz, len(spaxels)), np.float32)
 
     def gather(z: int, flux: Floats, weight: Floats) -> None:
-        for block, sample in ((flux, flux_sample), (weight, weight_sample)):
-            sample[:, z : z + len(block)] = block.reshape(len(block), -1).take(pairs, axis=1).swapaxes(0, 1)
+        own, own_weight = (block.reshape(len(block), -1).take(pairs, axis=1) for block in (flux, weight))
+        own[own_weight == 0] = own_weight[own_weight == 0] = np.nan
+        sample[:, :, z : z + len(flux)] = own.swapaxes(0, 1), own_weight.swapaxes(0, 1)
 
-    map_blocks(cube, gather, resources)
-    weight_sample[weight_sample == 0] = np.nan
-    return flux_sample, weight_sample
+    map_blocks(only_rows(cube, rows_with(pairs, cube.shape)), gather, resources)
+    return sample[0], sample[1]
 
 
-def _variance_per_flux(flux: Floats, weight: Floats, stated: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each channel, how much a typical voxel's STAT rises with its own flux, if it does at all."""
+def _medians(flux: Floats, weight: Floats) -> list[NDArray[np.float64]]:
+    """For each channel: the slope of ln(STAT) on the flux; and over the stated noise, a flux and a step."""
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = np.log(weight[0] / weight[1]) / (flux[1] - flux[0])
     slopes[np.isinf(slopes)] = np.nan
-    gain = row_median(slopes) * stated**2
-    trend = running_quantile(gain, _GAIN_CHANNELS)
-    measured = np.isfinite(gain)
-    if not measured.any() or abs(np.mean(np.sign(gain[measured]))) < _GAIN_SIGNIFICANCE / np.sqrt(
-        measured.sum()
-    ):
-        return np.zeros(len(gain))
-    return trend
-
-
-def _channel_scale(flux: Floats, weight: Floats) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The true standard deviation over the stated one: its slow trend, and each channel's own factor."""
     own, neighbour = flux * np.sqrt(weight)
-    level = running_quantile(row_median(np.abs(own)) * SIGMA_PER_MAD, _LEVEL_CHANNELS)
+    return [row_median(values) for values in (slopes, np.abs(own), np.abs(own - neighbour))]
+
+
+def _variance_per_flux(gain: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each channel, how much a typical voxel's STAT rises with its own flux, if it does at all."""
+    measured = gain[np.isfinite(gain)]
+    if not len(measured) or abs(np.mean(np.sign(measured))) < _GAIN_SIGNIFICANCE / np.sqrt(len(measured)):
+        return np.zeros(len(gain))
+    return running_quantile(gain, _GAIN_CHANNELS)
+
+
+def _channel_scale(sizes: np.ndarray, steps: np.ndarray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The true standard deviation over the stated one: its slow trend, and each channel's own factor."""
+    level = running_quantile(sizes * SIGMA_PER_MAD, _LEVEL_CHANNELS)
     # Single channels are judged on differences of neighbours, which sky residuals and lines barely raise.
-    steps = row_median(np.abs(own - neighbour))
     steps = np.log(np.where(steps > 0, steps, np.nan))
     deviation = steps - running_quantile(steps, _LEVEL_CHANNELS)
     return level, np.exp(significant(deviation, _CHANNEL_SIGNIFICANCE * spread(deviation)))
@@ -271,7 +291,7 @@ def _survey(
 
 
 @kernel
-def _correct(flux: Floats, weight: Floats, channel_terms: Floats, spaxel_terms: Floats) -> None:
+def _correct(flux: Floats, weight: Floats, spans: Spans, channel_terms: Floats, spaxel_terms: Floats) -> None:
     """Rescale the weights, and take out of them the part that follows each voxel's own noise.
 
     The continuum was fitted with that part in, and so lies low by ``bias`` times the squared depth.
@@ -280,13 +300,13 @@ def _correct(flux: Floats, weight: Floats, channel_terms: Floats, spaxel_terms: 
     for z in range(len(weight)):
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)
         factor, slope, bias, reach, offset = channel_terms[z]
-        for i in range(uint64(len(w))):
-            w[i] *= factor * by_spaxel[i]
-        if slope == 0:
-            continue
-        for i in range(uint64(len(w))):
-            value, old, d = f[i], w[i], depth[i]
-            change = slope * min(max(value - offset, -reach * d), reach * d)
-            change = min(max(change, np.float32(_LEAST_CHANGE)), np.float32(_MOST_CHANGE))
-            w[i] = old * (np.float32(1) + change)
-            f[i] = value - bias * d * d if old > 0 else np.float32(0)
+        for span in range(len(spans)):
+            first, end = uint64(spans[span, 0]), uint64(spans[span, 1])
+            for i in range(first, end):
+                w[i] *= factor * by_spaxel[i]
+            for i in range(first, end if slope != 0 else first):
+                value, old, d = f[i], w[i], depth[i]
+                change = slope * min(max(value - offset, -reach * d), reach * d)
+                change = min(max(change, np.float32(_LEAST_CHANGE)), np.float32(_MOST_CHANGE))
+                w[i] = old * (np.float32(1) + change)
+                f[i] = value - bias * d * d if old > 0 else np.float32(0)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from muse_empbh.cube.model import Floats
+from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.robust import significant, spread
 
 _WINDOW = 3.5
@@ -22,20 +23,30 @@ _VARIANCE = float(_DENSITY @ (_GRID**3 - _LINEAR * _GRID) ** 2)
 _RESPONSE = _VARIANCE / 6
 
 
-def measure_skew(values: Floats, depth: Floats, spectrum: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The skewness of a voxel of depth 1 in each channel, from the sky (channels, spaxels) over its noise.
+def measure_skew(
+    parts: list[Floats], depth: Floats, spectrum: NDArray[np.float64], resources: Resources
+) -> NDArray[np.float64]:
+    """The skewness of a voxel of depth 1 in each channel, from the sky over its noise.
 
-    For counts it is the flux of one photon over the noise, so it rises with ``depth``, the spaxels' relative
-    noise, and falls with ``spectrum``, the channels'. Negating the values negates it.
+    That comes in ``parts`` (channels, spaxels). For counts the skewness is the flux of one photon over the
+    noise, so it rises with ``depth``, the spaxels' relative noise, and falls with ``spectrum``, the
+    channels'. Negating the values negates it.
     """
-    scaled = values / np.float32(spread(values[:: 1 + len(values) // _CHANNELS]) or np.nan)
-    used = np.isfinite(scaled)
-    scaled = np.where(np.abs(scaled) < _WINDOW, scaled, np.float32(0))
-    statistic = (scaled * (scaled * scaled - np.float32(_LINEAR)) * depth).sum(axis=1, dtype=np.float64)
+    sample = [row for part in parts for row in part][:: 1 + len(spectrum) // _CHANNELS]
+    unit = np.float32(spread(np.array(sample)) or np.nan)
+
+    def sums(values: Floats) -> tuple[np.ndarray, np.ndarray]:
+        scaled = values / unit
+        used = np.isfinite(scaled)
+        scaled = np.where(np.abs(scaled) < _WINDOW, scaled, np.float32(0))
+        terms = scaled * (scaled * scaled - np.float32(_LINEAR)) * depth
+        return terms.sum(axis=1, dtype=np.float64), (used * depth**2).sum(axis=1)
+
+    statistic, power = np.concatenate(resources.map(sums, parts), axis=1)
     inverse = np.nan_to_num(1 / spectrum)
     evidence, information = (
         ndimage.convolve1d(term, np.ones(_CHANNELS), mode="constant")
-        for term in (statistic * inverse / _RESPONSE, (used * depth**2).sum(axis=1) * inverse**2)
+        for term in (statistic * inverse / _RESPONSE, power * inverse**2)
     )
     information = np.where(information > 0, information, np.nan)
     error = np.sqrt(_VARIANCE / information) / _RESPONSE
