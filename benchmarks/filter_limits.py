@@ -36,10 +36,11 @@ def work_per_voxel(cube, params):
     spatial = SpatialFilter(cube, params.sizes, WHITE_NOISE)
     lines = [line_profile(width / cube.channel_width) for width in params.line_fwhm]
     across = 2 * spatial._lengths[spatial._which].sum() / cube.shape[0]
-    along = len(params.sizes) * tap_table(lines, np.ones(len(lines)))[1].sum()
-    # A tap is an addition and a multiply-add. Flux and weight are read; the window's layers, and each sign's
-    # score and template, are written and read again.
-    return 3 * (across + along), 8 + 2 * 4 * (2 * len(params.sizes) + 1) + 2 * 2 * 5
+    lengths = tap_table(lines, np.ones(len(lines)))[1]
+    # A tap is an addition and a multiply-add, and the line widths share their additions.
+    along = len(params.sizes) * (2 * lengths.sum() + lengths.max(axis=0).sum())
+    # Flux and weight are read; the layers, and each sign's score and template, are written and read again.
+    return 3 * across + along, 8 + 2 * 4 * (2 * len(params.sizes) + 1) + 2 * 2 * 5
 
 
 def main():

@@ -122,9 +122,8 @@ def _gather(
     """Copy these channels of the boxes into the store."""
     needed = np.zeros(cube.shape[:2], bool)
     for z, y, _, depth, height, _ in places.tolist():
-        needed[
-            max(z, channels.start) : max(min(z + depth, channels.stop), 0), max(y, 0) : max(y + height, 0)
-        ] = True
+        first, end = max(z, channels.start), min(max(z + depth, 0), channels.stop)
+        needed[first:end, max(y, 0) : max(y + height, 0)] = True
     runs = runs_of(np.logical_or.reduce(needed, axis=1)).tolist()
     blocks = [block for run in runs for block in channel_ranges(cube, resources, *run)]
     map_blocks(only_rows(cube, needed), partial(_copy, places, starts, store), resources, blocks)

@@ -109,11 +109,9 @@ def _load(
             first, count = spans[span, 0], spans[span, 1] - spans[span, 0]
             fluxes, weights, use = flux[z, first:], weight[z, first:], spaxels[first:]
             for k in range(len(places)):
-                address, offset = (weights if k else fluxes).ctypes.data, 4 * (z * len(spaxels) + first)
-                if (
-                    pread(np.int32(places[k, 0]), address, uint64(4 * count), places[k, 1] + offset)
-                    != 4 * count
-                ):
+                address, size = (weights if k else fluxes).ctypes.data, 4 * count
+                offset = places[k, 1] + 4 * (z * len(spaxels) + first)
+                if pread(np.int32(places[k, 0]), address, uint64(size), offset) != size:
                     return False
             for k in range(uint64(count)):
                 f = np.uint32(_swapped(fluxes[k]) if swap_flux else fluxes[k]).view(np.float32)

@@ -150,11 +150,8 @@ def _find_peaks(scores: Floats, ny: int, nx: int, peaks: np.ndarray) -> int:
                 first, last = z * size + y * nx + left, min(LANES, nx - left) - 1
                 hopeful = -1
                 if 0 < y < ny - 1 and first + LANES + size <= len(scores):
-                    hopeful = (
-                        loops.hopeful_peaks(scores, first, nx, size)
-                        | (left == 0)
-                        | (left + last == nx - 1) << last
-                    )
+                    row_ends = (left == 0) | (left + last == nx - 1) << last
+                    hopeful = loops.hopeful_peaks(scores, first, nx, size) | row_ends
                 hopeful &= (2 << last) - 1
                 while hopeful:
                     x, hopeful = left + loops.lowest_bit(hopeful), hopeful & (hopeful - 1)

@@ -90,5 +90,5 @@ def _put_first(values: Array, limit: float, or_equal: bool) -> int:
         value = values[k]
         values[k] = values[count]
         values[count] = value
-        count += uint64((value < limit) | (or_equal & (value == limit)))
+        count += uint64((value < limit) | (or_equal & (not value > limit)))  # so that NaN ends the search
     return int(np.intp(count))

@@ -45,6 +45,6 @@ def _best_code() -> ModuleType:
 
 
 def __getattr__(name: str) -> Any:
-    if not is_jitted(getattr(plain_code, name, None)):
+    if not (hasattr(plain_code, name) and is_jitted(getattr(plain_code, name))):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_best_code(), name)
