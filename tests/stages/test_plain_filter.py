@@ -28,8 +28,9 @@ def test_this_numba_takes_the_vector_code():
 @pytest.mark.parametrize(
     ("broken", "cause"), [(object(), "TypingError"), (numba.njit(lambda *_: None), "wrong values")]
 )
-def test_code_that_fails_its_trial_is_not_used(monkeypatch, choose_again, broken, cause):
-    monkeypatch.setattr(vector_code, "symmetric_filter", broken)
+@pytest.mark.parametrize("name", ["symmetric_filter", "score_tile"])
+def test_code_that_fails_its_trial_is_not_used(monkeypatch, choose_again, name, broken, cause):
+    monkeypatch.setattr(vector_code, name, broken)
     with pytest.warns(MuseEmpbhWarning, match=cause):
         assert loops.score_tile is plain_code.score_tile
 

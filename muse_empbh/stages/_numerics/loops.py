@@ -16,22 +16,32 @@ from numba.extending import is_jitted
 
 from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.stages._numerics import plain_code
-from muse_empbh.stages._numerics.plain_code import RUN
+from muse_empbh.stages._numerics.plain_code import RUN, TILE
+
+
+def _gets_a_trial_right(code: ModuleType) -> bool:
+    @numba.njit
+    def trial(window: np.ndarray, taps: np.ndarray, out: np.ndarray, labels: np.ndarray) -> int:
+        code.fetch_tile(window, 0)
+        code.symmetric_filter(window, 2, 2, window[1:], 2, out[0], 1)
+        tallies, sky = (((0,), (0,)),), window
+        code.score_tile(
+            window, 0, TILE, 1, taps, tallies, sky, out[1], out[2], out[3], out[4], labels, labels
+        )
+        return int(code.lowest_bit(code.hopeful_peaks(out[0], RUN - 4, 2, 4)))
+
+    # The window's signal is a ramp, and its variance and weight are 4.
+    ramp, out = np.arange(TILE, dtype=np.float32), np.zeros((5, 3 * TILE), np.float32)
+    window, taps = np.pad(ramp, (0, 2 * TILE), constant_values=4), np.full(2, 0.5, np.float32)
+    peak = trial(window, taps, out, np.zeros(TILE, np.uint8))
+    expected = [6 * (ramp + 2) * (ramp < RUN), ramp / 2, -ramp / 2]
+    return peak == 3 and np.array_equal(out[[0, 3, 4], :TILE], expected)
 
 
 @cache
 def _best_code() -> ModuleType:
     try:
-        code = import_module(f"{__package__}.vector_code")
-
-        @numba.njit
-        def trial(ramp: np.ndarray, out: np.ndarray) -> int:
-            code.fetch_tile(out, 0)
-            code.symmetric_filter(ramp, 2, 2, ramp[1:], 2, out, 1)
-            return int(code.lowest_bit(code.hopeful_peaks(out, RUN - 4, 2, 4)))
-
-        ramp, out = np.arange(2 * RUN, dtype=np.float32), np.zeros(2 * RUN, np.float32)
-        if trial(ramp, out) == 3 and np.array_equal(out, 6 * (ramp + 2) * (ramp < RUN)):
+        if _gets_a_trial_right(code := import_module(f"{__package__}.vector_code")):
             return code
         cause = "it gave wrong values"
     except Exception as error:

@@ -153,7 +153,7 @@ def measure_lines(
     speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
     channels = z[by_channel]
-    memory = _BOX_BYTES[0] + (_BOX_BYTES[1] * math.prod(cube.shape[1:]))
+    memory = _BOX_BYTES[0] + _BOX_BYTES[1] * math.prod(cube.shape[1:])
 
     def within(row: int, along: float, across: float) -> NDArray[np.intp]:
         near = by_channel[slice(*np.searchsorted(channels, [z[row] - along, z[row] + along + 1]))]
