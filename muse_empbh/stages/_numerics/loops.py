@@ -34,7 +34,7 @@ def _gets_a_trial_right(code: ModuleType) -> bool:
     ramp, out = np.arange(TILE, dtype=np.float32), np.zeros((5, 3 * TILE), np.float32)
     window, taps = np.pad(ramp, (0, 2 * TILE), constant_values=4), np.full(2, 0.5, np.float32)
     peak = trial(window, taps, out, np.zeros(TILE, np.uint8))
-    expected = [6 * (ramp + 2) * (ramp < RUN), ramp / 2, -ramp / 2]
+    expected = np.array([6 * (ramp + 2) * (ramp < RUN), ramp / 2, -ramp / 2])
     return peak == 3 and np.array_equal(out[[0, 3, 4], :TILE], expected)
 
 
