@@ -111,11 +111,10 @@ def model_variance(
         bin_of = np.arange(nz) * max(1, round(nz / _BIN_CHANNELS)) // nz
         levels = _mean_levels(cube, survey, bin_of, ceiling, resources)
 
+    terms = np.float32(trust), np.float32(params.lowest)
+
     def correct(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
-        typical, terms = (
-            _typical(weight, survey.spaxels, survey.level),
-            np.array([trust, params.lowest], np.float32),
-        )
+        typical = _typical(weight, survey.spaxels, survey.level)
         _reweigh(weight.reshape(len(weight), -1), spans, typical, levels, bin_of[start:], ceiling, *terms)
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
@@ -248,9 +247,8 @@ def _reweigh(
             first, end, scale = spans[span, 0], spans[span, 1], typical[z]
             w, level, highest = weight[z, first:end], levels[bins[z], first:], ceiling[first:]
             for i in range(uint64(len(w) if trust < one else 0)):
-                ratio = (
-                    w[i] * scale * level[i]
-                )  # the model over STAT. Where it is NaN, every comparison fails
+                # The model over STAT. Where it is NaN, every comparison fails.
+                ratio = w[i] * scale * level[i]
                 drawn = trust + (one - trust) * ratio
                 w[i] /= drawn if ratio * highest[i] > one else one
             too_low = np.int32(0)

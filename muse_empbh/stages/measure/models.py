@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.jit import allocating_part, part, uint64
 from muse_empbh.stages._numerics.algebra import dot, solve
+from muse_empbh.stages.measure.voxels import side_of
 
 Array = NDArray[np.float64]
 
@@ -64,7 +65,7 @@ def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
                 if kind == PEAKS:
                     jacobian[3, k] += p[at] * shape * u * u * sign / stretch
         return
-    side = int(np.sqrt(len(model)) + 0.5)
+    side = side_of(model)
     beta, power = 1 / p[4], np.exp(np.log(2.0) * p[4])
     scale = (power - 1) * np.exp(-2 * p[3])
     for row in range(side):
@@ -135,8 +136,9 @@ def fit_profile(kind: int, data: Array, weight: Array, parameters: Array) -> Fit
         else:
             for i in range(n):
                 values[i] = 0.5 * (values[i] + best[i])
-        for i in range(n if steps == _STEPS - 1 else 0):
-            values[i] = best[i]
+        if steps == _STEPS - 1:  # it has not settled, and ends on the best values so far
+            for i in range(n):
+                values[i] = best[i]
     for i in range(n):
         at_bound[i] = values[i] == parameters[i, 1] or values[i] == parameters[i, 2]
     determined &= cost < np.inf and solve(system, weighted)

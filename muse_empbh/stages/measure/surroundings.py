@@ -166,15 +166,21 @@ def _blank_strangers(images: Array, squared: Array, ring: np.ndarray, sums: Arra
     scatter = max(SIGMA_PER_MAD * median(sample[: (outside + 2) // 3]), 1.0) if outside else 1.0
     for y in range(wide):
         for x in range(wide):
-            for v in range(
-                max(y - half, 0), min(y + half + 1, wide) if patches[y, x] > _STRANGER * scatter else 0
-            ):
-                for k in range(v * wide + max(x - half, 0), v * wide + min(x + half + 1, wide)):
-                    weight[k] *= squared[k] <= _OUTSIDE**2
+            if patches[y, x] > _STRANGER * scatter:
+                _blank_patch(weight, squared, y, x, half)
     for k in range(uint64(len(image))):
         images[2, k] *= weight[k] > 0
         images[3, k] *= weight[k] > 0
     return scatter
+
+
+@part
+def _blank_patch(weight: Array, squared: Array, y: int, x: int, half: int) -> None:
+    """But for the part of it that lies on the line."""
+    wide = side_of(weight)
+    for v in range(max(y - half, 0), min(y + half + 1, wide)):
+        for k in range(v * wide + max(x - half, 0), v * wide + min(x + half + 1, wide)):
+            weight[k] *= squared[k] <= _OUTSIDE**2
 
 
 @part

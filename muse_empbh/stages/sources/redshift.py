@@ -167,7 +167,8 @@ def _solutions(lines: Observed, matches: NDArray[np.bool_]) -> list[Solution]:
     weight = matches / (
         (lines.error / lines.wavelength)[:, None] ** 2 + (_SLACK / 2) ** 2 + _VELOCITY_FLOOR**2
     )
-    both, total = (1, 2), weight.sum(axis=(1, 2))
+    both = 1, 2
+    total = weight.sum(both)
     mean = (weight * shift).sum(both) / total
     scatter = (weight * (shift - mean[:, None, None]) ** 2).sum(both) / np.maximum(matches.sum(both) - 1, 1)
     error = np.exp(mean) * np.sqrt(np.maximum(scatter, 1) / total)
