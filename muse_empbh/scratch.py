@@ -14,15 +14,20 @@ from muse_empbh.errors import InputError
 
 __all__ = ["release_pages", "scratch_array"]
 
-_SHARE = 8  # an array goes to disk when it exceeds this fraction of the cap
 _maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 _lock = threading.Lock()
 
 
-def scratch_array(shape: tuple[int, ...], max_memory: int | None) -> NDArray[np.float32]:
-    """Zeros. On disk, only the parts used since the last `release_pages` are resident."""
+def scratch_array(
+    shape: tuple[int, ...], max_memory: int | None, share: float = 1 / 8
+) -> NDArray[np.float32]:
+    """Zeros, on disk if they exceed this ``share`` of the cap.
+
+    There, the parts used since the last `release_pages` are resident, and the system may map 2 MB for each
+    byte that is touched. So use long runs, and write each once.
+    """
     size = 4 * math.prod(shape)
-    if max_memory is None or size <= max_memory / _SHARE or not hasattr(mmap, "MADV_DONTNEED"):
+    if max_memory is None or size <= share * max_memory or not hasattr(mmap, "MADV_DONTNEED"):
         return np.zeros(shape, np.float32)
     try:
         with tempfile.TemporaryFile() as file:  # has no name, so not even a kill leaves it behind

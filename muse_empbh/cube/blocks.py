@@ -1,5 +1,6 @@
 """One threaded pass over a cube."""
 
+import math
 import threading
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -13,6 +14,10 @@ __all__ = ["channel_ranges", "map_blocks"]
 
 R = TypeVar("R")
 CACHED_VOXELS = 450_000
+_FEWEST_CHANNELS, _MOST_VOXELS = 4, 4_000_000
+"""In a block of a wide field. Its maps, such as the continuum's, come from memory once for each block."""
+_BLOCKS_SHARE = 32
+"""Under a memory cap, such blocks take one part in this many."""
 
 
 def channel_ranges(
@@ -21,7 +26,9 @@ def channel_ranges(
     """Split channels into blocks, by default small enough to stay in the processor's cache."""
     nz, ny, nx = cube.shape
     stop = nz if stop is None else stop
-    size = resources.block or max(1, voxels // (ny * nx))
+    most = min(_MOST_VOXELS, (resources.max_memory or math.inf) / (_BLOCKS_SHARE * 8 * resources.threads))
+    fewest = min(_FEWEST_CHANNELS, int(most / (ny * nx)), (stop - start) // resources.threads)
+    size = resources.block or max(1, voxels // (ny * nx), fewest)
     return [range(z, min(z + size, stop)) for z in range(start, stop, size)]
 
 

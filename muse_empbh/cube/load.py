@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 import sys
 from collections.abc import Callable
@@ -185,7 +186,8 @@ def digest(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         try:
             with open(os.path.expanduser(source), "rb", buffering=0) as stream:
-                buffer = memoryview(bytearray(1 << 20))
+                # It starts on a page. A bytearray lies 16 bytes in, where AMD Zen copies five times slower.
+                buffer = memoryview(mmap.mmap(-1, 1 << 20))
                 while count := stream.readinto(buffer):
                     state.update(buffer[:count])
         except OSError as error:

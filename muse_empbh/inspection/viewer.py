@@ -17,8 +17,9 @@ from muse_empbh.inspection.voxels import Voxels
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.report.stamps import stamp_spaxels
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.apertures import Apertures, unpack
+from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.spectra import unpack
 from muse_empbh.stages.line_table import fsf_spaxels
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 from muse_empbh.stages.sources.spectra import SAME_LINE
@@ -78,7 +79,7 @@ class Viewer:
         for size in np.unique(sizes):
             rows, fsf = sizes == size, replace(self._cube.fsf, fwhm=size * self._cube.fsf.fwhm)
             apertures = Apertures(replace(self._cube, fsf=fsf), self.correlation)
-            self._packed[rows] = apertures.spectra(y[rows], x[rows], resources)
+            self._packed[rows] = apertures.spectra(y[rows], x[rows], resources)[:]
             for column, (centre, image) in enumerate(_continuum_images(products)):
                 self._knots[rows, column] = apertures.flux(image, centre, y[rows], x[rows])
 

@@ -15,7 +15,7 @@ from muse_empbh.cube.cutouts import Box
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.cube.stacks import Stack, scratch_file
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.apertures import unpack
+from muse_empbh.stages._numerics.spectra import unpack
 
 
 class Voxels:

@@ -8,9 +8,10 @@ from scipy.ndimage import gaussian_filter1d
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.apertures import Apertures, unpack
+from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages._numerics.robust import spread
+from muse_empbh.stages._numerics.spectra import unpack
 from muse_empbh.stages.line_table import peak_voxels
 from muse_empbh.stages.rest_lines import LABELS
 
@@ -56,7 +57,7 @@ def draw_spectra(cube: Cube, leads: Table, resources: Resources) -> list[str]:
     _, y, x = peak_voxels(leads)
     snr, precision = np.empty((2, cube.shape[0]), np.float32)
     paths = []
-    for packed in Apertures(cube, WHITE_NOISE).spectra(y, x, resources):
+    for packed in Apertures(cube, WHITE_NOISE).spectra(y, x, resources)[:]:
         unpack(packed, snr, precision)
         paths.append(_path(snr, precision / max(precision.max(), np.finfo(np.float32).tiny)))
     return paths

@@ -8,7 +8,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.legendre import legval2d, legvander2d
+from numpy.polynomial.legendre import leggrid2d, legvander2d
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
@@ -148,16 +148,17 @@ def _surface(image: Floats, valid: NDArray[np.bool_], degree: int, steep: bool) 
     if steep:
         logarithm = np.log(np.where(valid, image, 1))
         return np.exp(np.minimum(_surface(logarithm, valid, degree, False), logarithm[valid].max() + 1))
-    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij")
+    y, x = (np.linspace(-1, 1, size) for size in image.shape)
     sample = evenly(np.flatnonzero(valid), _FITTED_SPAXELS)
-    terms, values = legvander2d(y.flat[sample], x.flat[sample], (degree, degree)), image.flat[sample]
+    rows, columns = np.divmod(sample, len(x))
+    terms, values = legvander2d(y[rows], x[columns], (degree, degree)), image.flat[sample]
     used = np.ones(len(sample), bool)
     with threadpool_limits(1):  # a threaded product adds up in another order
         for _ in range(_ROUNDS):
             fit = np.linalg.lstsq(terms[used], values[used])[0]
             rest = values - terms @ fit
             used = np.abs(rest) <= _CLIP * spread(rest)
-    return legval2d(y, x, fit.reshape(degree + 1, -1)).astype(np.float32)
+    return leggrid2d(y, x, fit.reshape(degree + 1, -1)).astype(np.float32)
 
 
 def _peaks_inside(surface: Floats, valid: NDArray[np.bool_]) -> bool:

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
+from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import line_profile, mirror, spatial_profile
 from muse_empbh.stages._numerics.robust import running_quantile, significant, smooth_map, spread
 from muse_empbh.stages.phases import Phase, in_phase
@@ -77,6 +78,7 @@ def calibrate_scores(
     background: Background,
     noise: Noise | None = None,
     params: CalibrateParameters = CalibrateParameters(),
+    resources: Resources = Resources(),
 ) -> Extrema:
     """Divide the scores of both signs by their local spread.
 
@@ -94,6 +96,8 @@ def calibrate_scores(
         It tells which channels hold sky lines.
     params : CalibrateParameters, optional
         The stage's parameters.
+    resources : Resources, optional
+        The threads and memory to use. They never change the result.
 
     Returns
     -------
@@ -109,28 +113,32 @@ def calibrate_scores(
     >>> print(f"{calibrate_scores(*inputs).summary['typical_spread']:.1f}")
     1.0
     """
-    if scores.spread is None or not scores.spread.by_channel.size:
+    if (measured := scores.spread) is None or not measured.by_channel.size:
         note = "The scores come with no measure of their spread, so they were not calibrated."
         return replace(extrema, summary={}, notes=(note,))
     sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
-    by_channel = np.empty(scores.spread.by_channel.shape[1:], np.float32)
-    by_spaxel = np.empty_like(scores.spread.by_spaxel[0])
+    by_channel = np.empty(measured.by_channel.shape[1:], np.float32)
+    by_spaxel = np.empty_like(measured.by_spaxel[0])
     skew = np.zeros_like(by_channel)
-    for t, template in enumerate(scores.templates or [UNRESOLVED] * len(by_channel)):
+
+    def measure(t: int) -> None:
+        template = scores.templates[t] if scores.templates else UNRESOLVED
         width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
         by_spaxel[t], level = _spaxel_scale(
-            scores.spread.by_spaxel[:, t], background.mask, fwhm, params.significance
+            measured.by_spaxel[:, t], background.mask, fwhm, params.significance
         )
         by_channel[t] = _channel_scale(
-            scores.spread.by_channel[:, t], level, sky_level, width, params.significance
+            measured.by_channel[:, t], level, sky_level, width, params.significance
         )
         if noise is not None and noise.skew is not None:
             skew[t] = noise.skew * _skew_share(cube, width, fwhm, noise.correlation)
 
+    resources.map(measure, range(len(by_channel)))
     calibration = Calibration(by_channel, by_spaxel)
 
-    def calibrated(peaks: Peaks, sign: int) -> Peaks:
+    def calibrated(sign: int) -> Peaks:
+        peaks = extrema.maxima if sign > 0 else extrema.minima
         score = peaks.score / calibration.at(peaks)
         if noise is not None and skew.any():
             own = skew[peaks.template, peaks.z] * np.fmin(noise.depth, _MOST_DEPTH)[peaks.y, peaks.x]
@@ -145,7 +153,7 @@ def calibrate_scores(
         "noisy_spaxels": int((by_spaxel > _NOISY).any(axis=0).sum()),
         "skew": round(float(np.median(skew)), 4),
     }
-    maxima, minima = calibrated(extrema.maxima, 1), calibrated(extrema.minima, -1)
+    maxima, minima = resources.map(calibrated, (1, -1))
     return replace(extrema, maxima=maxima, minima=minima, calibration=calibration, summary=summary, notes=())
 
 

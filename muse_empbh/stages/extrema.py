@@ -81,6 +81,14 @@ def find_extrema(
         z, y, x = places[:, :count].copy()
         return Peaks(score[z, y, x], x, y, (z + first).astype(np.int16), template[z, y, x])
 
+    def search_seam(sign: int, planes: Planes) -> Peaks:
+        """A plane is searched once both its neighbours are there, so blocks meet in a seam."""
+        seam = _join(tails[sign], _cut(planes, 0, 2))
+        peaks = search(start - len(tails[sign][0]), seam)
+        score, template = _cut(planes if len(planes[0]) > 2 else seam, -2, None)
+        tails[sign] = score.copy(), template.copy()
+        return peaks
+
     with counting(nz) as reached:
         for block in scores.blocks() if scores else _as_scores(cube, resources):
             count, tasks = len(block.high), []
@@ -89,11 +97,8 @@ def find_extrema(
             for sign, planes in enumerate(
                 ((block.high, block.high_template), (block.low, block.low_template))
             ):
-                # A plane is searched once both its neighbours are there, so blocks meet in a seam.
-                seam = _join(tails[sign], _cut(planes, 0, 2))
-                tasks.append(partial(search, start - len(tails[sign][0]), seam))
+                tasks.append(partial(search_seam, sign, planes))
                 tasks += [partial(search, start + a, _cut(planes, a, b + 2)) for a, b in pairwise(cuts)]
-                tails[sign] = _cut(_join(tails[sign], _cut(planes, -2, None)), -2, None)
             _, *peaks = resources.map(call, [partial(_count_valid, block.high, valid_channels), *tasks])
             found[0].append(Peaks.concatenate(peaks[: len(cuts)]))
             found[1].append(Peaks.concatenate(peaks[len(cuts) :]))

@@ -35,8 +35,8 @@ def test_window_kernels_equal_numpy(bins, b):
     expected = np.ma.where(used.sum(axis=0) > 0, (used * values).sum(axis=0) / used.sum(axis=0), median)
     np.testing.assert_allclose(out[b], expected.filled(0), atol=1e-5)
 
-    running.running_mean(mean, weight, 2, 4, out)
-    np.testing.assert_allclose(out[b, 2], values.mean(axis=0).filled(0)[2], atol=1e-5)
+    running.running_mean(mean, weight, 4, out, Resources(threads=3))
+    np.testing.assert_allclose(out[b], values.mean(axis=0).filled(0), atol=1e-5)
 
 
 @pytest.mark.parametrize("missing", [0, 0.3, 0.9])

@@ -12,8 +12,9 @@ from muse_empbh.errors import InputError
 from muse_empbh.pipeline import load_recipe, run_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages import evidence
-from muse_empbh.stages._numerics.apertures import Apertures, unpack
+from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, mirror, spatial_profile
+from muse_empbh.stages._numerics.spectra import unpack
 
 SHAPE, FIRST = (2600, 52, 52), 5400.0
 # In air.
@@ -183,7 +184,7 @@ def test_the_spectra_equal_scipys_filter():
     signal = ndimage.correlate(flux * weight, kernel, mode="constant")[:, y, x]
     power = ndimage.correlate(weight, kernel**2, mode="constant")[:, y, x]
     snr, precision = np.empty((2, 9), np.float32)
-    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, block=2))):
+    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, block=2))[:]):
         unpack(packed, snr, precision)
         expected = signal[:, place] / np.sqrt(np.maximum(power[:, place], 1e-30))
         np.testing.assert_allclose(snr, expected, rtol=0.005, atol=0.01)

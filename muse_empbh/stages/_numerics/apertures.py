@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.cube.blocks import CACHED_VOXELS, channel_ranges, map_blocks
+from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
@@ -14,13 +14,10 @@ from muse_empbh.stages._numerics import loops
 from muse_empbh.stages._numerics.convolve import fold
 from muse_empbh.stages._numerics.plain_code import RUN
 from muse_empbh.stages._numerics.profiles import mirror, spatial_profiles, spatial_variance
+from muse_empbh.stages._numerics.spectra import Spectra
 
 APERTURE = 1.2
 """FWHM of the weighting over that of the FSF. It loses under 2 % of the S/N from a point to 1.5 FWHM."""
-BYTES_PER_CHANNEL = 4
-"""Of one packed spectrum."""
-_FEWEST_CHANNELS = 8
-"""In a block. Each spectrum is written a block at a time, and shorter runs waste the processor's cache."""
 
 
 class Apertures:
@@ -40,20 +37,17 @@ class Apertures:
             channels = self._which == index
             self._caught[channels] = _caught(mirror(profile), fwhm[channels].mean(), beta[channels].mean())
 
-    def spectra(self, y: np.ndarray, x: np.ndarray, resources: Resources) -> NDArray[np.uint32]:
-        """(places, nz), for `unpack`: the S/N of each channel, and the inverse error of a point's flux."""
-        cube, places = self._cube, _Places.of(y, x)
-        packed = np.empty((len(y), cube.shape[0]), np.uint32)
+    def spectra(self, y: np.ndarray, x: np.ndarray, resources: Resources) -> Spectra:
+        """Those of a point source at each place."""
+        places, spectra = _Places.of(y, x), Spectra(len(y), self._cube.shape[0], resources.max_memory)
+        columns = np.argsort(places.order)
 
         def sample(start: int, flux: Floats, weight: Floats) -> None:
             sums = self._sums(start, flux, weight, places)
-            _pack(sums, places.order, self._variance[start:], self._caught[start:], start, packed)
+            spectra.put(start, sums, columns, self._variance[start:], self._caught[start:])
 
-        voxels = max(
-            _FEWEST_CHANNELS * math.prod(cube.shape[1:]) if not resources.max_memory else 0, CACHED_VOXELS
-        )
-        map_blocks(cube, sample, resources, channel_ranges(cube, resources, voxels=voxels))
-        return packed
+        map_blocks(self._cube, sample, resources)
+        return spectra
 
     def flux(self, image: Floats, channel: int, y: np.ndarray, x: np.ndarray) -> Floats:
         """The flux of a point source at each place in an image, which is zero where it has no data."""
@@ -126,30 +120,3 @@ def _weigh_places(
                     second += own[1, j] * (rows[1, centre + j] + rows[1, centre - j])
                 sums[z, 0, place], sums[z, 1, place] = first, second
                 place += 1
-
-
-@kernel
-def _pack(
-    sums: Floats, order: np.ndarray, variance: np.ndarray, caught: np.ndarray, start: int, packed: np.ndarray
-) -> None:
-    """Keep the upper half of each float: all its range, and a precision of 0.4 %. Overwrites ``sums``."""
-    bits = sums.view(np.uint32)
-    for z in range(len(sums)):
-        signal, weight = sums[z, 0], sums[z, 1]
-        factor, precision = np.float32(variance[z]), np.float32(caught[z] / variance[z])
-        for k in range(uint64(len(order))):
-            root = np.sqrt(weight[k] * factor)
-            ratio = signal[k] / root
-            signal[k], weight[k] = ratio if root > 0 else np.float32(0), root * precision
-    for k in range(uint64(len(order))):
-        spectrum = packed[order[k], start:]
-        for z in range(uint64(len(sums))):
-            spectrum[z] = ((bits[z, 0, k] + 0x8000) & 0xFFFF0000) | ((bits[z, 1, k] + 0x8000) >> 16)
-
-
-@kernel
-def unpack(packed: np.ndarray, snr: Floats, precision: Floats) -> None:
-    """Fill in one spectrum: the S/N of each channel, and the inverse of its error, zero without data."""
-    high, low = snr.view(np.uint32), precision.view(np.uint32)
-    for z in range(uint64(len(packed))):
-        high[z], low[z] = packed[z] & 0xFFFF0000, packed[z] << 16

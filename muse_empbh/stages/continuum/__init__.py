@@ -133,7 +133,7 @@ def _fit_long(
 
     resources.map(fit, range(len(knots)))
     stiff = mean
-    resources.map(lambda y: running_mean(knots, weight, y, stiff_half, stiff), range(mean.shape[1]))
+    running_mean(knots, weight, stiff_half, stiff, resources)
     detail_noise = bin_noise**2 * (1 - (2 * HALF + 1) / min(2 * stiff_half + 1, len(knots)))
     gain = _wiener_gain(knots, stiff, weight, filled, detail_noise, taps, resources)
 
@@ -158,17 +158,19 @@ def _total(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources
 def _bin_channels(cube: Cube, edges: np.ndarray, sky: Sky, resources: Resources) -> tuple[Floats, Floats]:
     """The weighted mean above the sky, and the total weight, of each bin of channels."""
     mean, total = (scratch_array((len(edges) - 1, *cube.shape[1:]), resources.max_memory) for _ in range(2))
-    bin_of = np.repeat(np.arange(len(mean)), np.diff(edges))
 
-    def add(z: int, flux: Floats, weight: Floats) -> None:
-        _accumulate(flux, weight, sky.measure(z, flux, weight), bin_of[z:], mean, total)
+    def fill(b: int) -> None:
+        # Summed here and stored once, since each write to an array on disk costs its pages again.
+        sums, weights = np.zeros((2, *cube.shape[1:]), np.float32)
 
-    def fill(bins: np.ndarray) -> None:
-        blocks = channel_ranges(cube, resources, edges[bins[0]], edges[bins[-1] + 1])
-        map_blocks(cube, add, Resources(threads=1), blocks)
+        def add(z: int, flux: Floats, weight: Floats) -> None:
+            _accumulate(flux, weight, sky.measure(z, flux, weight), sums, weights)
 
-    resources.map(fill, np.array_split(np.arange(len(mean)), min(len(mean), 4 * resources.threads)))
-    resources.map(lambda b: np.divide(mean[b], total[b], out=mean[b], where=total[b] > 0), range(len(mean)))
+        map_blocks(cube, add, Resources(threads=1), channel_ranges(cube, resources, edges[b], edges[b + 1]))
+        np.divide(sums, np.where(weights > 0, weights, np.float32(1)), out=mean[b])
+        total[b] = weights
+
+    resources.map(fill, range(len(mean)))
     return mean, total
 
 
@@ -246,12 +248,10 @@ def _wiener_gain(
 
 
 @kernel
-def _accumulate(
-    flux: Floats, weight: Floats, sky: Floats, bins: np.ndarray, sums: Floats, totals: Floats
-) -> None:
+def _accumulate(flux: Floats, weight: Floats, sky: Floats, sums: Floats, totals: Floats) -> None:
+    s, t = sums.reshape(-1), totals.reshape(-1)
     for z in range(len(flux)):
-        f, w = flux[z].reshape(-1), weight[z].reshape(-1)
-        s, t, level = sums[bins[z]].reshape(-1), totals[bins[z]].reshape(-1), sky[z]
+        f, w, level = flux[z].reshape(-1), weight[z].reshape(-1), sky[z]
         for i in range(uint64(len(f))):
             s[i] += (f[i] - level) * w[i]
             t[i] += w[i]

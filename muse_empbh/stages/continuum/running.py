@@ -3,10 +3,14 @@
 A bin's weight is zero where it has no data, and negated where it is flagged as holding a line.
 """
 
+from itertools import pairwise, starmap
+
 import numpy as np
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, part, uint64
+from muse_empbh.resources import Resources
+from muse_empbh.scratch import release_pages
 
 HALF = 4
 """Bins on each side of a window's own. The median of nine withstands a line or a doublet in up to four."""
@@ -85,19 +89,33 @@ def _move_to_mean(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
             level[x] += offset[x] / total[x] if total[x] > 0 else np.float32(0)
 
 
+def running_mean(knots: Floats, weight: Floats, half: int, out: Floats, resources: Resources) -> None:
+    """The mean of the valid knots within ``half`` bins. It goes bin by bin, as arrays on disk need."""
+    knots, weight, out = (array.reshape(len(knots), -1) for array in (knots, weight, out))
+
+    def slide(spaxels: slice) -> None:
+        total, used = np.zeros((2, spaxels.stop - spaxels.start))
+        for b in range(-half, len(knots)):
+            for k, sign in ((b + half, 1.0), (b - half - 1, -1.0)):
+                if 0 <= k < len(knots):
+                    _add_valid(knots[k, spaxels], weight[k, spaxels], sign, total, used)
+            if b >= 0:
+                _mean_of(total, used, out[b, spaxels])
+            release_pages()
+
+    cuts = np.linspace(0, knots.shape[1], resources.threads + 1).astype(int)
+    resources.map(slide, starmap(slice, pairwise(cuts)))
+
+
 @kernel
-def running_mean(knots: Floats, weight: Floats, y: int, half: int, out: Floats) -> None:
-    """The mean of the valid knots within ``half`` bins, along one row of the field."""
-    count, nx = len(knots), uint64(knots.shape[2])
-    work = np.zeros((2, knots.shape[2]))
-    total, used = work[0], work[1]
-    for b in range(-half, count):
-        for k, sign in ((b + half, 1.0), (b - half - 1, -1.0)):
-            if 0 <= k < count:
-                for x in range(nx):
-                    step = sign if weight[k, y, x] != 0 else 0.0
-                    total[x] += step * knots[k, y, x]
-                    used[x] += step
-        if b >= 0:
-            for x in range(nx):
-                out[b, y, x] = total[x] / used[x] if used[x] > 0 else 0.0
+def _add_valid(values: Floats, weight: Floats, sign: float, total: np.ndarray, used: np.ndarray) -> None:
+    for i in range(uint64(len(values))):
+        step = sign if weight[i] != 0 else 0.0
+        total[i] += step * values[i]
+        used[i] += step
+
+
+@kernel
+def _mean_of(total: np.ndarray, used: np.ndarray, out: Floats) -> None:
+    for i in range(uint64(len(out))):
+        out[i] = total[i] / used[i] if used[i] > 0 else 0.0

@@ -17,8 +17,9 @@ from pydantic import Field
 
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
-from muse_empbh.resources import LIBRARY_BYTES, Resources
-from muse_empbh.stages._numerics.apertures import APERTURE, BYTES_PER_CHANNEL, Apertures
+from muse_empbh.resources import Resources
+from muse_empbh.scratch import release_pages
+from muse_empbh.stages._numerics.apertures import APERTURE, Apertures
 from muse_empbh.stages._numerics.blanking import blanked
 from muse_empbh.stages._numerics.profiles import (
     FWHM_PER_SIGMA,
@@ -28,6 +29,7 @@ from muse_empbh.stages._numerics.profiles import (
     variance_factor,
 )
 from muse_empbh.stages._numerics.scale import Scale, scale_of_noise, strong_rows
+from muse_empbh.stages._numerics.spectra import BYTES_PER_CHANNEL, Spectra
 from muse_empbh.stages.evidence.companions import Axis
 from muse_empbh.stages.evidence.continuum import BAND
 from muse_empbh.stages.evidence.grouping import Found, Seeds, find_sources, nothing_found
@@ -60,9 +62,9 @@ _FEWEST = 300
 _USUAL_LINE = 4.0
 """Channels: the FWHM at which the correlation of the noise along the spectrum is allowed for."""
 _SPECTRA_BYTES = (250e6, 2500)
-"""What the spectra of one pass may take without a cap on memory: at least, and for each spaxel."""
-_SPECTRA_SHARE = 0.35
-"""Under a cap: the share of what the libraries leave that the spectra may take."""
+"""What the spectra of one pass may take: at least, and for each spaxel. That is twice the usual need."""
+_SEEDS_AT_ONCE = 256
+"""Spectra that are laid out for `find_sources` at a time, so that they stay in the processor's cache."""
 
 
 class EvidenceParameters(Parameters):
@@ -200,13 +202,21 @@ def _weigh(
     ]
     found = [nothing_found(len(peaks), len(names)) for peaks in strong]
     spread = _spread(cube, extrema, scale, correlation)
-    size = _seeds_per_pass(cube, resources)
+
+    def find(side: int, first: int, count: int, spectra: Spectra, offset: int) -> None:
+        room, sign = Room.for_priors(priors), 1 - 2 * side
+        for done in range(0, count, _SEEDS_AT_ONCE):
+            packed = spectra[offset + done : offset + min(done + _SEEDS_AT_ONCE, count)]
+            release_pages()
+            find_sources(model, seeds[side], first + done, packed, sign, spread, found[side], room)
+
+    size = _seeds_per_pass(cube)
     for first in range(0, max(map(len, strong)), size):
-        batch = [peaks[first : first + size] for peaks in strong]
-        places = Peaks.concatenate(batch)
-        spectra = np.split(apertures.spectra(places.y, places.x, resources), [len(batch[0])])
-        tasks = [(model, seeds[k], first, spectra[k], 1 - 2 * k, spread, found[k]) for k in range(2)]
-        resources.map(lambda task: find_sources(*task, Room.for_priors(priors)), tasks)
+        maxima, minima = (peaks[first : first + size] for peaks in strong)
+        places = Peaks.concatenate([maxima, minima])
+        spectra = apertures.spectra(places.y, places.x, resources)
+        tasks = [(0, first, len(maxima), spectra, 0), (1, first, len(minima), spectra, len(maxima))]
+        resources.map(lambda task: find(*task), tasks)
         del spectra, tasks
     return [
         _Weighed(seed.snr, outcome, _identities(cube, peaks, outcome, names, priors))
@@ -286,13 +296,10 @@ def _spread(cube: Cube, extrema: Extrema, scale: Scale, correlation: NDArray[np.
     return (spread * math.sqrt(along)).astype(np.float32)
 
 
-def _seeds_per_pass(cube: Cube, resources: Resources) -> int:
+def _seeds_per_pass(cube: Cube) -> int:
     """Of each sign."""
     nz, ny, nx = cube.shape
-    budget = max(_SPECTRA_BYTES[0], _SPECTRA_BYTES[1] * ny * nx)
-    if resources.max_memory:
-        budget = min(budget, _SPECTRA_SHARE * (resources.max_memory - LIBRARY_BYTES))
-    return max(int(budget / (2 * BYTES_PER_CHANNEL * nz)), 500)
+    return int(max(_SPECTRA_BYTES[0], _SPECTRA_BYTES[1] * ny * nx) / (2 * BYTES_PER_CHANNEL * nz))
 
 
 def _identities(cube: Cube, peaks: Peaks, found: Found, names: list[str], priors: Priors) -> Identities:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, part, uint64
 from muse_empbh.stages._numerics.algebra import total
-from muse_empbh.stages._numerics.apertures import unpack
+from muse_empbh.stages._numerics.spectra import unpack
 from muse_empbh.stages.evidence import weighing
 from muse_empbh.stages.evidence.companions import channel_at, measure_lines
 from muse_empbh.stages.evidence.continuum import measure_bands

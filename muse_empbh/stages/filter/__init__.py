@@ -6,6 +6,7 @@ size, kept in a window that slides along the wavelength axis, and filtered there
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -14,7 +15,7 @@ from pydantic import Field
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
-from muse_empbh.resources import Resources
+from muse_empbh.resources import LIBRARY_BYTES, Resources
 from muse_empbh.stages._numerics.plain_code import LANES, TILE
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.robust import spread_from_capped
@@ -25,10 +26,10 @@ from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Sp
 
 __all__ = ["FilterParameters", "matched_filter"]
 
-_WINDOW_BYTES = 400e6
-"""The most that the sliding window takes, which bounds the memory of a run without a cap."""
-_WINDOW_SHARE = 6
-"""Under a memory cap, the window takes one part in this many."""
+_WINDOW_BYTES = (400e6, 1000)
+"""The most that the sliding window takes: in any field, or for each spaxel of a wider one."""
+_WINDOW_SHARE = 0.4
+"""Under a cap: the share of what the libraries leave that it may take. The least cap allows for that."""
 _FEWEST_CHANNELS, _MOST_CHANNELS = 8, 64
 """Channels scored in a step. With fewer, sliding the window dominates; with more, a tile leaves the cache."""
 _SHARES = 16
@@ -127,7 +128,9 @@ def matched_filter(
                 )
                 return by_lane
 
-            map_blocks(cube, load, resources, channel_ranges(cube, Resources(), loaded, needed))
+            map_blocks(
+                cube, load, resources, channel_ranges(cube, replace(resources, block=None), loaded, needed)
+            )
             window[:, :, (needed - first + halo) * TILE :] = 0
             loaded = needed
             by_lane = np.add.reduce(resources.map(score, range(len(shares) - 1)))
@@ -150,7 +153,8 @@ def _fill_spread(sums: np.ndarray, out: np.ndarray) -> None:
 
 
 def _channels_per_step(spaxels: int, layers: int, halo: int, resources: Resources) -> int:
-    budget = min(_WINDOW_BYTES, (resources.max_memory or np.inf) / _WINDOW_SHARE)
+    left = (resources.max_memory or np.inf) - LIBRARY_BYTES
+    budget = min(max(_WINDOW_BYTES[0], _WINDOW_BYTES[1] * spaxels), _WINDOW_SHARE * left)
     # For each spaxel: a float in each layer, and for each scored channel two scores and two templates.
     halo_bytes, channel_bytes = 2 * halo * 4 * layers, 4 * layers + 10
     return int(np.clip((budget / spaxels - halo_bytes) / channel_bytes, _FEWEST_CHANNELS, _MOST_CHANNELS))

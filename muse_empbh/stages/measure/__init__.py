@@ -152,7 +152,7 @@ def measure_lines(
     halo_reach = np.minimum(np.ceil(_HALO_REACH * halo_scale), _SPAXELS[1])
     speed = channel_speed(cube, z)
     by_channel = np.argsort(z, kind="stable")
-    channels = z[by_channel]
+    channels = z[by_channel].astype(float)  # or each search would convert them
     memory = _BOX_BYTES[0] + _BOX_BYTES[1] * math.prod(cube.shape[1:])
 
     def within(row: int, along: float, across: float) -> NDArray[np.intp]:

@@ -5,6 +5,8 @@ only channels with sky lines, and keeps only spectra that span several of them, 
 however bright or extended, does not become one.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -22,6 +24,8 @@ _CELLS_PER_COMPONENT = 4
 """Cells, and channels, needed for each spectrum. With fewer, the model would fit the noise."""
 _BATCH = 64
 """Cells fitted at a time, so that their spectra stay in the processor's cache."""
+_ROWS = 256
+"""Of a matrix, for one thread at a time. It is fixed, since a product's rounding depends on it."""
 _ECHO_CHANNELS = 256
 """Channels in a stretch of `continuum_echo`: a third of the stiff fit, and far more than a line. Fitted."""
 _NOISE_EDGE = 1.15
@@ -38,15 +42,17 @@ def learn_spectra(
     cells: Floats, sky_cells: NDArray[np.intp], channels: NDArray[np.intp], most: int, resources: Resources
 ) -> Floats:
     """Orthonormal spectra (components, channels) above the noise in ``cells`` (channels, cells)."""
-    data = _without_galaxies(cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1), channels)
+    data = _without_galaxies(cells.take(evenly(sky_cells, _TRAINING_CELLS), axis=1), channels, resources)
     most = min(most, min(data.shape) // _CELLS_PER_COMPONENT)
     if most < 1:
         return np.zeros((0, len(channels)), np.float32)
-    spectra = _leading_spectra(_clipped(data), most, channels)
+    spectra = _leading_spectra(_by_rows(_clipped, data, resources), most, channels, resources)
     # Clipping distorts strong patterns: learn again, clipping only what the first fit cannot explain.
     for _ in range(2 if len(spectra) else 0):
         model = spectra.T @ fit_amplitudes(data, spectra, resources)
-        spectra = _leading_spectra(model + _clipped(data - model), most, channels)
+        spectra = _leading_spectra(
+            model + _by_rows(_clipped, data - model, resources), most, channels, resources
+        )
     return spectra
 
 
@@ -77,16 +83,20 @@ def continuum_echo(cells: Floats, amplitudes: Floats, between: NDArray[np.bool_]
     return members, means @ amplitudes.T @ np.linalg.pinv(amplitudes @ amplitudes.T)
 
 
-def _without_galaxies(cells: Floats, channels: NDArray[np.intp]) -> Floats:
+def _without_galaxies(cells: Floats, channels: NDArray[np.intp], resources: Resources) -> Floats:
     """Leave out the cells with a few bright lines. A bad slice, which has many, stays.
 
     A galaxy's gas reaches beyond its continuum. Mixed with a spectrum of the sky, its own would pass for one.
     """
     if not cells.size:
         return cells
-    power = (cells / _scatter(cells)) ** 2
+    power = _by_rows(lambda rows: (rows / _scatter(rows)) ** 2, cells, resources)
     bright = np.flatnonzero(power.max(axis=0) > _BRIGHT**2)
     return np.delete(cells, [k for k in bright if not _is_spread_out(power[:, k] - 1, channels)], axis=1)
+
+
+def _by_rows(function: Callable[[Floats], Floats], matrix: Floats, resources: Resources) -> Floats:
+    return np.vstack(resources.map(function, np.split(matrix, range(_ROWS, len(matrix), _ROWS))))
 
 
 def _scatter(cells: Floats) -> Floats:
@@ -99,11 +109,14 @@ def _clipped(cells: Floats) -> Floats:
     return np.clip(cells, -limit, limit)
 
 
-def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp]) -> Floats:
+def _leading_spectra(data: Floats, most: int, channels: NDArray[np.intp], resources: Resources) -> Floats:
+    def product(left: Floats, right: Floats) -> Floats:
+        return _by_rows(lambda rows: rows @ right, left, resources)
+
     basis = np.random.default_rng(0).standard_normal((len(data), most + 8), np.float32)
     for _ in range(4):  # subspace iteration
-        basis = np.linalg.qr(data @ (data.T @ basis))[0]
-    reduced = (basis.T @ data).astype(float)
+        basis = np.linalg.qr(product(data, product(data.T, basis)))[0]
+    reduced = product(data.T, basis).T.astype(float)
     power, rotation = np.linalg.eigh(reduced @ reduced.T)
     edge = _NOISE_EDGE * (np.sqrt(data.shape[0]) + np.sqrt(data.shape[1]))
     spectra = (basis @ rotation[:, power > edge**2]).T[::-1][:most]

@@ -187,7 +187,7 @@ class _Examiner:
             probes += roughness.probes
         gather(self.cube, probes, self.resources)
 
-        sharp = sharpness.too_sharp(own.sums, self._correlation) & params.sharp
+        sharp = sharpness.too_sharp(own.sums, self._correlation, self.resources) & params.sharp
         repeated = repeats(peaks, ~sharp, *merging) & ~sharp
         height = peaks.score.copy()
         narrowest = min(template.line_fwhm for template in self.extrema.templates or (UNRESOLVED,))

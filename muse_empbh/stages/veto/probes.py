@@ -19,7 +19,7 @@ class Sums:
     signal: Floats
     weight: Floats
 
-    def __getitem__(self, rows: np.ndarray) -> "Sums":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Sums":
         return Sums(self.signal[rows], self.weight[rows])
 
     def minus(self, factor: np.ndarray, other: "Sums", product: "Sums") -> "Sums":

@@ -1,0 +1,74 @@
+"""Many whole spectra, which arrive channel by channel and are used place by place."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
+from muse_empbh.jit import kernel, uint64
+from muse_empbh.resources import LIBRARY_BYTES
+from muse_empbh.scratch import scratch_array
+
+BYTES_PER_CHANNEL = 4
+"""Of one packed spectrum."""
+_SHARE = 0.35
+"""Under a cap: the share of what the libraries leave that the spectra may take, before they go to disk."""
+_TILE_SHARE = 1 / 32
+"""Of the cap: one tile of places, which is resident while its spectra are read."""
+
+
+class Spectra:
+    """For ``count`` places, the S/N of each channel and the inverse of its error, packed for `unpack`."""
+
+    def __init__(self, count: int, nz: int, max_memory: int | None) -> None:
+        cap = max_memory or np.inf
+        tiles = 1 + int(count * nz * BYTES_PER_CHANNEL / (_TILE_SHARE * cap))
+        shape, share = (tiles, nz, max(-(-count // tiles), 1)), _SHARE * (1 - LIBRARY_BYTES / cap)
+        self._tiles, self._count = scratch_array(shape, max_memory, share).view(np.uint32), count
+
+    def put(
+        self, start: int, sums: Floats, columns: np.ndarray, variance: np.ndarray, caught: np.ndarray
+    ) -> None:
+        """Take in a block of channels, and overwrite ``sums``.
+
+        They are Σ k w flux and Σ k² w as (channels, 2, places), with each of our places at its one of
+        ``columns``. In each channel the first has ``variance`` times the second as its variance, and a unit
+        flux gives it ``caught`` times the second.
+        """
+        _pack(sums, columns, variance, caught, start, self._tiles)
+
+    def __getitem__(self, places: slice) -> NDArray[np.uint32]:
+        """(places, nz)."""
+        (first, end, _), (_, nz, width) = places.indices(self._count), self._tiles.shape
+        packed = np.empty((max(end - first, 0), nz), np.uint32)
+        for left in range(first - first % width, end, width):
+            low, high = max(first, left), min(end, left + width)
+            packed[low - first : high - first] = self._tiles[left // width, :, low - left : high - left].T
+        return packed
+
+
+@kernel
+def _pack(
+    sums: Floats, columns: np.ndarray, variance: np.ndarray, caught: np.ndarray, start: int, tiles: np.ndarray
+) -> None:
+    """Keep the upper half of each float: all its range, and a precision of 0.4 %."""
+    width = tiles.shape[2]
+    for z in range(len(sums)):
+        signal, weight = sums[z, 0], sums[z, 1]
+        factor, precision = np.float32(variance[z]), np.float32(caught[z] / variance[z])
+        for k in range(uint64(len(columns))):
+            root = np.sqrt(weight[k] * factor)
+            high = np.float32(signal[k] / root if root > 0 else 0).view(np.uint32)
+            low = np.float32(root * precision).view(np.uint32)
+            signal[k] = np.uint32(((high + 0x8000) & 0xFFFF0000) | ((low + 0x8000) >> 16)).view(np.float32)
+        for tile in range(len(tiles)):
+            own, out = columns[tile * width : (tile + 1) * width], tiles[tile, start + z]
+            for k in range(uint64(len(own))):
+                out[k] = np.float32(signal[uint64(own[k])]).view(np.uint32)
+
+
+@kernel
+def unpack(packed: np.ndarray, snr: Floats, precision: Floats) -> None:
+    """Fill in one spectrum: the S/N of each channel, and the inverse of its error, zero without data."""
+    high, low = snr.view(np.uint32), precision.view(np.uint32)
+    for z in range(uint64(len(packed))):
+        high[z], low[z] = packed[z] & 0xFFFF0000, packed[z] << 16
