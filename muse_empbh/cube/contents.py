@@ -49,9 +49,15 @@ class Contents:
 
     def flipped(self) -> Contents:
         """With the channels in reverse order."""
-        stated = self.uncertainty and replace(self.uncertainty, stack=self.uncertainty.stack.flipped())
-        flags = tuple(stack.flipped() for stack in self.flags)
-        return replace(self, flux=self.flux.flipped(), uncertainty=stated, flags=flags)
+        return self._with_each(Stack.flipped)
+
+    def for_passes(self) -> Contents:
+        """To be read from end to end. Exposures are not: hundreds would run out of file descriptors."""
+        return self._with_each(Stack.for_passes)
+
+    def _with_each(self, change: Callable[[Stack], Stack]) -> Contents:
+        stated = self.uncertainty and replace(self.uncertainty, stack=change(self.uncertainty.stack))
+        return replace(self, flux=change(self.flux), uncertainty=stated, flags=tuple(map(change, self.flags)))
 
 
 def file_contents(

@@ -79,7 +79,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
             return _adjusted(source, params)
     if isinstance(source, str | os.PathLike):
         with naming(source):
-            return _load(Path(source).name, _finder(source, need_variance), params, need_variance)
+            find = _finder(source, need_variance)
+            return _load(Path(source).name, lambda p: find(p).for_passes(), params, need_variance)
     if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
         name = Path(source.filename).name if source.filename else "mpdaf cube"
         with naming(name):

@@ -32,6 +32,20 @@ class OpenFile:
         self.descriptor = os.dup(stream.fileno())
         weakref.finalize(self, os.close, self.descriptor)
 
+    def for_passes(self) -> OpenFile:
+        """The same file opened anew, to be read from end to end; or this one, where that cannot be done.
+
+        Linux reads ahead for each opening of a file, and loses track if two arrays are read in turn.
+        """
+        if not hasattr(os, "posix_fadvise"):
+            return self
+        try:
+            with open(f"/proc/self/fd/{self.descriptor}", "rb", buffering=0) as stream:
+                os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
+                return OpenFile(stream)
+        except OSError:
+            return self
+
     def fill(self, offset: int, out: NDArray[Any]) -> None:
         """Fill a contiguous array with the bytes at ``offset``.
 
@@ -92,6 +106,13 @@ class Stack:
         """A three-dimensional array, not copied."""
         nz, ny, nx = array.shape
         return cls((nz, ny, nx), array.dtype, lambda z, out: np.copyto(out, array[z : z + len(out)]))
+
+    def for_passes(self) -> Stack:
+        """The same, but read ahead of from the disk. That takes a file descriptor of its own."""
+        if self.place is None:
+            return self
+        own = Stack.on_disk(self.place[0].for_passes(), self.place[1], self.shape, self.dtype)
+        return replace(self, fill=own.fill, place=own.place)
 
     def flipped(self) -> Stack:
         """The same planes in reverse order."""

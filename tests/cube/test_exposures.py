@@ -1,6 +1,8 @@
 """An exposure's voxels land where its coordinates put them, however its file is stored."""
 
+import gc
 import gzip
+import os
 
 import numpy as np
 import pytest
@@ -116,3 +118,12 @@ def test_differences_are_independent_unit_noise_whatever_the_depth_and_coverage(
     unit = (flux * np.sqrt(weight))[:, (weight > 0).all(axis=0)]
     count = unit.shape[1]
     np.testing.assert_allclose(unit @ unit.T / count, np.eye(3), atol=4 * np.sqrt(2 / count))
+
+
+def test_an_exposure_takes_one_file_descriptor(whole):
+    stack = load_cube(whole)
+    gc.collect()
+    before = len(os.listdir("/dev/fd"))
+    exposures = [open_exposure(whole, stack, LoadParameters()) for _ in range(5)]
+    gc.collect()
+    assert len(os.listdir("/dev/fd")) - before == len(exposures)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from muse_empbh.cube import load_cube
+from muse_empbh.cube import load_cube, stacks
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.resources import Resources
 
@@ -177,3 +177,15 @@ def test_a_read_only_file_is_left_as_it_was_and_closed_with_its_cube(field):
     field.check(load_cube(path))
     gc.collect()
     assert (path.read_bytes(), len(os.listdir("/dev/fd"))) == before
+
+
+@pytest.mark.parametrize("missing", ["the advice", "/proc"])
+def test_a_system_that_cannot_be_told_to_read_ahead_reads_the_same(field, monkeypatch, missing):
+    def refuse(path, *_, **__):
+        raise FileNotFoundError(path)
+
+    if missing == "/proc":
+        monkeypatch.setattr(stacks, "open", refuse, raising=False)
+    else:
+        monkeypatch.delattr(os, "posix_fadvise", raising=False)
+    field.check(field.load())

@@ -1,7 +1,9 @@
 """Sources drawn here line by line, from textbook wavelengths and ratios."""
 
+import tempfile
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -15,6 +17,8 @@ from muse_empbh.stages import evidence
 from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, mirror, spatial_profile
 from muse_empbh.stages._numerics.spectra import unpack
+from muse_empbh.stages.evidence import shapes
+from muse_empbh.stages.evidence.priors import load_priors
 
 SHAPE, FIRST = (2600, 52, 52), 5400.0
 # In air.
@@ -162,6 +166,22 @@ def test_several_passes_give_what_one_does(drawn, monkeypatch):
     np.testing.assert_array_equal(whole.minima.source_score, parts.minima.source_score)
 
 
+def test_a_tight_cap_keeps_the_spectra_on_disk_and_reads_each_channel_once(drawn, monkeypatch, tmp_path):
+    made, read = run_stages(drawn[0], load_recipe(), until="veto"), []
+    inputs = [made[name] for name in ("extrema", "continuum", "background", "noise")]
+    whole, tight = evidence.weigh_sources(made["cube"], *inputs), Resources(2, max_memory=20_000_000)
+    watched = made["cube"].then(lambda start, flux, _: read.extend(range(start, start + len(flux))))
+    monkeypatch.setattr(evidence, "_SEEDS_AT_ONCE", 37)
+    capped = evidence.weigh_sources(watched, *inputs, resources=tight)
+    assert sorted(read) == list(range(SHAPE[0]))
+    np.testing.assert_array_equal(whole.maxima.source_score, capped.maxima.source_score)
+    np.testing.assert_array_equal(whole.minima.source_score, capped.minima.source_score)
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    with pytest.raises(InputError, match="Point TMPDIR"):
+        evidence.weigh_sources(made["cube"], *inputs, resources=tight)
+
+
 def test_other_priors_are_used_and_bad_ones_refused(drawn, tmp_path):
     types, path = read_data("galaxy_types"), tmp_path / "types.ecsv"
     types[types["TYPE"] != "LYMAN"].write(path)
@@ -173,7 +193,8 @@ def test_other_priors_are_used_and_bad_ones_refused(drawn, tmp_path):
         run_recipe(drawn[0], recipe)
 
 
-def test_the_spectra_equal_scipys_filter():
+@pytest.mark.parametrize("cap", [None, 2000])  # which makes three tiles, of which the last is empty
+def test_the_spectra_equal_scipys_filter(cap):
     rng = np.random.default_rng(0)
     flux, variance = rng.standard_normal((9, 21, 30)), rng.uniform(0.5, 2, (9, 21, 30))
     variance[4], variance[:, :3] = np.nan, np.nan
@@ -184,11 +205,33 @@ def test_the_spectra_equal_scipys_filter():
     signal = ndimage.correlate(flux * weight, kernel, mode="constant")[:, y, x]
     power = ndimage.correlate(weight, kernel**2, mode="constant")[:, y, x]
     snr, precision = np.empty((2, 9), np.float32)
-    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, block=2))[:]):
+    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, cap, block=2))[:]):
         unpack(packed, snr, precision)
         expected = signal[:, place] / np.sqrt(np.maximum(power[:, place], 1e-30))
         np.testing.assert_allclose(snr, expected, rtol=0.005, atol=0.01)
         np.testing.assert_allclose(precision / precision[0], (power / power[0])[:, place] ** 0.5, rtol=0.01)
+
+
+@pytest.mark.parametrize("channel", [0, 140, 299])
+def test_the_profiles_fitted_side_by_side_equal_numpys_fits(channel):
+    rng, wavelength = np.random.default_rng(0), 7000 + 1.25 * np.arange(300)
+    priors = load_priors(np.log(wavelength), None)[1]
+    made = shapes.make_shapes(priors, np.log(wavelength), 1.25 / wavelength, np.ones(300))
+    flux, weight = np.pad([rng.normal(size=300), rng.uniform(0.5, 2, 300)], [(0, 0), (shapes.MARGIN,) * 2])
+    count = len(made.dispersion)
+    (snr, error), room = np.empty((2, count, shapes.OFFSETS), "f4"), np.empty((2, count), "f4")
+    fit = numba.njit(shapes.fit_shapes.py_func)
+    fit(made, (flux * weight).astype("f4"), weight.astype("f4"), channel, snr, error, room)
+    for offset in range(shapes.OFFSETS):
+        centre = shapes.MARGIN + channel - shapes.SHIFTS + offset // 2
+        under = slice(centre - shapes.HALF, centre + shapes.HALF + 1)
+        profiles = made.profiles[made.range_of[channel], offset % 2].astype(float)
+        power = weight[under] @ profiles**2
+        seen = power > 0
+        expected = ((flux * weight)[under] @ profiles)[seen] / np.sqrt(power[seen])
+        np.testing.assert_allclose(snr[seen, offset], expected, atol=1e-4)
+        np.testing.assert_allclose(error[seen, offset], power[seen] ** -0.5, rtol=1e-4)
+        assert not np.any([snr[~seen, offset], error[~seen, offset]])
 
 
 def test_the_two_lists_of_rest_lines_agree():

@@ -115,7 +115,7 @@ def find_sources(
     nz, lines = len(spread), len(priors.log_rest)
     signal, weight = np.zeros(nz + 2 * MARGIN, np.float32), np.zeros(nz + 2 * MARGIN, np.float32)
     fits = np.empty((3, len(shapes.dispersion), OFFSETS), np.float32)
-    alone = np.zeros((2, len(signal)), np.float32)
+    alone, by_shape = np.zeros((2, len(signal)), np.float32), np.empty((2, fits.shape[1]), np.float32)
     table, bands, near = np.empty((lines, 8)), np.empty((2, 2)), np.empty(len(seeds.z), np.intp)
     for seed in range(first, first + len(spectra)):
         stronger = near[: _stronger_neighbours(seeds, seed, near)]
@@ -135,7 +135,7 @@ def find_sources(
             for z in range(uint64(len(signal))):
                 signal[z], weight[z] = signal[z] / excess**2, weight[z] / excess**2
         _isolate(model, seeds, seed, signal, weight, alone)
-        fit_shapes(shapes, alone[0], alone[1], channel, fits[0], fits[1])
+        fit_shapes(shapes, alone[0], alone[1], channel, fits[0], fits[1], by_shape)
         best, trust = weigh_shapes(fits[0], fits[1], unit * excess, fits[2])
         measure_bands(signal, weight, channel, seeds.bands[seed], bands)
         weigh_lines(model, signal, weight, channel, fits, best, bands, table, room)

@@ -32,6 +32,8 @@ _BLUE_PEAKS, _DOUBLE = tuple(itertools.product((280, 400, 550, 750), (0.2, 0.6))
 """How far its blue peak lies in km/s, with its height over the red one's; and how often it has one."""
 _WAVELENGTH_STEP = 0.03
 """In the logarithm. One set of profiles serves this range, over which a doublet barely changes."""
+_FAINTEST = 0.02
+"""Share of a profile's peak at which its outer wings are cut."""
 _MISFIT, _MISFIT_TAIL = 5.0, 2.0
 """The loss of log-likelihood, against the best profile, beyond which it grows only as this many times its own
 logarithm: a neighbouring line or odd kinematics may be the cause, and the other lines must still decide."""
@@ -45,9 +47,7 @@ class Shapes(NamedTuple):
     """Profiles of unit flux, in families: single lines, each close doublet, and Lyα."""
 
     profiles: Floats
-    """(ranges, shapes, 2, taps): centred on a channel, and half a channel above it."""
-    extent: NDArray[np.intp]
-    """(ranges, shapes, 2): the first tap that matters, and the end."""
+    """(ranges, 2, taps, shapes): centred on a channel, and half a channel above it."""
     range_of: NDArray[np.intp]
     """For each channel."""
     family: NDArray[np.intp]
@@ -115,30 +115,35 @@ def make_shapes(priors: Priors, log_wavelength: Array, step: Array, lsf: Array) 
             sigma = np.hypot(blur, shape.dispersion * (1 + skew * np.sign(distance)) / speed)
             profile += height * np.exp(-0.5 * (distance / sigma) ** 2)
     profiles /= profiles.sum(axis=3, keepdims=True)
-    matters = (profiles > 0.02 * profiles.max(axis=3, keepdims=True)).any(axis=2)
-    extent = np.stack([matters.argmax(axis=2), 2 * HALF + 1 - matters[..., ::-1].argmax(axis=2)], axis=2)
-    return Shapes(profiles.astype(np.float32), extent, range_of, np.array(family), dispersion, prior)
+    matters = (profiles > _FAINTEST * profiles.max(axis=3, keepdims=True)).any(axis=2, keepdims=True)
+    profiles *= (matters.cumsum(axis=3) > 0) & (matters[..., ::-1].cumsum(axis=3)[..., ::-1] > 0)
+    by_tap = np.ascontiguousarray(np.moveaxis(profiles, 1, 3), np.float32)
+    return Shapes(by_tap, range_of, np.array(family), dispersion, prior)
 
 
 @part
 def fit_shapes(
-    shapes: Shapes, signal: Floats, weight: Floats, channel: int, snr: Floats, error: Floats
+    shapes: Shapes, signal: Floats, weight: Floats, channel: int, snr: Floats, error: Floats, sums: Floats
 ) -> None:
-    """Fill in each profile's S/N and flux error, as (shapes, `OFFSETS`), around the peak at ``channel``."""
-    own = shapes.range_of[channel]
-    for shape in range(len(snr)):
-        first, end = shapes.extent[own, shape, 0], shapes.extent[own, shape, 1]
-        for offset in range(OFFSETS):
-            profile, start = (
-                shapes.profiles[own, shape, offset % 2],
-                MARGIN + channel - SHIFTS - HALF + offset // 2,
-            )
-            total, weights = np.float32(0), np.float32(0)
-            for tap in range(uint64(first), uint64(end)):
-                total += profile[tap] * signal[uint64(start) + tap]
-                weights += profile[tap] * profile[tap] * weight[uint64(start) + tap]
-            error[shape, offset] = np.float32(1) / np.sqrt(weights) if weights > 0 else 0
-            snr[shape, offset] = total * error[shape, offset]
+    """Fill in each profile's S/N and flux error, as (shapes, `OFFSETS`), around the peak at ``channel``.
+
+    The profiles are fitted side by side, in ``sums`` (2, shapes), so that the loop is vectorised.
+    """
+    total, weights, count = sums[0], sums[1], uint64(len(snr))
+    for offset in range(OFFSETS):
+        profiles = shapes.profiles[shapes.range_of[channel], offset % 2]
+        start = MARGIN + channel - SHIFTS - HALF + offset // 2
+        for shape in range(count):
+            total[shape] = weights[shape] = 0
+        for tap in range(len(profiles)):
+            heights, own_signal, own_weight = profiles[tap], signal[start + tap], weight[start + tap]
+            for shape in range(count):
+                height = heights[shape]
+                total[shape] += height * own_signal
+                weights[shape] += height * height * own_weight
+        for shape in range(count):
+            error[shape, offset] = np.float32(1) / np.sqrt(weights[shape]) if weights[shape] > 0 else 0
+            snr[shape, offset] = total[shape] * error[shape, offset]
 
 
 @part

@@ -12,11 +12,12 @@ from muse_empbh.stages.measure.voxels import side_of
 
 Array = NDArray[np.float64]
 
-GAUSSIAN = 0
+# For plain integers, numba would compile the fit once for each value.
+GAUSSIAN = np.intp(0)
 """A spectrum. Parameters: peak, centre, ln(sigma), in channels."""
-MOFFAT = 1
+MOFFAT = np.intp(1)
 """A square image. Parameters: peak, x, y, ln(HWHM) in spaxels, 1/beta, two ellipticities, pedestal."""
-PEAKS = 2
+PEAKS = np.intp(2)
 """A spectrum of two half-Gaussians joined at their peak. Parameters: those of `GAUSSIAN`, the asymmetry, and
 optionally the peak and centre of a mirror image."""
 
@@ -45,7 +46,7 @@ class Fit(NamedTuple):
 
 
 @part
-def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
+def _evaluate(kind: np.intp, p: Array, model: Array, jacobian: Array) -> None:
     if kind != MOFFAT:
         width = math.exp(p[2])
         for k in range(len(model)):
@@ -87,7 +88,7 @@ def _evaluate(kind: int, p: Array, model: Array, jacobian: Array) -> None:
 
 
 @allocating_part
-def evaluate(kind: int, values: Array, size: int) -> Array:
+def evaluate(kind: np.intp, values: Array, size: int) -> Array:
     """The model at ``size`` data."""
     work = np.empty((len(values) + 1, size))
     _evaluate(kind, values, work[0], work[1:])
@@ -95,7 +96,7 @@ def evaluate(kind: int, values: Array, size: int) -> Array:
 
 
 @allocating_part
-def fit_profile(kind: int, data: Array, weight: Array, parameters: Array) -> Fit:
+def fit_profile(kind: np.intp, data: Array, weight: Array, parameters: Array) -> Fit:
     """Fit a profile to flat ``data``, by Gauss-Newton with step halving.
 
     ``parameters`` has a row for each: its start, its two bounds, and the standard deviation of a Gaussian

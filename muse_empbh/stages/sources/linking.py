@@ -33,9 +33,14 @@ class Spots(NamedTuple):
         )
 
 
+def _distances(spots: Spots, row: int, others: NDArray[np.intp] | slice) -> Array:
+    """Without `np.hypot`, which is five times slower. A mosaic has a hundred million pairs."""
+    return np.sqrt((spots.x[others] - spots.x[row]) ** 2 + (spots.y[others] - spots.y[row]) ** 2)
+
+
 def touching(spots: Spots, row: int) -> NDArray[np.bool_]:
     """The spots whose light overlaps that of ``row``, or that lie on the same continuum object."""
-    near = np.hypot(spots.x - spots.x[row], spots.y - spots.y[row]) <= spots.size + spots.size[row]
+    near = _distances(spots, row, slice(None)) <= spots.size + spots.size[row]
     return near | ((spots.segment == spots.segment[row]) & (spots.segment > 0))
 
 
@@ -49,7 +54,7 @@ def link(spots: Spots, radius: float, velocity: float) -> NDArray[np.intp]:
     leader = np.full(len(spots.x), -1)
     centres = np.empty(0, np.intp)
     for row in np.argsort(-spots.score, kind="stable"):
-        distance = np.hypot(spots.x[centres] - spots.x[row], spots.y[centres] - spots.y[row])
+        distance = _distances(spots, row, centres)
         reached = distance <= radius * np.sqrt(spots.size[centres] * spots.size[row])
         if reached.any():
             leader[row] = centres[reached][distance[reached].argmin()]

@@ -1,0 +1,23 @@
+from types import SimpleNamespace
+
+import pytest
+
+from muse_empbh.cube.blocks import channel_ranges
+from muse_empbh.resources import Resources
+
+
+@pytest.mark.parametrize(
+    ("side", "resources", "size"),
+    [
+        (100, Resources(2), 45),
+        (950, Resources(2), 4),
+        (950, Resources(2, max_memory=10**9), 2),
+        (950, Resources(32), 2),  # or half of the threads would have nothing to do
+        (3000, Resources(2), 1),
+        (950, Resources(2, block=7), 7),
+    ],
+)
+def test_a_wide_field_is_read_a_few_channels_at_a_time_if_memory_and_threads_allow(side, resources, size):
+    blocks = channel_ranges(SimpleNamespace(shape=(100, side, side)), resources, 10, 75)
+    assert [z for block in blocks for z in block] == list(range(10, 75))
+    assert max(map(len, blocks)) == size
