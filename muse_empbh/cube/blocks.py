@@ -23,7 +23,7 @@ _BLOCKS_SHARE = 32
 def channel_ranges(
     cube: Cube, resources: Resources, start: int = 0, stop: int | None = None, voxels: int = CACHED_VOXELS
 ) -> list[range]:
-    """Split channels into blocks, by default small enough to stay in the processor's cache."""
+    """Split channels into blocks, by default small enough for the processor's cache, or of a few planes."""
     nz, ny, nx = cube.shape
     stop = nz if stop is None else stop
     most = min(_MOST_VOXELS, (resources.max_memory or math.inf) / (_BLOCKS_SHARE * 8 * resources.threads))

@@ -84,7 +84,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
         name = Path(source.filename).name if source.filename else "mpdaf cube"
         with naming(name):
-            return _load(name, lambda p: mpdaf_contents(source, p, need_variance), params, need_variance)
+            find = partial(mpdaf_contents, source, need_variance=need_variance)
+            return _load(name, lambda p: find(p).for_passes(), params, need_variance)
     raise InputError(
         f"A {type(source).__name__} is not a cube. Give a path or an mpdaf Cube, or wrap arrays with "
         "muse_empbh.cube.from_arrays."

@@ -108,7 +108,7 @@ class Stack:
         return cls((nz, ny, nx), array.dtype, lambda z, out: np.copyto(out, array[z : z + len(out)]))
 
     def for_passes(self) -> Stack:
-        """The same, but read ahead of from the disk. That takes a file descriptor of its own."""
+        """The same planes, through a file descriptor of their own, so that the system reads ahead."""
         if self.place is None:
             return self
         own = Stack.on_disk(self.place[0].for_passes(), self.place[1], self.shape, self.dtype)

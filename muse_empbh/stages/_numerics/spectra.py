@@ -28,11 +28,18 @@ class Spectra:
     def put(
         self, start: int, sums: Floats, columns: np.ndarray, variance: np.ndarray, caught: np.ndarray
     ) -> None:
-        """Take in a block of channels, and overwrite ``sums``.
+        """Take in a block of channels.
 
-        They are Σ k w flux and Σ k² w as (channels, 2, places), with each of our places at its one of
-        ``columns``. In each channel the first has ``variance`` times the second as its variance, and a unit
-        flux gives it ``caught`` times the second.
+        Parameters
+        ----------
+        start : int
+            Its first channel.
+        sums : ndarray
+            (channels, 2, places): Σ k w flux and Σ k² w, for the weighting k. They are overwritten.
+        columns : ndarray
+            Where each of our places lies in ``sums``.
+        variance, caught : ndarray
+            For each channel, over Σ k² w: the variance of the first sum, and its value for a unit flux.
         """
         _pack(sums, columns, variance, caught, start, self._tiles)
 
@@ -59,6 +66,7 @@ def _pack(
             root = np.sqrt(weight[k] * factor)
             high = np.float32(signal[k] / root if root > 0 else 0).view(np.uint32)
             low = np.float32(root * precision).view(np.uint32)
+            # In place, since the loop that puts them in order cannot be vectorised.
             signal[k] = np.uint32(((high + 0x8000) & 0xFFFF0000) | ((low + 0x8000) >> 16)).view(np.float32)
         for tile in range(len(tiles)):
             own, out = columns[tile * width : (tile + 1) * width], tiles[tile, start + z]

@@ -128,9 +128,8 @@ def matched_filter(
                 )
                 return by_lane
 
-            map_blocks(
-                cube, load, resources, channel_ranges(cube, replace(resources, block=None), loaded, needed)
-            )
+            new = channel_ranges(cube, replace(resources, block=None), loaded, needed)
+            map_blocks(cube, load, resources, new)
             window[:, :, (needed - first + halo) * TILE :] = 0
             loaded = needed
             by_lane = np.add.reduce(resources.map(score, range(len(shares) - 1)))
