@@ -24,12 +24,26 @@ def channel_ranges(
     cube: Cube, resources: Resources, start: int = 0, stop: int | None = None, voxels: int = CACHED_VOXELS
 ) -> list[range]:
     """Split channels into blocks, by default small enough for the processor's cache, or of a few planes."""
-    nz, ny, nx = cube.shape
-    stop = nz if stop is None else stop
+    return _split(cube, range(start, cube.shape[0] if stop is None else stop), resources, voxels=voxels)
+
+
+def _split(
+    cube: Cube, channels: range, resources: Resources, shared: bool = True, voxels: int = CACHED_VOXELS
+) -> list[range]:
+    """If the channels are ``shared`` among the threads, each must get a block."""
+    spaxels = math.prod(cube.shape[1:])
     most = min(_MOST_VOXELS, (resources.max_memory or math.inf) / (_BLOCKS_SHARE * 8 * resources.threads))
-    fewest = min(_FEWEST_CHANNELS, int(most / (ny * nx)), (stop - start) // resources.threads)
-    size = resources.block or max(1, voxels // (ny * nx), fewest)
-    return [range(z, min(z + size, stop)) for z in range(start, stop, size)]
+    fewest = min(_FEWEST_CHANNELS, int(most / spaxels), len(channels) // (resources.threads if shared else 1))
+    size = resources.block or max(1, voxels // spaxels, fewest)
+    return [channels[z : z + size] for z in range(0, len(channels), size)]
+
+
+def scan_channels(
+    cube: Cube, function: Callable[[int, Floats, Floats], None], resources: Resources, start: int, stop: int
+) -> None:
+    """`map_blocks` over some channels, in order and on this thread, while the other threads scan theirs."""
+    blocks = _split(cube, range(start, stop), resources, shared=False)
+    map_blocks(cube, function, Resources(threads=1), blocks)
 
 
 def map_blocks(

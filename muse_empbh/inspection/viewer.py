@@ -77,9 +77,11 @@ class Viewer:
         self._knots = np.empty((len(subjects), knots), np.float32)
         _, y, x, _, sizes = map(np.array, zip(*(subject.lead for subject in subjects), strict=True))
         for size in np.unique(sizes):
-            rows, fsf = sizes == size, replace(self._cube.fsf, fwhm=size * self._cube.fsf.fwhm)
+            rows = np.flatnonzero(sizes == size)
+            fsf = replace(self._cube.fsf, fwhm=size * self._cube.fsf.fwhm)
             apertures = Apertures(replace(self._cube, fsf=fsf), self.correlation)
-            self._packed[rows] = apertures.spectra(y[rows], x[rows], resources)[:]
+            for row, packed in zip(rows, apertures.spectra(y[rows], x[rows], resources), strict=True):
+                self._packed[row] = packed
             for column, (centre, image) in enumerate(_continuum_images(products)):
                 self._knots[rows, column] = apertures.flux(image, centre, y[rows], x[rows])
 

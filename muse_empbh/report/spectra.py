@@ -57,7 +57,7 @@ def draw_spectra(cube: Cube, leads: Table, resources: Resources) -> list[str]:
     _, y, x = peak_voxels(leads)
     snr, precision = np.empty((2, cube.shape[0]), np.float32)
     paths = []
-    for packed in Apertures(cube, WHITE_NOISE).spectra(y, x, resources)[:]:
+    for packed in Apertures(cube, WHITE_NOISE).spectra(y, x, resources):
         unpack(packed, snr, precision)
         paths.append(_path(snr, precision / max(precision.max(), np.finfo(np.float32).tiny)))
     return paths

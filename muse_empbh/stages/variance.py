@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import scan_channels
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.cube.rows import in_few_rows, rows_with
 from muse_empbh.jit import kernel, uint64
@@ -210,8 +210,7 @@ def _mean_levels(
         def add(start: int, flux: Floats, weight: Floats) -> None:
             _accumulate(weight, _typical(weight, survey.spaxels, survey.level), cap, total, count)
 
-        blocks = channel_ranges(cube, resources, *np.searchsorted(bin_of, [number, number + 1]))
-        map_blocks(cube, add, Resources(threads=1), blocks)
+        scan_channels(cube, add, resources, *np.searchsorted(bin_of, [number, number + 1]))
         levels[number] = total / np.where(count > 0, count, np.nan)
 
     resources.map(average, range(len(levels)))

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from muse_empbh.cube.blocks import channel_ranges
+from muse_empbh.cube.blocks import channel_ranges, scan_channels
 from muse_empbh.resources import Resources
 
 
@@ -21,3 +21,9 @@ def test_a_wide_field_is_read_a_few_channels_at_a_time_if_memory_and_threads_all
     blocks = channel_ranges(SimpleNamespace(shape=(100, side, side)), resources, 10, 75)
     assert [z for block in blocks for z in block] == list(range(10, 75))
     assert max(map(len, blocks)) == size
+
+
+def test_a_thread_that_scans_a_bin_alone_reads_whole_blocks_in_order_however_many_threads_there_are():
+    cube, seen = SimpleNamespace(shape=(100, 700, 700), read_into=lambda *_: None), []
+    scan_channels(cube, lambda start, flux, _: seen.append((start, len(flux))), Resources(32), 10, 20)
+    assert seen == [(10, 4), (14, 4), (18, 2)]

@@ -171,7 +171,7 @@ def test_a_tight_cap_keeps_the_spectra_on_disk_and_reads_each_channel_once(drawn
     inputs = [made[name] for name in ("extrema", "continuum", "background", "noise")]
     whole, tight = evidence.weigh_sources(made["cube"], *inputs), Resources(2, max_memory=20_000_000)
     watched = made["cube"].then(lambda start, flux, _: read.extend(range(start, start + len(flux))))
-    monkeypatch.setattr(evidence, "_SEEDS_AT_ONCE", 37)
+    monkeypatch.setattr("muse_empbh.stages._numerics.spectra._BATCH", 37)
     capped = evidence.weigh_sources(watched, *inputs, resources=tight)
     assert sorted(read) == list(range(SHAPE[0]))
     np.testing.assert_array_equal(whole.maxima.source_score, capped.maxima.source_score)
@@ -205,7 +205,7 @@ def test_the_spectra_equal_scipys_filter(cap):
     signal = ndimage.correlate(flux * weight, kernel, mode="constant")[:, y, x]
     power = ndimage.correlate(weight, kernel**2, mode="constant")[:, y, x]
     snr, precision = np.empty((2, 9), np.float32)
-    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, cap, block=2))[:]):
+    for place, packed in enumerate(Apertures(cube, WHITE_NOISE).spectra(y, x, Resources(2, cap, block=2))):
         unpack(packed, snr, precision)
         expected = signal[:, place] / np.sqrt(np.maximum(power[:, place], 1e-30))
         np.testing.assert_allclose(snr, expected, rtol=0.005, atol=0.01)

@@ -1,12 +1,14 @@
 """Many whole spectra, which arrive channel by channel and are used place by place."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import LIBRARY_BYTES
-from muse_empbh.scratch import scratch_array
+from muse_empbh.scratch import release_pages, scratch_array
 
 BYTES_PER_CHANNEL = 4
 """Of one packed spectrum."""
@@ -14,6 +16,8 @@ _SHARE = 0.35
 """Under a cap: the share of what the libraries leave that the spectra may take, before they go to disk."""
 _TILE_SHARE = 1 / 32
 """Of the cap: one tile of places, which is resident while its spectra are read."""
+_BATCH = 256
+"""Spectra that are laid out at a time, so that they stay in the processor's cache."""
 
 
 class Spectra:
@@ -43,14 +47,21 @@ class Spectra:
         """
         _pack(sums, columns, variance, caught, start, self._tiles)
 
-    def __getitem__(self, places: slice) -> NDArray[np.uint32]:
-        """(places, nz)."""
-        (first, end, _), (_, nz, width) = places.indices(self._count), self._tiles.shape
-        packed = np.empty((max(end - first, 0), nz), np.uint32)
-        for left in range(first - first % width, end, width):
-            low, high = max(first, left), min(end, left + width)
-            packed[low - first : high - first] = self._tiles[left // width, :, low - left : high - left].T
-        return packed
+    def batches(self, places: range) -> Iterator[NDArray[np.uint32]]:
+        """The spectra of these places in order, as arrays (some places, nz)."""
+        _, nz, width = self._tiles.shape
+        for first in places[::_BATCH]:
+            end = min(first + _BATCH, places.stop)
+            packed = np.empty((end - first, nz), np.uint32)
+            for left in range(first - first % width, end, width):
+                low, high = max(first, left), min(end, left + width)
+                packed[low - first : high - first] = self._tiles[left // width, :, low - left : high - left].T
+            release_pages()
+            yield packed
+
+    def __iter__(self) -> Iterator[NDArray[np.uint32]]:
+        for packed in self.batches(range(self._count)):
+            yield from packed
 
 
 @kernel

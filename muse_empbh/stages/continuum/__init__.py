@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from pydantic import Field
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import scan_channels
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.errors import InputError
 from muse_empbh.jit import kernel, uint64
@@ -166,7 +166,7 @@ def _bin_channels(cube: Cube, edges: np.ndarray, sky: Sky, resources: Resources)
         def add(z: int, flux: Floats, weight: Floats) -> None:
             _accumulate(flux, weight, sky.measure(z, flux, weight), sums, weights)
 
-        map_blocks(cube, add, Resources(threads=1), channel_ranges(cube, resources, edges[b], edges[b + 1]))
+        scan_channels(cube, add, resources, edges[b], edges[b + 1])
         np.divide(sums, np.where(weights > 0, weights, np.float32(1)), out=mean[b])
         total[b] = weights
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import scan_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.bank import Bank, Slab
@@ -71,9 +71,7 @@ def read_slab(
         slab.weight[block] = in_cells(weight, cell)
         slab.flux[block] = in_cells(flux * weight, cell) * reciprocal(slab.weight[block])
 
-    map_blocks(
-        cube, add, Resources(threads=1), channel_ranges(cube, resources, channels.start, channels.stop)
-    )
+    scan_channels(cube, add, resources, channels.start, channels.stop)
     return slab, stated, valid
 
 

@@ -5,7 +5,7 @@ probability of each redshift, and their sum over all redshifts the score of the 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +18,6 @@ from pydantic import Field
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.scratch import release_pages
 from muse_empbh.stages._numerics.apertures import APERTURE, Apertures
 from muse_empbh.stages._numerics.blanking import blanked
 from muse_empbh.stages._numerics.profiles import (
@@ -29,7 +28,7 @@ from muse_empbh.stages._numerics.profiles import (
     variance_factor,
 )
 from muse_empbh.stages._numerics.scale import Scale, scale_of_noise, strong_rows
-from muse_empbh.stages._numerics.spectra import BYTES_PER_CHANNEL, Spectra
+from muse_empbh.stages._numerics.spectra import BYTES_PER_CHANNEL
 from muse_empbh.stages.evidence.companions import Axis
 from muse_empbh.stages.evidence.continuum import BAND
 from muse_empbh.stages.evidence.grouping import Found, Seeds, find_sources, nothing_found
@@ -63,8 +62,6 @@ _USUAL_LINE = 4.0
 """Channels: the FWHM at which the correlation of the noise along the spectrum is allowed for."""
 _SPECTRA_BYTES = (250e6, 2500)
 """What the spectra of one pass may take: at least, and for each spaxel. That is twice the usual need."""
-_SEEDS_AT_ONCE = 256
-"""Spectra that are laid out for `find_sources` at a time, so that they stay in the processor's cache."""
 
 
 class EvidenceParameters(Parameters):
@@ -200,28 +197,40 @@ def _weigh(
         _seeds(cube, peaks, extrema, background, scale, params.floor, sign * band)
         for peaks, band, sign in zip(strong, bands, continuum_signs, strict=True)
     ]
-    found = [nothing_found(len(peaks), len(names)) for peaks in strong]
     spread = _spread(cube, extrema, scale, correlation)
-
-    def find(side: int, first: int, count: int, spectra: Spectra, offset: int) -> None:
-        room, sign = Room.for_priors(priors), 1 - 2 * side
-        for done in range(0, count, _SEEDS_AT_ONCE):
-            packed = spectra[offset + done : offset + min(done + _SEEDS_AT_ONCE, count)]
-            release_pages()
-            find_sources(model, seeds[side], first + done, packed, sign, spread, found[side], room)
-
-    size = _seeds_per_pass(cube)
-    for first in range(0, max(map(len, strong)), size):
-        maxima, minima = (peaks[first : first + size] for peaks in strong)
-        places = Peaks.concatenate([maxima, minima])
-        spectra = apertures.spectra(places.y, places.x, resources)
-        tasks = [(0, first, len(maxima), spectra, 0), (1, first, len(minima), spectra, len(maxima))]
-        resources.map(lambda task: find(*task), tasks)
-        del spectra, tasks
+    found = _search(model, seeds, spread, apertures, _seeds_per_pass(cube), resources)
     return [
         _Weighed(seed.snr, outcome, _identities(cube, peaks, outcome, names, priors))
         for peaks, seed, outcome in zip(strong, seeds, found, strict=True)
     ]
+
+
+def _search(
+    model: Model,
+    seeds: list[Seeds],
+    spread: Floats,
+    apertures: Apertures,
+    per_pass: int,
+    resources: Resources,
+) -> list[Found]:
+    """The sources of each sign. A seed depends on the stronger ones, so each sign has one thread."""
+    found = [nothing_found(len(side.z), len(model.priors.log_rest)) for side in seeds]
+
+    def find(side: int, first: int, batches: Iterable[np.ndarray]) -> None:
+        room = Room.for_priors(model.priors)
+        for packed in batches:
+            find_sources(model, seeds[side], first, packed, 1 - 2 * side, spread, found[side], room)
+            first += len(packed)
+
+    def one_pass(first: int) -> None:
+        places = [np.array([side.y, side.x], np.intp)[:, first : first + per_pass] for side in seeds]
+        (y, x), maxima = np.hstack(places), places[0].shape[1]
+        spectra, sides = apertures.spectra(y, x, resources), (range(maxima), range(maxima, len(y)))
+        resources.map(lambda side: find(side, first, spectra.batches(sides[side])), (0, 1))
+
+    for first in range(0, max(len(side.z) for side in seeds), per_pass):
+        one_pass(first)
+    return found
 
 
 def _members(strong: Peaks, found: Found) -> Members:

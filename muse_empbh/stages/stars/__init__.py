@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
 
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import map_blocks, scan_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
@@ -143,7 +143,7 @@ def _bin_channels(cube: Cube, edges: NDArray[np.int_], resources: Resources) -> 
             for values, weights in zip(flux, weight, strict=True):
                 sums[...] += values, weights > 0, weights
 
-        map_blocks(cube, add, Resources(threads=1), channel_ranges(cube, resources, edges[b], edges[b + 1]))
+        scan_channels(cube, add, resources, edges[b], edges[b + 1])
         if (valid := sums[1] > 0).any():
             values = sums[0] * reciprocal(sums[1])
             mean[b], total[b] = (values - np.median(values[valid])) * valid, sums[2]
