@@ -53,8 +53,11 @@ def estimate_reality(test: NDArray[Any], null: NDArray[Any], kept: int) -> Reali
     # (levels, slopes, artefacts, places), and then with the strictness in front.
     real = expit(_LEVELS[:, None, None, None] + _SLOPES[:, None, None] * _PLACES) * (1 - artefacts[:, None])
     used = tests + nulls > 0
-    odds = np.multiply.outer(strictness * len(test) / len(null), 1 / np.maximum(1 - real[..., used], 1e-12))
-    fit = -(tests[used] * np.log1p(1 / odds) + nulls[used] * np.log1p(odds)).sum(axis=4)
+    false, odds = np.maximum(1 - real[..., used], 1e-12), strictness * len(test) / len(null)
+    # A score at each place is a test score or a null one in the ratio odds : false.
+    either = np.log(np.add.outer(odds, false))
+    fit = np.add.outer(tests.sum() * np.log(odds), (nulls[used] * np.log(false)).sum(axis=3))
+    fit -= ((tests + nulls)[used] * either).sum(axis=4)
     fit = logsumexp(fit, axis=0, b=by_strictness[:, None, None, None]) + np.log(by_artefacts)
     fit -= 0.5 * _SIGMAS[:, None] ** 2
     curve = (softmax(fit)[..., None] * real).sum(axis=(0, 1, 2))

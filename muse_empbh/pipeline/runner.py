@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.catalogue.lines import line_tables
 from muse_empbh.cube import Cube, load_cube
 from muse_empbh.errors import InputError
@@ -100,7 +100,7 @@ def _run(step: Step, products: Products, resources: Resources) -> Record:
     after_test = "lines" in products
 
     # Set for each stage, since the one before may have loaded another BLAS.
-    with threadpool_limits(resources.threads):
+    with blas_threads(resources.threads):
         value = step.stage.function(**arguments)
     _store(step, value, products)
     for check in checks:

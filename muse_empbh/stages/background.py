@@ -12,8 +12,8 @@ from numpy.polynomial.legendre import leggrid2d, legvander2d
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube import read_image
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
@@ -153,7 +153,7 @@ def _surface(image: Floats, valid: NDArray[np.bool_], degree: int, steep: bool) 
     rows, columns = np.divmod(sample, len(x))
     terms, values = legvander2d(y[rows], x[columns], (degree, degree)), image.flat[sample]
     used = np.ones(len(sample), bool)
-    with threadpool_limits(1):  # a threaded product adds up in another order
+    with blas_threads(1):  # a threaded product adds up in another order
         for _ in range(_ROUNDS):
             fit = np.linalg.lstsq(terms[used], values[used])[0]
             rest = values - terms @ fit

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube.model import Cube
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
@@ -83,7 +83,7 @@ def _measure(
         own, variance, covered[batch.rows, number] = measure_peaks(exposures.members[number], batch)
         values[:, batch.rows, number], variances[:, batch.rows, number] = own.T, variance.T
 
-    with threadpool_limits(1):  # a threaded product adds up in another order
+    with blas_threads(1):  # a threaded product adds up in another order
         resources.map(measure, np.ndindex(len(exposures.members), len(batches)))
     return Seen(values, 1 / variances), covered.sum(axis=1, dtype=np.int16)
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
@@ -152,7 +152,7 @@ def search_diffuse(
         sky_level=nearby_sky(cube, noise),
     )
     slabs = _for_slabs(cube, search.sky.size, resources)
-    with threadpool_limits(1):  # a threaded product adds up in another order
+    with blas_threads(1):  # a threaded product adds up in another order
         found = slabs.map(lambda first: search.slab(first, resources), range(0, nz, CHANNELS))
         valid = functools.reduce(np.add, (slab.valid_channels for slab in found))
         squares = zip(np.concatenate([slab.squares for slab in found], axis=-1), shapes, strict=True)

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.cube.model import Cube, Floats
@@ -164,7 +164,7 @@ def measure_nebulae(
             cube, box, measured, images
         )
 
-    with threadpool_limits(1):  # a threaded product adds up in another order
+    with blas_threads(1):  # a threaded product adds up in another order
         found = map_cutouts(cube, boxes, measure, resources)
     failed = [np.nan] * len(Measured._fields)
     measured = Measured(

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
@@ -117,7 +117,7 @@ def model_nuisance(
 
     # The model of a channel, in units of its noise, is its row of ``loadings`` times ``maps``.
     loadings, maps = np.zeros((nz, 0), np.float32), np.zeros((0, ny * nx), np.float32)
-    with threadpool_limits(1):  # a threaded product adds up in another order
+    with blas_threads(1):  # a threaded product adds up in another order
         spectra = learn_spectra(cells, sky_cells, channels, params.components, resources)
         if len(spectra):
             amplitudes = fit_amplitudes(cells, spectra, resources)
