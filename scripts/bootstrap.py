@@ -6,6 +6,7 @@ python3 scripts/bootstrap.py test [options of pytest]
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -41,11 +42,13 @@ def install(requirement, options):
         [sys.executable, "-m", "venv", VENV],
         "could not make a virtual environment. On Debian and Ubuntu, install python3-venv.",
     )
-    options = ["--quiet", "--disable-pip-version-check", *options]
-    run(
-        [PYTHON, "-m", "pip", "install", *options, "--editable", requirement],
-        "pip could not install the project. Its message is above.",
-    )
+    arguments = ["install", "--quiet", "--editable", requirement]
+    # uv is several times quicker, but does not read pip's settings, such as a private index.
+    if not shutil.which("uv") or subprocess.call(["uv", "pip", *arguments, "--python", PYTHON], cwd=ROOT):
+        run(
+            [PYTHON, "-m", "pip", *arguments, "--disable-pip-version-check", *options],
+            "pip could not install the project. Its message is above.",
+        )
     stamp.touch()
 
 
