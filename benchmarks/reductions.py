@@ -34,6 +34,7 @@ DEFECTS = {
     "noisy object": {"noisy_patch": 2, "glowing_patch": True},
     "sky left in": {"sky_left": 1},
     "scattered light": {"scattered_light": 500},
+    "bright scattered light": {"scattered_light": 2000},
 }
 IN_THE_TRUTH = ("counts", "noisy_patch", "glowing_patch")
 

@@ -182,14 +182,17 @@ def _segment(
     side = min(valid.shape) * cube.pixel_scale / np.median(cube.fsf.fwhm)
     scattered: Floats | float = 0.0
     positive = bool((continuum.white[valid] > 0).all())
+    crowded = np.mean(contrast[valid] < threshold) < params.min_share
     for steep, degree in itertools.product((False, True) if positive else (False,), _DEGREES):
         empty = float(np.mean(contrast[valid] < threshold))
+        # Where there would be no sky at all, even a poor fit is better than none.
+        needed = max(params.min_share, empty) if crowded and empty <= 0.5 else max(0.5, empty + _LEAST_GAIN)
         if empty + _LEAST_GAIN < 1 and side > _WIDTHS_PER_DEGREE * degree:
             surface = _surface(continuum.white, valid, degree, steep)
             if _peaks_inside(surface, valid):  # a galaxy: scattered light comes from outside the field
                 continue
             above = np.abs(_smoothed(cube, continuum.white - surface, continuum.white_weight)[0]) * precision
-            if np.mean(above[valid] < threshold) > max(0.5, empty + _LEAST_GAIN):
+            if np.mean(above[valid] < threshold) > needed:
                 contrast, levelled, scattered = above, above, surface
     # Where the sky's own stripes reach the threshold, they must stay in the null sample.
     threshold = float(np.clip(_NOISE_LIMIT * spread(levelled[valid]), threshold, _MOST_RAISED * threshold))

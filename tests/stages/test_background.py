@@ -58,6 +58,15 @@ def test_scattered_light_is_sky_and_a_galaxy_on_it_is_not(scene):
     assert background.mask.mean() > 0.8
 
 
+def test_a_halo_too_bright_to_be_fitted_well_is_still_sky_and_a_galaxy_on_it_is_not(scene):
+    field = scene((600, 64, 64))
+    field.flux += 12000 * (np.hypot(field.y + 12, field.x - 5) / 12) ** -2 + 10 * field.image(50, 50, 6)
+    cube = field.cube()
+    background = find_background(cube, estimate_continuum(cube))
+    assert (background.mask[50, 50], background.notes) == (False, ())
+    assert background.mask.mean() > 0.4
+
+
 def test_a_steep_halo_of_a_star_just_outside_the_field_is_sky(scene):
     field = scene((600, 64, 64))
     field.flux += 3000 * (np.hypot(field.y + 12, field.x - 5) / 12) ** -2

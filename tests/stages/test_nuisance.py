@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -151,3 +153,16 @@ def test_what_the_continuum_fit_leaves_of_scattered_light_is_removed(scene):
     before, after = (share(values[-80:], left) for values in (field.flux, flux))
     assert before > 0.008
     assert abs(after) < 3 / np.sqrt((left**2).sum())
+
+
+def test_a_large_residual_of_scattered_light_leaves_no_channel_raised(scene):
+    field = scene(SHAPE)
+    field.add_sky_lines(SKY_LINES)
+    light = (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5
+    field.flux += light * np.maximum(field.z - 500, 0) / 80
+    background = replace(field.whole_field(), scattered_light=light.reshape(SHAPE[1:]).astype(np.float32))
+    cube = field.cube()
+    flux, weight = model_nuisance(cube, background, measure_noise(cube, background)).apply(cube).read()
+    # In standard errors of each channel's mean. The residual starts at over 40.
+    for half in np.split((flux * np.sqrt(weight))[500:], 2, axis=2):
+        assert np.abs(half.mean(axis=(1, 2))).max() * np.sqrt(half[0].size) < 4.5

@@ -14,10 +14,11 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import spatial_variance
-from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median, significant
-from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
+from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median
+from muse_empbh.stages.nuisance.cells import CELL, add_projection, subtract_model
+from muse_empbh.stages.nuisance.levels import measure_cells
 from muse_empbh.stages.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
-from muse_empbh.stages.nuisance.scattered import cell_response, fit_scattered_light
+from muse_empbh.stages.nuisance.scattered import take_out_scattered_light
 from muse_empbh.stages.nuisance.spikes import spike_remover
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, Nuisance, Summary
@@ -34,14 +35,6 @@ _SAMPLED_CELLS = 1000
 """Cells that give a channel's zero level or scatter, to 4 % of one cell's noise."""
 _SKY_COVER = 0.75
 """Share of a cell's spaxels that must be background for it to count as sky. Fitted."""
-_FEWEST_CELLS = 8
-"""Cells that a zero level needs. With fewer, one source could hold half of them."""
-_ZERO_SIGNIFICANCE = 2.5
-"""Standard errors of a mean, or two of a median, that a zero level must exceed to be subtracted."""
-_EVEN_VARIANCE = 1.3
-"""The cells' variance over that of noise, up to which a channel is even. Fitted."""
-_UNEVEN_MARGIN = 2
-"""Standard deviations of the unevenness beyond that, which a zero level must exceed too. Fitted."""
 
 
 class NuisanceParameters(Parameters):
@@ -113,7 +106,12 @@ def model_nuisance(
     sky_cells = np.flatnonzero(coverage >= _SKY_COVER * coverage.max())
     cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
     sample = evenly(sky_cells, _SAMPLED_CELLS)
-    zero, cells, sampled = _measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
+    measured = measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
+    scattered = None
+    if isinstance(light := background.scattered_light, np.ndarray) and params.zero_level:
+        scattered = take_out_scattered_light(light, noise, measured, sample, row_of, cell_noise)
+        despiked = despiked.then(functools.partial(_subtract, np.zeros(nz, np.float32), *scattered))
+    zero, cells, sampled = measured[:3]
 
     # The model of a channel, in units of its noise, is its row of ``loadings`` times ``maps``.
     loadings, maps = np.zeros((nz, 0), np.float32), np.zeros((0, ny * nx), np.float32)
@@ -127,13 +125,11 @@ def model_nuisance(
             loadings = np.hstack([np.zeros((nz, len(spectra)), np.float32), stretches])
             loadings[channels, : len(spectra)] = spectra.T
             maps = np.vstack([maps, mixtures @ maps])
-        if isinstance(light := background.scattered_light, np.ndarray) and params.zero_level:
-            left = sampled - loadings @ cell_response(maps, (ny, nx), sample, cell_noise)
-            own_loadings, own_maps = fit_scattered_light(light, noise.depth, left, sample, cell_noise)
-            loadings, maps = np.hstack([loadings, own_loadings]), np.vstack([maps, own_maps])
+    if scattered:
+        loadings, maps = np.hstack([loadings, scattered[0]]), np.vstack([maps, scattered[1]])
 
     def remove(start: int, flux: Floats, weight: Floats) -> None:
-        subtract_model(flux, weight, zero[start:], loadings[start:], maps)
+        _subtract(zero, loadings, maps, start, flux, weight)
         despike(start, flux, weight)
 
     summary: Summary = {
@@ -145,49 +141,8 @@ def model_nuisance(
     return Nuisance(remove, summary, patterns, loadings[:, : len(spectra)], zero != 0)
 
 
-def _measure_cells(
-    cube: Cube,
-    sample: NDArray[np.intp],
-    row_of: NDArray[np.intp],
-    cell_noise: float,
-    level: bool,
-    resources: Resources,
-) -> tuple[Floats, Floats, Floats]:
-    """Each channel's zero level; and over their noise, the sky channels' cells and each channel's sample."""
-    nz, ny, nx = cube.shape
-    count = -(-ny // CELL) * -(-nx // CELL)
-    cells = np.empty((row_of.max() + 1, count), np.float32)
-    zero = np.zeros(nz, np.float32)
-    samples = np.empty((nz, len(sample)), np.float32)
-
-    def measure(start: int, flux: Floats, weight: Floats) -> None:
-        sums = np.zeros((len(flux), 3, count), np.float32)
-        sum_cells(flux, weight, sums)
-        value, inverse_error, voxels = sums.swapaxes(0, 1)
-        unit = np.float32(cell_noise) * np.sqrt(np.maximum(voxels, 1))
-        block = slice(start, start + len(flux))
-        if level:
-            sampled = np.where(voxels[:, sample] > 0, inverse_error[:, sample], np.float32(np.nan))
-            zero[block] = _zero_level(value[:, sample] / sampled, unit[:, sample] / sampled)
-        rows = row_of[block]
-        levelled = (value - zero[block, None] * inverse_error) / unit
-        cells[rows[rows >= 0]], samples[block] = levelled[rows >= 0], levelled[:, sample]
-
-    map_blocks(cube, measure, resources)
-    return zero, cells, samples
-
-
-def _zero_level(means: np.ndarray, errors: np.ndarray) -> NDArray[np.float64]:
-    """Each row's median, unless it is within its error or within the cells' scatter beyond noise.
-
-    A nebula that fills the field moves the median too, but unevenly.
-    """
-    count = np.isfinite(means).sum(axis=1)
-    median = row_median(means.copy())
-    scatter = SIGMA_PER_MAD * row_median(np.abs(means - median[:, None].astype(np.float32)) / errors)
-    by_chance = _ZERO_SIGNIFICANCE * scatter / np.sqrt(np.maximum(count, 1))
-    by_nebula = _UNEVEN_MARGIN * np.sqrt(np.maximum(scatter**2 - _EVEN_VARIANCE, 0))
-    return significant(median, row_median(errors) * (by_chance + by_nebula)) * (count >= _FEWEST_CELLS)
+def _subtract(zero: Floats, loadings: Floats, maps: Floats, start: int, flux: Floats, weight: Floats) -> None:
+    subtract_model(flux, weight, zero[start:], loadings[start:], maps)
 
 
 def _project(
