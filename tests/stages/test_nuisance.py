@@ -163,6 +163,6 @@ def test_a_large_residual_of_scattered_light_leaves_no_channel_raised(scene):
     background = replace(field.whole_field(), scattered_light=light.reshape(SHAPE[1:]).astype(np.float32))
     cube = field.cube()
     flux, weight = model_nuisance(cube, background, measure_noise(cube, background)).apply(cube).read()
-    # In standard errors of each channel's mean. The residual starts at over 40.
+    # In standard errors of each channel's mean. Left in, the residual reaches over 40.
     for half in np.split((flux * np.sqrt(weight))[500:], 2, axis=2):
         assert np.abs(half.mean(axis=(1, 2))).max() * np.sqrt(half[0].size) < 4.5
