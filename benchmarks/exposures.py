@@ -222,7 +222,8 @@ def speed(args):
                 )
                 _, status, usage = os.wait4(child.pid, 0)
                 assert status == 0
-                own += [(time.perf_counter() - start, usage.ru_maxrss / 1e6)] * (turn > 0)
+                if turn > 0:
+                    own.append((time.perf_counter() - start, usage.ru_maxrss / 1e6))
     base = np.array(runs[0])
     rows = [
         [

@@ -15,11 +15,10 @@ from threadpoolctl import threadpool_limits
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile
-from muse_empbh.stages.extrema import find_extrema
-from muse_empbh.stages.filter import FilterParameters, matched_filter
-from muse_empbh.stages.filter.spatial import SpatialFilter
-from muse_empbh.stages.filter.window import tap_table
 from muse_empbh.stages.products import Background
+from muse_empbh.stages.search import FilterParameters, find_extrema, matched_filter
+from muse_empbh.stages.search.filter.spatial import SpatialFilter
+from muse_empbh.stages.search.filter.window import tap_table
 
 SHAPE, TURNS, MATRIX, COPIED = (640, 320, 320), 5, 2048, 400_000_000
 ONE_CORE = Resources(1)

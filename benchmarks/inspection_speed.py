@@ -47,7 +47,7 @@ def main():
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=args.folder) as scratch, browser.chromium() as chromium:
         options, start = (
-            ["--decisions", Path(scratch, "decisions.sqlite"), *["--blind"] * args.blind],
+            ["--decisions", Path(scratch, "decisions.sqlite"), *(["--blind"] if args.blind else [])],
             time.time(),
         )
         with browser.served(args.folder, *options) as (_, address):

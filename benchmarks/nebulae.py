@@ -19,7 +19,7 @@ from muse_empbh import detect
 from muse_empbh.cube import Cube
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import Mock, match_nebulae, simulate
-from muse_empbh.stages.diffuse import DiffuseParameters
+from muse_empbh.stages.search import DiffuseParameters
 from muse_empbh.stages.select import select
 
 SHAPE = (3681, 140, 140)
@@ -79,7 +79,7 @@ def connected_regions(cube: Cube, mock: Mock) -> dict[str, Table]:
             own = np.where(labels[boxes[index]] == index + 1, snr[boxes[index]], 0)
             peak = np.add(np.unravel_index(own.argmax(), own.shape), [side.start for side in boxes[index]])
             rows.append((*(peak * [1, 2, 2]), 4 * sizes[index]))
-        name = f"σ = {arcsec}″" + ", sky lines masked" * masked
+        name = f"σ = {arcsec}″" + (", sky lines masked" if masked else "")
         found[name] = identify(Table(rows=rows, names=("Z_PIX", "Y_PIX", "X_PIX", "voxels")), mock)
     return found
 
@@ -177,7 +177,7 @@ def main() -> None:
             print("\nNebulae found by connected regions:")
             ours = np.mean([false_share(field) for field in rows[LEVELS[0]]])
             for most, forgiven in itertools.product((ours, LEVELS[0]), (False, True)):
-                label = f"FDP {most:.2f}" + ", compact lines forgiven" * forgiven
+                label = f"FDP {most:.2f}" + (", compact lines forgiven" if forgiven else "")
                 print(f"  {label}: {best_cut(regions, most, forgiven)}")
 
 

@@ -16,7 +16,7 @@ from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import inject, simulate
 from muse_empbh.simulate.lines import all_patches, complete_lines, emitter_shapes, signal_to_noise
 from muse_empbh.simulate.noise import MUSE_CORRELATION
-from muse_empbh.stages.measure import measure_lines
+from muse_empbh.stages.annotate import measure_lines
 
 SHAPE = (3681, 84, 84)
 SIGNAL_TO_NOISE = (10, 20, 40, 100)

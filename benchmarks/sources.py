@@ -13,8 +13,8 @@ import numpy as np
 from muse_empbh.pipeline import load_recipe, run_recipe
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import match, simulate
-from muse_empbh.stages.sources import SourcesParameters
-from muse_empbh.stages.sources.redshift import Observed, RedshiftFinder
+from muse_empbh.stages.annotate import SourcesParameters
+from muse_empbh.stages.annotate.sources.redshift import Observed, RedshiftFinder
 
 
 def tally(kind: str, seed: int, side: int) -> Counter:

@@ -93,7 +93,7 @@ def plan(folder, origin, mosaic):
     def ours(name, side, task, *options):
         command = [COMMAND, task, cube(folder, side), "-o", folder / name, "--overwrite", *options]
         label = " ".join([task, *(option for option in options if isinstance(option, str))])
-        return {name: Run(f"`{label}`", side, command + ["--no-report"] * (task == "detect"))}
+        return {name: Run(f"`{label}`", side, command + (["--no-report"] if task == "detect" else []))}
 
     def reading(side):
         command = [sys.executable, "-c", READ_ONLY, cube(folder, side)]
@@ -136,7 +136,7 @@ def main():
     print_runs(folder, runs | once, turns)
     print_ratios(runs | once, turns)
     print(f"\n--help: {min(cost([COMMAND, '--help']).seconds for _ in range(5)):.2f} s")
-    print_stages(folder, ["standard", "serial", *["mosaic"] * args.mosaic])
+    print_stages(folder, ["standard", "serial", *(["mosaic"] if args.mosaic else [])])
 
 
 def print_runs(folder, runs, turns):

@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from muse_empbh._moved import GoneModules
+from muse_empbh._legacy.names import GoneModules
 from muse_empbh._version import __version__
 
 if TYPE_CHECKING:

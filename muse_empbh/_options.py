@@ -149,6 +149,6 @@ def with_options(
 
 def _entry(name: str) -> str:
     option = OPTIONS[name]
-    kind = option.kind.__name__.lower() + " or list" * (option.default == ())
-    text = option.help + f" By default, {option.unset}." * bool(option.unset)
+    kind = option.kind.__name__.lower() + (" or list" if option.default == () else "")
+    text = f"{option.help} By default, {option.unset}." if option.unset else option.help
     return f"{name} : {kind}, optional\n" + textwrap.indent(textwrap.fill(text, 100), "    ")

@@ -50,7 +50,7 @@ def listing(cube):
                 new = [types for types in kernel.signatures if (kernel, types) not in nested.seen]
                 # A kernel may run in a later stage than its own, since corrections and the filter are lazy.
                 owner = next(
-                    (own for own in recipe.names if re.match(rf".*stages\.{own}\b", name)), step.name
+                    (own for own in recipe.names if re.match(rf".*stages\.\w+\.{own}\b", name)), step.name
                 )
                 rows += sorted(json.dumps([owner, name, [*map(describe, types)]]) for types in new)
     return "[\n" + ",\n".join(rows) + "\n]\n"

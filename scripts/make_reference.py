@@ -13,8 +13,8 @@ from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.cube import LoadParameters
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage
 from muse_empbh.simulate import simulate
+from muse_empbh.stages.annotate.nebulae.stage import COLUMNS as NEBULA_COLUMNS
 from muse_empbh.stages.flags import FLAG_MEANINGS
-from muse_empbh.stages.nebulae import COLUMNS as NEBULA_COLUMNS
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
@@ -66,7 +66,7 @@ def table(heading, rows):
 def columns(made):
     def unit(column):
         if column.name.startswith(("FLUX", "SB_")):
-            return "cube's unit × Å" + " / arcsec2" * column.name.startswith("SB_")
+            return "cube's unit × Å" + (" / arcsec2" if column.name.startswith("SB_") else "")
         return column.unit or ""
 
     return table(
@@ -95,7 +95,9 @@ def commands():
         rows, shared = [], []
         for option in command.params:
             is_flag = option.param_type_name == "option"
-            words = [", ".join(option.opts[::-1])] * is_flag + [option.metavar] * bool(option.metavar)
+            words = [", ".join(option.opts[::-1])] if is_flag else []
+            if option.metavar:
+                words.append(option.metavar)
             default = option.default if isinstance(option.default, str | int | float | tuple) else None
             shown = (
                 ""
@@ -196,7 +198,7 @@ def notebook():
         cell = {"cell_type": "markdown", "id": f"cell-{number}", "metadata": {}}
         if part.startswith("```"):
             language, _, code = part.partition("\n")
-            part = "!" * (language == "```sh") + code
+            part = "!" + code if language == "```sh" else code
             cell |= {"cell_type": "code", "execution_count": None, "outputs": []}
         if part.strip():
             cells.append(cell | {"source": part.strip().splitlines(keepends=True)})

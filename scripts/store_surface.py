@@ -55,7 +55,7 @@ def arguments(function):
             type(default) is tuple and not default
         )
         value = "" if default is argument.empty else f"={default!r}" if plain else "=..."
-        return "*" * (argument.kind is argument.KEYWORD_ONLY) + argument.name + value
+        return ("*" if argument.kind is argument.KEYWORD_ONLY else "") + argument.name + value
 
     return [describe(argument) for argument in inspect.signature(function).parameters.values()]
 

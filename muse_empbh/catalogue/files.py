@@ -9,7 +9,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.extrema_file import read_extrema, write_extrema
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu

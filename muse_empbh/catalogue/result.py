@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.output import PathLike, output_folder, written_by_us
 from muse_empbh.stages.products import Background, Extrema, Nebula, Scope

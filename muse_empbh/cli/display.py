@@ -98,7 +98,7 @@ class _Meter:
         elif now - self._since >= _LONG:
             if not self._long:  # short loops are not numbered
                 self._loops, self._long = self._loops + 1, True
-            name = self._step + f", pass {self._loops}" * (self._loops > 1)
+            name = f"{self._step}, pass {self._loops}" if self._loops > 1 else self._step
             left = math.ceil((now - self._since) * (total - done) / done)
             time_left = f"{left} s" if left < 100 else f"{left / 60:.0f} min"
             self._show(f"{name}: about {time_left} left" if left else name, done / total)

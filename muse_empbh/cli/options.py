@@ -36,7 +36,9 @@ def _annotation(name: str) -> Any:
     option = OPTIONS[name]
     repeatable = option.default == ()
     kind: Any = list[option.kind] if repeatable else option.kind  # type: ignore[name-defined]
-    text = option.help + " Repeatable." * repeatable + f" [default: {option.unset}]" * bool(option.unset)
+    text = f"{option.help} Repeatable." if repeatable else option.help
+    if option.unset:
+        text += f" [default: {option.unset}]"
     flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=text)
     return Annotated[kind if option.default else kind | None, flag]
 

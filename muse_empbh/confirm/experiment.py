@@ -19,8 +19,8 @@ from muse_empbh.pipeline.runner import Progress, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages.products import UNRESOLVED, Calibration, Exposures, Peaks, Template
-from muse_empbh.stages.veto.probes import gather
-from muse_empbh.stages.veto.suspects import Suspects
+from muse_empbh.stages.vet.veto.probes import gather
+from muse_empbh.stages.vet.veto.suspects import Suspects
 
 _TROUGHS = 400
 """The deepest minima of each half's empty sky, which show what false detections give in the other."""

@@ -21,10 +21,10 @@ from muse_empbh.pipeline.recipes import Recipe
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.scale import scale_of_noise, signed, snr_of_noise
-from muse_empbh.stages.evidence import EvidenceParameters, weigh_as_peaks
+from muse_empbh.stages.annotate.sources.spectra import best_redshifts
 from muse_empbh.stages.hypotheses import higher_score, with_counterparts
 from muse_empbh.stages.products import Peaks, Troughs, rows_at
-from muse_empbh.stages.sources.spectra import best_redshifts
+from muse_empbh.stages.vet.evidence.stage import EvidenceParameters, weigh_as_peaks
 
 TOP_GRADE = 3
 _DEEPER = 0.25

@@ -79,7 +79,9 @@ def write_vetted(inspection: Inspection, path: Path, cube: Path | None, resource
         "INSPECTORS": inspectors,
     }
     write_tables(path, cards, tables)
-    open_ends = [f"{ungraded} not graded"] * bool(ungraded) + [f"{disputed} disputed"] * bool(disputed)
+    open_ends = [
+        f"{count} {what}" for count, what in ((ungraded, "not graded"), (disputed, "disputed")) if count
+    ]
     return ", ".join([f"{kept.sum()} of {len(kept)} sources kept", *open_ends])
 
 

@@ -166,7 +166,7 @@ class Ledger:
             self.refresh()
             own = (entry.id for entries in self.history for entry in entries if entry.inspector == inspector)
             if (last := max(own, default=0)) <= self._finished_at:
-                since = " since the blind inspection ended" * bool(last)
+                since = " since the blind inspection ended" if last else ""
                 raise InputError(f"{inspector} has no decision to undo{since}.")
             index = int(self._owner[self._line_of[last]])
             self._add(inspector, "undo", undoes=last)

@@ -151,8 +151,9 @@ class Screens:
             for row, name, form in formats
             if name in row.colnames and np.isfinite(row[name])
         ]
-        flags = [flag_name(flag) for flag in LineFlag(int(line["FLAGS"]))]
-        return facts + [("FLAGS", ", ".join(flags))] * bool(flags)
+        if flags := [flag_name(flag) for flag in LineFlag(int(line["FLAGS"]))]:
+            facts.append(("FLAGS", ", ".join(flags)))
+        return facts
 
 
 def _number(value: float) -> float | None:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.inspection.redshifts import Identification
+from muse_empbh.stages.annotate.sources.spectra import REDSHIFT_COLUMNS
 from muse_empbh.stages.line_table import measured, peak_voxels
 from muse_empbh.stages.products import UNRESOLVED, Peaks, Template
-from muse_empbh.stages.sources.spectra import REDSHIFT_COLUMNS
 
 _WIDEST_POINT = 1.5
 """FWHM of the FSF up to which a template's source is shown as a point source is."""

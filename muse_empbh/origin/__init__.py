@@ -4,7 +4,7 @@ Importing this package needs only NumPy, astropy and PyYAML, in the old versions
 so that it can be used on a live ORIGIN object.
 """
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 from muse_empbh.origin.step6 import replace_step6
 from muse_empbh.origin.validation import CrossValidation, crossval, crossval_arrays
 

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 from muse_empbh.origin._rules import AppliedRules
 from muse_empbh.report.diagnostics import plot_distributions, plot_purity, plot_ranked_scores
 

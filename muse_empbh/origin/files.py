@@ -5,7 +5,7 @@ from pathlib import Path
 from astropy import units
 from astropy.table import Column, Table
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 from muse_empbh.catalogue.table_files import CREATOR, write_tables
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.origin._rules import AppliedRules

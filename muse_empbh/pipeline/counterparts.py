@@ -12,7 +12,7 @@ from pydantic import Field
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages.counterparts import LARGEST_OFFSET, weigh_counterparts
+from muse_empbh.stages.null.counterparts import LARGEST_OFFSET, weigh_counterparts
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema
 from muse_empbh.tables import find_column, read_table

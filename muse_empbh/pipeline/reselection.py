@@ -23,10 +23,10 @@ from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stag
 from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.null import Symmetry
 from muse_empbh.stages.phases import Phase
 from muse_empbh.stages.products import Exposures, Nebulae, SavedNoise, rows_at
 from muse_empbh.stages.select import Selection
-from muse_empbh.stages.symmetry import Symmetry
 
 __all__ = ["reopen", "reselect"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh._moved import forward
+from muse_empbh._legacy.names import forward
 
 __all__ = ["MUSE_CORRELATION", "filtered_variance"]
 __getattr__ = forward(__name__)

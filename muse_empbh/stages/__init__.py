@@ -1,5 +1,6 @@
-"""The stages of the flow. One with helpers is a package that holds them, and one without is a module.
+"""The stages, in a folder for each phase: `correct`, `search`, `vet`, `null`, `select` and `annotate`.
 
-What they hand to one another is in `products`, and where each belongs in a run is in `phases`. A helper has
-no ``__all__``, and is private to its stage.
+Each of those packages exports its stages' functions and parameters, and the modules inside it are private.
+A stage with helpers is a folder, in which ``stage.py`` is the place to start reading. What the stages hand to
+one another is in `products`.
 """

@@ -247,8 +247,9 @@ class Peaks:
 
     def shapes(self, templates: Sequence[Template]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The ``line_fwhm`` and the ``size`` of each peak's template, or of `UNRESOLVED` if there is none."""
-        bank = np.array([(each.line_fwhm, each.size) for each in templates or [UNRESOLVED]])
-        line_fwhm, size = bank[self.template * bool(templates)].T
+        if not templates:
+            return np.full(len(self), UNRESOLVED.line_fwhm), np.full(len(self), UNRESOLVED.size)
+        line_fwhm, size = np.array([(each.line_fwhm, each.size) for each in templates])[self.template].T
         return line_fwhm, size
 
     def ranking(self) -> NDArray[np.intp]:

@@ -8,7 +8,7 @@ from muse_empbh.cube import from_arrays, load_cube
 from muse_empbh.cube.rows import in_few_rows, only_rows
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import simulate
-from muse_empbh.stages.noise import measure_noise
+from muse_empbh.stages.correct import measure_noise
 from muse_empbh.stages.products import Background
 
 SHAPE = (200, 150, 110)

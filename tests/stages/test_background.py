@@ -3,8 +3,8 @@ import pytest
 from astropy.io import fits
 from photutils.segmentation import detect_sources
 
-from muse_empbh.stages.background import BackgroundParameters, _label_objects, find_background
-from muse_empbh.stages.continuum import estimate_continuum
+from muse_empbh.stages.correct import estimate_continuum
+from muse_empbh.stages.correct.background import BackgroundParameters, _label_objects, find_background
 
 
 def background(field, **params):

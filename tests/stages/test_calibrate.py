@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from muse_empbh.stages.calibrate import calibrate_scores
-from muse_empbh.stages.extrema import find_extrema
-from muse_empbh.stages.filter import matched_filter
+from muse_empbh.stages.search import find_extrema, matched_filter
+from muse_empbh.stages.vet import calibrate_scores
 
 
 def before_and_after(field):

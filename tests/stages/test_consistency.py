@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from muse_empbh.stages.consistency import agreement
-from muse_empbh.stages.consistency.agreement import Seen
+from muse_empbh.stages.vet.consistency import agreement
+from muse_empbh.stages.vet.consistency.agreement import Seen
 
 PEAKS = 20_000
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from muse_empbh.resources import Resources
-from muse_empbh.stages import continuum as module
-from muse_empbh.stages.continuum import estimate_continuum, running
-from muse_empbh.stages.continuum.sky import Sky
+from muse_empbh.stages.correct.continuum import stage as module
+from muse_empbh.stages.correct.continuum.sky import Sky
+from muse_empbh.stages.correct.continuum.stage import estimate_continuum, running
 
 
 def fitted(field):

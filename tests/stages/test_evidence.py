@@ -13,12 +13,12 @@ from muse_empbh.cube import from_arrays
 from muse_empbh.errors import InputError
 from muse_empbh.pipeline import load_recipe, run_recipe, run_stages
 from muse_empbh.resources import Resources
-from muse_empbh.stages import evidence
 from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, mirror, spatial_profile
 from muse_empbh.stages._numerics.spectra import unpack
-from muse_empbh.stages.evidence import shapes
-from muse_empbh.stages.evidence.priors import load_priors
+from muse_empbh.stages.vet.evidence import shapes
+from muse_empbh.stages.vet.evidence import stage as evidence
+from muse_empbh.stages.vet.evidence.priors import load_priors
 
 SHAPE, FIRST = (2600, 52, 52), 5400.0
 # In air.

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from muse_empbh.cube import from_arrays
 from muse_empbh.resources import Resources
-from muse_empbh.stages.extrema import find_extrema
+from muse_empbh.stages.search import find_extrema
 
 
 def places(peaks):

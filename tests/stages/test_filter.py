@@ -6,9 +6,9 @@ from muse_empbh.cube import FSF, from_arrays
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import line_profile, mirror, spatial_profile
-from muse_empbh.stages.filter import FilterParameters, matched_filter
-from muse_empbh.stages.noise import measure_noise
-from muse_empbh.stages.veto.probes import Probes, gather
+from muse_empbh.stages.correct import measure_noise
+from muse_empbh.stages.search import FilterParameters, matched_filter
+from muse_empbh.stages.vet.veto.probes import Probes, gather
 
 ONE = FilterParameters(line_fwhm=(4.0,), sizes=(1.0,))
 

@@ -5,8 +5,10 @@ import pytest
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from muse_empbh.stages import continuum, extrema, noise
-from muse_empbh.stages.nuisance import cells, spikes
+from muse_empbh.stages.correct.continuum import stage as continuum
+from muse_empbh.stages.correct.noise import stage as noise
+from muse_empbh.stages.correct.nuisance import cells, spikes
+from muse_empbh.stages.search import extrema
 
 SHAPE = (4, 37, 41)  # more spaxels than a strip, and no whole number of cells
 ALL_ROWS = np.array([[0, 5], [5, SHAPE[1]]]) * SHAPE[2]

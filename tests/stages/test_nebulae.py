@@ -17,7 +17,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match_nebulae, simulate
 from muse_empbh.stages._numerics.convolve import filter_channels, gaussian_taps, unfold
 from muse_empbh.stages._numerics.refit import Patterns, refit_patterns
-from muse_empbh.stages.stars import subtract_stars
+from muse_empbh.stages.correct import subtract_stars
 
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 RECIPE = load_recipe("extended")

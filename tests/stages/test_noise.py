@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from muse_empbh.stages.continuum import estimate_continuum
-from muse_empbh.stages.noise import NoiseParameters, measure_noise
+from muse_empbh.stages.correct import NoiseParameters, estimate_continuum, measure_noise
 
 
 def corrected(field, **params):

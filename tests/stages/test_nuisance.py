@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 
 from muse_empbh.resources import Resources
-from muse_empbh.stages.background import find_background
-from muse_empbh.stages.continuum import estimate_continuum
-from muse_empbh.stages.noise import measure_noise
-from muse_empbh.stages.nuisance import model_nuisance
-from muse_empbh.stages.nuisance.cells import sum_cells
-from muse_empbh.stages.nuisance.patterns import learn_spectra
+from muse_empbh.stages.correct import estimate_continuum, find_background, measure_noise, model_nuisance
+from muse_empbh.stages.correct.nuisance.cells import sum_cells
+from muse_empbh.stages.correct.nuisance.patterns import learn_spectra
 
 SHAPE = (600, 48, 48)
 SKY_LINES = range(20, 600, 25)

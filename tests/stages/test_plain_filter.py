@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from muse_empbh import MuseEmpbhWarning
-from muse_empbh.stages import extrema
-from muse_empbh.stages import filter as filter_stage
 from muse_empbh.stages._numerics import convolve, loops, plain_code, vector_code
-from muse_empbh.stages.filter import spatial
 from muse_empbh.stages.products import Background
+from muse_empbh.stages.search import extrema
+from muse_empbh.stages.search.filter import spatial
+from muse_empbh.stages.search.filter import stage as filter_stage
 
 
 @pytest.fixture

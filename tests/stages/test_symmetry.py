@@ -12,9 +12,9 @@ from scipy.stats import norm
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import load_recipe, run_stages
+from muse_empbh.stages.null import SymmetryParameters, check_symmetry
+from muse_empbh.stages.null.symmetry.regions import PeakCounts, sliding_boxes
 from muse_empbh.stages.products import Background, Extrema, Noise, Peaks
-from muse_empbh.stages.symmetry import SymmetryParameters, check_symmetry
-from muse_empbh.stages.symmetry.regions import PeakCounts, sliding_boxes
 
 SHAPE = (2000, 90, 100)
 MEAN, SPREAD = 2.2, 0.65  # about those of the default filter's noise peaks

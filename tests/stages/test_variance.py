@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from muse_empbh.stages import variance as module
-from muse_empbh.stages.variance import VarianceParameters, model_variance
+from muse_empbh.stages.correct import VarianceParameters, model_variance
+from muse_empbh.stages.correct import variance as module
 
 SHAPE = (400, 30, 30)
 

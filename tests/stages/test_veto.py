@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import load_recipe, run_stages
-from muse_empbh.stages.veto import veto_peaks
+from muse_empbh.stages.vet import veto_peaks
 
 SHAPE = (700, 44, 44)
 STRONG = 5.7  # noise alone stays below this in 99 such fields of 100

@@ -52,8 +52,8 @@ def _print_counts(result: CrossValidation) -> None:
     )
     purity = "" if facts["run_purity"] is None else f", at purity {facts['run_purity']:g}"
     for name, key, remark in (
-        ("empBH", "empbh", "  -> LINES" * (result.method == "empbh")),
-        ("N1/N0 rule", "origin_rule", "  -> LINES" * (result.method == "origin")),
+        ("empBH", "empbh", "  -> LINES" if result.method == "empbh" else ""),
+        ("N1/N0 rule", "origin_rule", "  -> LINES" if result.method == "origin" else ""),
         ("ORIGIN's run", "run", purity),
     ):
         count, threshold = facts[f"{key}_count"], facts[f"{key}_threshold"]

@@ -54,7 +54,8 @@ def command(
     for name, status, lines, merged, message in survey.fields.iterrows(
         "FIELD", "STATUS", "NLINES", "NMERGED", "MESSAGE"
     ):
-        counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{'  (has warnings)' * bool(message)}"
+        remark = "  (has warnings)" if message else ""
+        counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{remark}"
         say(f"  {name:<{width}}  {status:<8}{counts}".rstrip())
     name, tested = ("LINES", survey.lines) if survey.sources is None else ("SOURCES", survey.sources)
     say(f"\n{name} holds {len(tested):,} rows, at an FDR of {survey.alpha:g} over the survey.")

@@ -1,14 +1,17 @@
-"""Stages from another package: some that behave, and some that do not."""
+"""Stages from another package: some that behave, and some that do not.
+
+It stands for the plug-ins that were written for release 546fb70, so it keeps that release's import paths.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table
+from muse_empbh.stages.filter import matched_filter
 
 from muse_empbh.cube import Cube
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline.nulls import BlackboxParameters, draw_null_cubes
-from muse_empbh.stages.filter import matched_filter
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Extrema, Members, Peaks, Scores
 

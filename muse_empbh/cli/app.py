@@ -1,0 +1,103 @@
+"""The ``muse-empbh`` command, which gathers the subcommands and turns errors into one-line messages."""
+
+import atexit
+import contextlib
+import gc
+import pkgutil
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from muse_empbh._version import __version__
+from muse_empbh.cli import commands
+from muse_empbh.cli.display import complain
+from muse_empbh.errors import InputError, MuseEmpbhWarning
+
+_FIRST = ("detect", "select", "demo")
+
+
+def main(argv: Sequence[str] | None = None) -> NoReturn:
+    """Run the ``muse-empbh`` command, and exit with 0 on success or 2 on bad input."""
+    if argv is None:
+        # The process is ours. Imports make a million lasting objects, which the collector would
+        # otherwise search again and again, and once more on the way out.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+    # Rich's boxes would triple the time that --help takes, and break messages across their borders.
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in dict.fromkeys([*_FIRST, *names]):
+        command = import_module(f"{commands.__name__}.{name}").command
+        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    try:
+        with _plain_warnings(), _clean_termination():
+            app(args=_spread(sys.argv[1:] if argv is None else argv), prog_name="muse-empbh")
+    except InputError as error:
+        complain("error", str(error))
+    except OSError as error:
+        complain("error", f"{error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        complain("error", "out of memory. Pass a lower --max-memory or --threads, or cut the cube.")
+    sys.exit(2)
+
+
+def _spread(arguments: Sequence[str]) -> list[str]:
+    """Repeat ``--exposure`` before each file of a glob that the shell expanded, once the cube is named."""
+    if len(arguments) < 2 or arguments[1].startswith("-"):
+        return list(arguments)
+    spread: list[str] = []
+    for word in arguments:
+        follows_file = spread[-2:-1] == ["--exposure"] and not word.startswith("-")
+        spread += ["--exposure", word] if follows_file else [word]
+    return spread
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"muse-empbh {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find faint emission lines in MUSE datacubes at a stated false discovery rate."""
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        complain("warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MuseEmpbhWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def _clean_termination() -> Iterator[None]:
+    """Unwind on the signal that batch systems send first, so that scratch files are cleared."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,1 @@
+"""Measure each detected line: position, wavelength, flux, width, size and flags."""

@@ -1,0 +1,239 @@
+"""The stage ``symmetry``: its parameters, and the function that a recipe runs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy.special import ndtr, ndtri
+
+from muse_empbh.cube.model import Cube
+from muse_empbh.parameters import Parameters
+from muse_empbh.stages.null.symmetry.regions import Box, Counts, PeakCounts, sliding_boxes, tiling
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import Background, Extrema, Noise, Summary
+
+_BAND = (0.1, 0.005)
+"""The shares of the null sample above the band's two ends: scores of about 3 and 4 for the default filter."""
+_BAND_CENTRE = 1.7
+"""Standard deviations: the mean of a normal law within those shares. A skew's shift grows from there."""
+_ABOVE_THRESHOLD = 20
+"""About as many null scores lie above the threshold of a run that finds a hundred lines."""
+_SHIFTS = np.linspace(-4, 4, 401)
+"""Standard deviations: the grid of shifts on which an excess is interpolated."""
+_SKY_LINE = 1.2
+"""Noise over that between sky lines, from which a channel lies on one."""
+_CROWDED = 1.15
+"""Maxima in the band over those expected, from which a part's strong maxima are doubted too. Fitted."""
+_CAUTION = 2
+"""Standard errors taken off an excess before its harm is judged, so that chance raises no warning."""
+_SPECTRAL_TILES, _FEWEST_CHANNELS = 8, 100
+"""The most ranges of wavelength that always get a row, and their least length. They only shape the table."""
+_SPATIAL_TILES, _FEWEST_SPAXELS = 3, 20
+"""The same along each side of the field."""
+_MOST_NAMED = 3
+"""Failing places that the table adds and the warning names. More would bury the worst."""
+_COLUMNS = {
+    "GROUP": (str, "all, wavelength, depth or region"),
+    "WHERE": (str, "The part of the cube"),
+    "NTEST": (int, "Its maxima in the band of scores that is compared"),
+    "NEXPECTED": (float, "How many of those the null sample accounts for"),
+    "SIGNIFICANCE": (float, "The excess of maxima, in standard errors"),
+    "INFLATION": (float, "The factor by which this part alone would raise the run's FDR"),
+    "INFLATION_LOW": (float, "That factor with two standard errors taken off the excess"),
+    "PASSED": (bool, "False when the excess is both significant and harmful"),
+}
+
+
+class SymmetryParameters(Parameters):
+    """Parameters of the comparison of X with Y."""
+
+    tolerance: float = Field(
+        default=1.25, gt=1, description="Warn when a mismatch would raise the FDR by more than this factor."
+    )
+    significance: float = Field(
+        default=4.0, ge=0, description="An excess of fewer standard errors is put down to chance."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """The verdict, and one row for each part of the cube that was compared."""
+
+    table: Table
+    passed: bool
+    summary: Summary
+    notes: tuple[str, ...] = ()
+
+
+@in_phase(Phase.NULL)
+def check_symmetry(
+    cube: Cube,
+    extrema: Extrema,
+    background: Background,
+    noise: Noise | None = None,
+    params: SymmetryParameters = SymmetryParameters(),
+) -> Symmetry:
+    """Compare the maxima with the null sample, and say where an excess of maxima threatens the FDR.
+
+    Parameters
+    ----------
+    cube : Cube
+        Only its grid is read.
+    extrema : Extrema
+        Its ``minima`` are the null sample.
+    background : Background
+        Objects and empty sky are also compared apart.
+    noise : Noise, optional
+        With it, so are the sky lines and the shallow parts of the field.
+    params : SymmetryParameters, optional
+        The stage's parameters.
+
+    Returns
+    -------
+    Symmetry
+        The verdict, a row for each part of the cube, and a warning in ``notes`` if one fails.
+
+    Examples
+    --------
+    >>> from muse_empbh.cube import example_path
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> made = run_stages(example_path("udf"), load_recipe(), until="null")
+    >>> check_symmetry(made["cube"], made["extrema"], made["background"], made["noise"]).passed
+    True
+    """
+    table = Table(names=list(_COLUMNS), dtype=[kind for kind, _ in _COLUMNS.values()])
+    summary: Summary = {}
+    if n := len(extrema.minima):
+        ranks = [int(share * n) for share in _BAND]
+        where = [n - max(rank, 1) for rank in (*ranks, min(_ABOVE_THRESHOLD, ranks[1]))]
+        edges = np.partition(extrema.minima.score, where)[where]
+        counts = PeakCounts((extrema.maxima, extrema.minima), edges, cube.shape)
+        groups, places, parts = zip(*_compare(counts, cube, background, noise, params), strict=True)
+        found, *measures, passed = _mismatch(np.array(parts), counts.total, params)
+        table = Table(
+            [groups, places, found.astype(int), *np.round(measures, 2), passed], names=list(_COLUMNS)
+        )
+        summary = {
+            "inflation": float(table["INFLATION"][0]),
+            "lowest_score_compared": round(float(edges[0]), 2),
+            "highest_score_compared": round(float(edges[1]), 2),
+        }
+    for name, (_, description) in _COLUMNS.items():
+        table[name].description = description
+    agree = bool(table["PASSED"].all())
+    return Symmetry(table, agree, {"passed": agree, **summary}, () if agree else (_warning(table),))
+
+
+class _Mismatch(NamedTuple):
+    """One value for each part."""
+
+    found: NDArray[np.float64]
+    expected: NDArray[np.float64]
+    significance: NDArray[np.float64]
+    inflation: NDArray[np.float64]
+    inflation_low: NDArray[np.float64]
+    passed: NDArray[np.bool_]
+
+
+def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mismatch:
+    """Judge parts whose peaks are counted below the band, in it, above it, and above the threshold."""
+    (x_below, x_band, _, x_top), (y_below, y_band, _, y_top) = np.moveaxis(parts, 0, -1).astype(np.float64)
+    m, n = np.maximum(total[:, :2].sum(axis=1), 1)
+    null = total[1] + 0.5  # so that no class is empty
+    tested, ratio = np.maximum(x_below + x_band, 1e-9), m / n
+
+    # A part's own minima answer for as many maxima as they stand for in the test; the whole null sample
+    # answers for the rest. So noise that is high for both signs is no excess, unless Y under-samples it.
+    rest = (tested - ratio * (y_below + y_band)) / n
+    expected = np.maximum(ratio * y_band + rest * null[1], 0)
+    own = np.maximum(y_band, (y_below + y_band) * null[1] / n)
+    error = np.sqrt(x_band + (ratio + rest) ** 2 * own + rest**2 * np.maximum(null[1] - own, 0) + 1)
+
+    # Y is mapped onto a normal law, which is then shifted. Both shares are of the peaks below the band's top.
+    edges = ndtri(np.cumsum(null[:3]) / null.sum())
+    under = ndtr(edges[:, None] - _SHIFTS)
+    band_share, top_share = 1 - under[0] / under[1], (1 - under[2]) / under[1]
+    # An excess over most of the cube is no offset, which would have been taken out, but a skew. That grows.
+    skewed_share = ndtr(_SHIFTS * max(edges[2] / _BAND_CENTRE, 1) - edges[2]) / under[1]
+
+    def above_threshold(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
+        shifted, skewed = (np.interp(in_band / tested, band_share, top) for top in (top_share, skewed_share))
+        return tested * np.where(tested < m / 2, shifted, skewed)
+
+    def inflation(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
+        # There cannot be more false maxima above the threshold than there are maxima.
+        most = np.maximum(x_top - ratio * y_top - rest * null[3], 0)
+        excess = np.minimum(above_threshold(in_band) - above_threshold(expected), most)
+        # A shift understates a heavy tail. Where the band is well in excess, the strong maxima that the part
+        # holds beyond the rate of the rest of the cube are taken for more of the same.
+        elsewhere = (total[0, 3] - x_top) / np.maximum(m - tested, 1)
+        crowded = (in_band > _CROWDED * expected) & (tested < m / 2)
+        excess = np.where(crowded, np.maximum(excess, np.minimum(x_top - elsewhere * tested, most)), excess)
+        return np.maximum(1 + excess / (ratio * null[3]), 0)
+
+    significance, low = (x_band - expected) / error, inflation(x_band - _CAUTION * error)
+    passed = (low <= params.tolerance) | (significance <= params.significance)
+    return _Mismatch(x_band, expected, significance, inflation(x_band), low, passed)
+
+
+def _compare(
+    counts: PeakCounts, cube: Cube, background: Background, noise: Noise | None, params: SymmetryParameters
+) -> Iterator[tuple[str, str, Counts]]:
+    """The group, the name and the counts of each part that gets a row."""
+
+    def boxes(group: str, lengths: tuple[int, ...], listed: list[Box]) -> Iterator[tuple[str, str, Counts]]:
+        """The listed boxes, then the clearest failures among boxes of every size and place."""
+        searched = sliding_boxes(lengths)
+        judged = _mismatch(counts.in_boxes(searched), counts.total, params)
+        failing = searched[~judged.passed][np.argsort(-judged.significance[~judged.passed], kind="stable")]
+        for _ in range(_MOST_NAMED):
+            if len(failing):
+                worst = failing[0]
+                if not any(np.array_equal(worst, box) for box in listed):
+                    listed.append(worst)
+                failing = failing[((failing[:, 0] >= worst[1]) | (failing[:, 1] <= worst[0])).any(axis=1)]
+        for box, part in zip(listed, counts.in_boxes(np.array(listed)), strict=True):
+            yield group, _describe(box, cube), part
+
+    yield "all", "the whole cube", counts.total
+    yield from boxes("wavelength", cube.shape[:1], tiling(cube.shape[:1], _SPECTRAL_TILES, _FEWEST_CHANNELS))
+    if noise is not None:
+        on_line = noise.sky_level > _SKY_LINE
+        yield "wavelength", "the sky lines", counts.in_channels(on_line)
+        yield "wavelength", "the channels between sky lines", counts.in_channels(~on_line)
+        known = np.isfinite(noise.depth)
+        limits = np.quantile(noise.depth[known], (0.5, 0.9)) if known.any() else np.ones(2)
+        level = np.where(known, np.digitize(noise.depth, limits, right=True), -1)
+        for k, where in enumerate(("the deeper half", "the next four tenths", "the shallowest tenth")):
+            yield "depth", f"{where} of the field", counts.in_spaxels(level == k)
+    yield from boxes("region", cube.shape[1:], tiling(cube.shape[1:], _SPATIAL_TILES, _FEWEST_SPAXELS))
+    yield "region", "the background", counts.in_spaxels(background.mask)
+    yield "region", "the continuum objects", counts.in_spaxels(~background.mask)
+
+
+def _describe(box: Box, cube: Cube) -> str:
+    first, last = box[0], box[1] - 1
+    if len(first) == 1:
+        return f"{cube.wavelength[first[0]]:.0f} to {cube.wavelength[last[0]]:.0f} Angstrom"
+    return f"x {first[1]} to {last[1]}, y {first[0]} to {last[0]}"
+
+
+def _warning(table: Table) -> str:
+    failed = table[~table["PASSED"]]
+    # The part that holds the excess, and little else, shows it most clearly.
+    failed = failed[np.argsort(-failed["SIGNIFICANCE"], kind="stable")]
+    named = [
+        row for k, row in enumerate(failed) if k == 0 or row["SIGNIFICANCE"] > failed["SIGNIFICANCE"][0] / 2
+    ]
+    places = "; ".join(
+        f"{row['WHERE']} ({row['NTEST']} against {row['NEXPECTED']:.0f})" for row in named[:_MOST_NAMED]
+    )
+    return (
+        f"The symmetry check failed. Faint maxima outnumber the minima in {places}. Unless that is real "
+        f"extended emission, the FDR may be {failed['INFLATION'].max():.1f} times the stated one, or more. "
+        "Treat the lines there with care, or leave that part out with --mask."
+    )

@@ -1,0 +1,186 @@
+"""The stage ``select``: its parameters, and the function that a recipe runs."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, field_validator
+
+from muse_empbh.cube.model import Cube
+from muse_empbh.fdr import resolution_floor, rule_of_thumb
+from muse_empbh.fdr._bound import most_false
+from muse_empbh.fdr._reality import Reality, estimate_reality
+from muse_empbh.fdr._rules import empbh_rule, volume_rule
+from muse_empbh.fdr._strongest import strongest_discoveries
+from muse_empbh.parameters import Parameters
+from muse_empbh.stages.hypotheses import Hypotheses, has_sources, hypotheses
+from muse_empbh.stages.phases import Phase, in_phase
+from muse_empbh.stages.products import Background, Extrema, Peaks, Scope, Summary
+from muse_empbh.stages.select.obvious import obvious_score
+from muse_empbh.stages.select.scope import make_scope, volumes
+
+
+class SelectParameters(Parameters):
+    """The level and the rule of the test."""
+
+    alpha: float = Field(0.2, gt=0, lt=1, description="The target false discovery rate.")
+    method: Literal["empbh", "origin"] = Field(
+        "empbh", description="The rule that fills LINES. Only empbh has a finite-sample guarantee."
+    )
+    candidates: int = Field(
+        50, ge=1, le=100_000, description="How many of the strongest maxima that were not kept are listed."
+    )
+    obvious: float | None = Field(
+        1.5,
+        gt=1,
+        description="Also keep a maximum this many times the highest null score, or more under heavy tails.",
+    )
+    min_score: float | None = Field(
+        None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
+    )
+    per: Literal["line", "source"] = Field("line", description="What the FDR is a share of.")
+    wavelength: tuple[float, ...] = Field((), description="Test only the peaks between these two, in Å.")
+    mask: Path | None = Field(None, description="A map that is nonzero where peaks are not tested.")
+
+    @field_validator("wavelength")
+    @classmethod
+    def _rising(cls, limits: tuple[float, ...]) -> tuple[float, ...]:
+        if limits and not (len(limits) == 2 and limits[0] < limits[1]):
+            raise ValueError("it should be two wavelengths, rising")
+        return limits
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The strongest maxima, in descending order: the ``count`` detections, then the candidates."""
+
+    peaks: Peaks
+    count: int
+    pvalues: NDArray[np.float64]
+    qvalues: NDArray[np.float64]
+    """By empBH."""
+    origin_qvalues: NDArray[np.float64]
+    """By the N1/N0 rule: one minus its purity."""
+    params: SelectParameters
+    summary: Summary
+    """The sample sizes and volumes, and the count and any threshold of each rule, the obvious one too."""
+    notes: tuple[str, ...] = ()
+    scope: Scope = field(default_factory=Scope)
+    curves: dict[bool, Reality] = field(default_factory=dict)
+    """For `reality`: that of the lines under False, and that of the sources under True."""
+
+    def reality(self, scores: ArrayLike, per_source: bool) -> NDArray[np.float64]:
+        """The estimated probability that a line, or a source, with each score is real; NaN if unknown."""
+        curve = self.curves.get(per_source)
+        return np.full(np.shape(scores), np.nan) if curve is None else curve(scores)
+
+
+@in_phase(Phase.TEST)
+def select(
+    extrema: Extrema,
+    params: SelectParameters = SelectParameters(),
+    source: Cube | None = None,
+    background: Background | None = None,
+) -> Selection:
+    """Apply empBH and ORIGIN's N1/N0 rule to the maxima.
+
+    Parameters
+    ----------
+    extrema : Extrema
+        Its ``minima`` are the null sample. Each maximum is one hypothesis, or each that leads a source.
+    params : SelectParameters
+        The level, the rule that decides, and what is tested.
+    source : Cube, optional
+        Its grid is needed to test a part.
+    background : Background, optional
+        It gives a part's share of the null sample's volume.
+
+    Returns
+    -------
+    Selection
+        Its p-values, q-values and counts are those of `muse_empbh.fdr.empbh` and
+        `muse_empbh.fdr.origin_rule` on all the scores. Its list also obeys ``obvious`` and ``min_score``.
+
+    Examples
+    --------
+    >>> from muse_empbh.pipeline import load_recipe, run_stages
+    >>> from muse_empbh.simulate import simulate
+    >>> mock = simulate((400, 32, 32), seed=1, emitters=12, min_snr=9)
+    >>> extrema = run_stages(mock.cube, load_recipe(), until="null")["extrema"]
+    >>> select(extrema, SelectParameters(alpha=0.2)).count >= 12
+    True
+    """
+    scope = make_scope(params.per, params.wavelength, params.mask, source)
+    sizes = volumes(extrema, scope, source.shape[0] if source else 1, background)
+    outcomes, curves, counts = {}, {}, {}
+    for per_source in (False, True) if has_sources(extrema) or scope.per_source else (False,):
+        tested = hypotheses(extrema, replace(scope, per_source=per_source))
+        outcomes[per_source] = _test(tested, sizes, params)
+        curves[per_source] = estimate_reality(tested.test, tested.null, outcomes[per_source].count)
+        counts["kept_per_source" if per_source else "kept_per_line"] = outcomes[per_source].count
+    selection = outcomes[scope.per_source]
+    return replace(selection, summary=selection.summary | counts, scope=scope, curves=curves)
+
+
+def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters) -> Selection:
+    test, null, alpha = tested.test, tested.null, params.alpha
+    m, n = len(test), len(null)
+    rules = {"empbh": empbh_rule(m, n), "origin": volume_rule(m, n, **volumes)}
+    bar = obvious_score(null, m, params.obvious, params.min_score, alpha) if params.obvious else np.inf
+    obvious = int(np.count_nonzero(test > bar))
+    spare = obvious + params.candidates
+    rows, outcomes = strongest_discoveries(test, null, alpha, list(rules.values()), spare)
+    found, peaks = dict(zip(rules, outcomes, strict=True)), tested.maxima[rows]
+    scores = tested.score_of(peaks)
+    order = replace(peaks, score=scores).ranking()
+
+    summary: Summary = {"m": m, "n": n, **volumes}
+    for name, outcome in found.items():
+        summary[f"{name}_count"] = outcome.count
+        if outcome.count:
+            summary[f"{name}_threshold"] = outcome.threshold
+
+    empbh, best_null = found["empbh"], null.max(initial=-np.inf)
+    floored = 0 if empbh.count or not n else int(np.count_nonzero(scores > best_null))
+    floor = resolution_floor(m, n, alpha)
+    summary |= {"floor": floor, "floored": floored, "advised_n": rule_of_thumb(m, alpha, empbh.count)}
+    summary["obvious_count"] = obvious
+    if np.isfinite(bar):
+        summary["obvious_threshold"] = bar
+
+    notes, count = [], found[params.method].count
+    if count and params.min_score and found[params.method].threshold < params.min_score:
+        count = int(np.count_nonzero(scores >= params.min_score))
+        if params.method == "empbh":  # the shorter list must meet the rule too, or the proof would not hold
+            meets = empbh.pvalues[order[:count]] * m <= alpha * np.arange(1, count + 1)
+            count = int(np.flatnonzero(meets).max(initial=-1)) + 1
+        notes.append(
+            f"The rule would keep maxima that score as little as {found[params.method].threshold:.2g}, as "
+            f"noise does. Those under select.min_score = {params.min_score:g} are left out."
+        )
+    if m and not n:
+        notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
+    elif floored and not obvious and params.method == "empbh":
+        notes.append(_floor_message(floored, floor, alpha, scores.max(), best_null))
+
+    count = max(count, obvious)
+    exceeding = int(np.count_nonzero(null >= scores[order[count - 1]])) if count else 0
+    summary["most_false"] = most_false(count, exceeding, m, n)
+    listed = order[: count + params.candidates]
+    pvalues, qvalues = empbh.pvalues[listed], empbh.qvalues[listed]
+    origin_qvalues = found["origin"].qvalues[listed]
+    return Selection(peaks[listed], count, pvalues, qvalues, origin_qvalues, params, summary, tuple(notes))
+
+
+def _floor_message(floored: int, floor: int, alpha: float, best: float, best_null: float) -> str:
+    subject = "1 maximum is" if floored == 1 else f"{floored} maxima are"
+    return (
+        f"The catalogue is empty because of the resolution floor. {subject} stronger than every null score "
+        f"(best {best:.1f}, against {best_null:.1f}), but with a null sample of this size empBH at alpha = "
+        f"{alpha:g} can only return no line or at least {floor}, however bright they are. Noise alone often "
+        "leads by a little; a wide lead suggests a real line. See CANDIDATES. To lift the floor, enlarge the "
+        "null sample with --differences N of your exposures, --null-cube FILE or --recipe blackbox, or raise "
+        "--alpha. --method origin has no floor, and no guarantee."
+    )
