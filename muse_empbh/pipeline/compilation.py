@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba import types
 
+from muse_empbh.jit import COMPILING
 from muse_empbh.resources import Resources
 
 KERNELS = Path(__file__).with_name("kernels.json")
@@ -36,7 +37,8 @@ class _Job(NamedTuple):
 
 def compile_stages(stages: Sequence[str], resources: Resources) -> None:
     """Load the kernels of these stages from the cache, or compile them all if one is not there."""
-    if resources.threads == 1 or resources.max_memory:  # each helper takes a CPU, and half a gigabyte
+    # Each helper takes a CPU, and half a gigabyte.
+    if not COMPILING or resources.threads == 1 or resources.max_memory:
         return
     jobs = _jobs(stages)
     for _, kernel, signature in jobs:
@@ -63,7 +65,7 @@ def describe(kind: Any) -> Any:
     if members := getattr(kind, "types", None):
         return [*map(describe, members)]
     if isinstance(kind, types.Array):
-        return f"{kind.dtype} {kind.ndim} {kind.layout}" + " readonly" * (not kind.mutable)
+        return f"{kind.dtype} {kind.ndim} {kind.layout}" + ("" if kind.mutable else " readonly")
     return str(kind)
 
 

@@ -6,15 +6,14 @@ trial of it and gets that right, and otherwise that of `plain_code`.
 
 import warnings
 from functools import cache
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 
 from muse_empbh.errors import MuseEmpbhWarning
+from muse_empbh.jit import COMPILING
 from muse_empbh.stages._numerics import plain_code
 from muse_empbh.stages._numerics.plain_code import RUN, TILE
 
@@ -40,9 +39,13 @@ def _gets_a_trial_right(code: ModuleType) -> bool:
 
 @cache
 def _best_code() -> ModuleType:
+    if not COMPILING:
+        return plain_code
     try:
-        if _gets_a_trial_right(code := import_module(f"{__package__}.vector_code")):
-            return code
+        from muse_empbh.stages._numerics import vector_code
+
+        if _gets_a_trial_right(vector_code):
+            return vector_code
         cause = "it gave wrong values"
     except Exception as error:
         cause = type(error).__name__
@@ -55,6 +58,6 @@ def _best_code() -> ModuleType:
 
 
 def __getattr__(name: str) -> Any:
-    if not (hasattr(plain_code, name) and is_jitted(getattr(plain_code, name))):
+    if getattr(getattr(plain_code, name, None), "__module__", None) != plain_code.__name__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_best_code(), name)
