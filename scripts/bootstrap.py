@@ -6,7 +6,6 @@ python3 scripts/bootstrap.py test [options of pytest]
 
 import hashlib
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,13 +41,20 @@ def install(requirement, options):
         [sys.executable, "-m", "venv", VENV],
         "could not make a virtual environment. On Debian and Ubuntu, install python3-venv.",
     )
-    arguments = ["install", "--quiet", "--editable", requirement]
-    # uv is several times quicker, but does not read pip's settings, such as a private index.
-    if not shutil.which("uv") or subprocess.call(["uv", "pip", *arguments, "--python", PYTHON], cwd=ROOT):
-        run(
-            [PYTHON, "-m", "pip", *arguments, "--disable-pip-version-check", *options],
-            "pip could not install the project. Its message is above.",
-        )
+    run(
+        [
+            PYTHON,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--disable-pip-version-check",
+            *options,
+            "-e",
+            requirement,
+        ],
+        "pip could not install the project. Its message is above.",
+    )
     stamp.touch()
 
 
@@ -60,7 +66,7 @@ def main():
     requirement, (program, *arguments) = TASKS[sys.argv[1]]
     testing = program == "pytest"
     # The tests import a small part of what they install, so its bytecode is written as they go.
-    install(requirement, ["--no-compile"] * testing)
+    install(requirement, ["--no-compile"] if testing else [])
     if testing:
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.chdir(ROOT)
