@@ -7,6 +7,7 @@ import pytest
 from astropy.table import Table
 from scipy import ndimage, stats
 
+from benchmarks.scoreboard.purity import purity_holds
 from muse_empbh.cube import example_path, from_arrays, load_cube
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.simulate import inject, match, simulate, truth_table
@@ -35,8 +36,8 @@ def runs(request):
 
 @pytest.mark.parametrize("alpha", [0.05, 0.1, 0.2])
 def test_the_mean_fdp_is_within_alpha(runs, alpha):
-    fdp = [match(lines[lines["QVALUE"] <= alpha], truth).fdp for lines, truth in runs]
-    assert np.mean(fdp) <= alpha + 2 * np.std(fdp, ddof=1) / np.sqrt(len(fdp))
+    matches = [match(lines[lines["QVALUE"] <= alpha], truth) for lines, truth in runs]
+    assert purity_holds([m.n_true for m in matches], [m.n_false for m in matches], alpha, errors=2)
 
 
 def test_lines_above_the_limit_are_found_once(runs):

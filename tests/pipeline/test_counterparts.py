@@ -7,11 +7,12 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
+from benchmarks.scoreboard.purity import purity_holds
 from muse_empbh import read_result
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe
 from muse_empbh.simulate.instrument import empty_cube
-from muse_empbh.stages.counterparts import weigh_counterparts
 from muse_empbh.stages.null import take_null_sample
+from muse_empbh.stages.null.counterparts import weigh_counterparts
 from muse_empbh.stages.products import Background, Extrema, Peaks
 from muse_empbh.stages.select import select
 
@@ -53,8 +54,7 @@ def test_counterparts_find_more_at_the_same_purity_though_no_minimum_lies_on_one
         extrema, objects, background = field(seed)
         counts.append([kept(e, background) for e in (extrema, weigh_counterparts(GRID, extrema, objects))])
     false, true = np.moveaxis(counts, 2, 0)
-    fdp = (false / (false + true))[:, 1]
-    assert fdp.mean() <= 0.2 + 2 * fdp.std(ddof=1) / 4
+    assert purity_holds(true[:, 1], false[:, 1], 0.2, errors=2)
     assert true[:, 1].sum() > 1.03 * true[:, 0].sum()
 
 
@@ -68,6 +68,16 @@ def test_the_offset_is_learnt_without_regard_to_sign():
         GRID, replace(extrema, maxima=extrema.minima, minima=extrema.maxima), objects
     )
     np.testing.assert_array_equal(found.counterparts.weight, swapped.counterparts.weight)
+
+
+def test_a_field_with_too_many_strong_peaks_learns_from_the_strongest(monkeypatch):
+    extrema, objects, _ = field(0)
+    monkeypatch.setattr("muse_empbh.stages.null.counterparts._MOST_PEAKS", 30)
+    # The peaks on the objects become the brightest, so the weakest thirty would favour no object.
+    score = extrema.maxima.score.copy()
+    score[NOISE : NOISE + 133] += 1000
+    found = weigh_counterparts(GRID, replace(extrema, maxima=replace(extrema.maxima, score=score)), objects)
+    assert (found.summary["peaks"], found.notes) == (30, ())
 
 
 @pytest.mark.parametrize("rows", [OBJECTS, 1, 0])

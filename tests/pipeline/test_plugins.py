@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.scoreboard.purity import purity_holds
 from muse_empbh import InputError, MuseEmpbhWarning, detect
 from muse_empbh.completeness import CompletenessParameters, measure_completeness
 from muse_empbh.cube import from_arrays
@@ -143,15 +144,15 @@ def faint_sources(seed):
 
 
 def test_a_test_of_sources_holds_their_fdr_and_finds_what_single_peaks_miss(per_source):
-    fdp, found, singly = [], [], []
+    false, found, singly = [], [], []
     for seed in range(30):
         cube, truth = faint_sources(seed)
         sources = run_recipe(cube, per_source).sources
         true = [(y // 4, x // 4) in truth for y, x in sources.iterrows("Y_PIX", "X_PIX")]
-        fdp.append(true.count(False) / max(len(true), 1))
+        false.append(true.count(False))
         found.append(sum(true))
         singly.append(len(run_recipe(cube, load_recipe("processed")).lines))
-    assert np.mean(fdp) <= 0.2 + 2 * np.std(fdp, ddof=1) / np.sqrt(len(fdp))
+    assert purity_holds(found, false, 0.2, errors=2)
     assert (np.median(found), np.median(singly)) == (40, 0)
 
 

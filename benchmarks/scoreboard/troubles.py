@@ -1,0 +1,238 @@
+"""What the simulator has no switch for. Each function alters a `Field`."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+from scipy.ndimage import gaussian_filter
+
+from muse_empbh.simulate import simulate
+
+_TELLURIC_BAND = (7594, 7670)
+_NEBULAR_LINES = {6548.0: 0.13, 6562.8: 1.0, 6583.4: 0.4, 6716.4: 0.25, 6730.8: 0.18}
+_QUASAR_LINES = {1215.7: 3.0, 1240.1: 0.6, 1399.8: 0.3, 1549.1: 1.4, 1640.4: 0.2, 1908.7: 0.6}
+
+
+def _smooth_noise(field, shape, sigma):
+    noise = gaussian_filter(field.rng.standard_normal(shape, np.float32), sigma)
+    return noise / noise.std()
+
+
+def _some_channels(field, count, length):
+    """``count`` runs of channels, as slices."""
+    return [slice(z, z + length) for z in field.rng.integers(0, len(field.flux) - length, count)]
+
+
+def zero_levels(field):
+    """Each channel is offset by the same amount over the whole field."""
+    field.add(0.08 * field.rng.standard_t(4, len(field.flux)), 1)
+
+
+def uneven_variance(field):
+    """The noise differs from voxel to voxel, as resampling makes it, and STAT knows of that."""
+    factor = np.exp(np.abs(0.8 * field.rng.standard_normal(field.flux.shape, np.float32)))
+    sigma = np.sqrt((factor - 1) / np.where(field.weight > 0, field.weight, np.inf))
+    field.flux += sigma * field.rng.standard_normal(field.flux.shape, np.float32)
+    field.weight /= factor
+
+
+def cosmic_rays_in_stat(field):
+    """Smeared cosmic rays each hit one exposure, so a STAT from the exposures' scatter is high on them."""
+    for centre in field.rng.choice(field.wavelength, 30):
+        image = field.star_image(*field.random_place())
+        ray = field.noise * field.rng.uniform(3, 30) * field.profile(centre, 3)[:, None, None] * image
+        field.flux += ray
+        field.weight /= 1 + field.weight * ray**2
+
+
+def overstated_fsf(field):
+    """The header's FSF is 1.7 times as wide as the true one."""
+    field.grid = replace(field.grid, fsf=replace(field.grid.fsf, fwhm=1.7 * field.grid.fsf.fwhm))
+
+
+def noisy_channels(field):
+    """Some channels are twice as noisy as STAT says."""
+    for channels in (*_some_channels(field, 8, 1), *_some_channels(field, 2, 12)):
+        field.weight[channels] *= 4
+
+
+def mottled_channels(field):
+    """Some channels have extra noise on the scale of the FSF, which single voxels barely show."""
+    for channels in _some_channels(field, 4, 10):
+        field.flux[channels] += 0.4 * field.noise * _smooth_noise(field, field.flux[channels].shape, 1.4)
+
+
+def mottled_region(field):
+    """A strip along one edge has such noise in every channel, and so has one small spot."""
+    x, y = field.random_place()
+    where = (field.y < field.flux.shape[1] // 6) | (np.hypot(field.x - x, field.y - y) < 4)
+    field.flux += 0.25 * field.noise * _smooth_noise(field, field.flux.shape, 1.4) * where
+
+
+def mottled_object(field):
+    """An extended object has compact features of both signs, as flat-field errors leave."""
+    (x, y), (nz, ny, _) = field.random_place(margin=12), field.flux.shape
+    field.add(np.full(nz, 0.7), np.hypot(field.x - x, field.y - y) < 0.3 * ny)
+    for _ in range(nz // 25):
+        dx, dy = field.rng.uniform(-0.18, 0.18, 2) * ny
+        spectrum = field.profile(field.rng.choice(field.wavelength), 4)
+        field.add(field.rng.choice([-1, 1]) * 2.2 * spectrum, field.star_image(x + dx, y + dy))
+
+
+def _add_bumps(field, where, strength):
+    bumps = _smooth_noise(field, field.flux.shape, 1.4) ** 2 - 1
+    field.flux += strength * field.noise * bumps * where
+
+
+def one_sided_band(field):
+    """A range of channels has positive bumps that no veto can tell from lines. The run should warn."""
+    start = field.rng.integers(len(field.flux) - 60)
+    _add_bumps(field, (field.z >= start) & (field.z < start + 60), 0.12)
+
+
+def one_sided_patch(field):
+    """So has one patch of the field, in every channel."""
+    x, y = field.random_place(margin=8)
+    _add_bumps(field, np.hypot(field.x - x, field.y - y) < 8, 0.12)
+
+
+def one_sided_noise(field):
+    """So has the whole cube, more faintly."""
+    _add_bumps(field, 1, 0.05)
+
+
+def bright_sky_residuals(field):
+    """Stripes on the sky lines, several times as strong as the simulator's."""
+    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    lines = np.maximum(variance - 1, 0)
+    for spectrum in (lines, np.gradient(lines)):
+        field.add(0.15 * spectrum, field.rng.standard_normal(field.y.shape))
+
+
+def steep_halo(field):
+    """A very bright star lies just outside the field."""
+    x = field.random_place()[0]
+    image = (np.hypot(field.x - x, field.y + 12) / 12) ** -2
+    field.add(200 * (field.wavelength / 7000) ** -2, image)
+
+
+def large_galaxy(field):
+    """A galaxy with absorption lines covers most of the field."""
+    (x, y), side = field.random_place(margin=12), field.flux.shape[1]
+    centres = field.rng.choice(field.wavelength, len(field.flux) // 80)
+    spectrum = 1 - sum(field.rng.uniform(0.03, 0.15) * field.profile(centre, 9) for centre in centres)
+    field.add(12 * spectrum, np.exp(-np.hypot(field.x - x, field.y - y) / (side / 8)))
+
+
+def starburst(field):
+    """A galaxy with little continuum has bright lines that cover a tenth of the field."""
+    (x, y), side = field.random_place(margin=12), field.flux.shape[1]
+    centres = field.rng.choice(field.wavelength[20:-20], 6)
+    size = side * field.grid.pixel_scale / 14
+    place = {"X_PIX": np.full(6, x), "Y_PIX": np.full(6, y), "SIZE": np.full(6, size)}
+    field.add_lines(Table({**place, "LBDA_OBS": centres, "SNR": [600, 200, 150, 60, 30, 20]}))
+
+
+def spoilt_channels(field):
+    """The last channels hold large, smooth errors."""
+    field.flux[-4:] += 50 * field.noise * _smooth_noise(field, field.flux[-4:].shape, (0, 2, 2))
+
+
+def understated_slice(field):
+    """STAT is a thousand times too low in one slice, over a third of the spectrum."""
+    nz, ny, nx = field.flux.shape
+    (channels,), row = _some_channels(field, 1, nz // 3), field.rng.integers(6, ny - 8)
+    field.weight[channels, row : row + 2, nx // 6 : -nx // 6] *= 1000
+
+
+def telluric_residuals(field):
+    """The telluric A band is overcorrected, which leaves a comb of peaks on every star."""
+    comb = sum(field.profile(centre, 4) for centre in np.arange(*_TELLURIC_BAND, 8))
+    for _ in range(8):
+        field.add(field.rng.uniform(10, 60) * (1 + 0.15 * comb), field.star_image(*field.random_place()))
+
+
+def crowded_stars(field):
+    """Stars with absorption lines lie about two widths of the FSF apart."""
+    for _ in range(field.flux[0].size // 40):
+        troughs = sum(field.profile(centre, 4) for centre in field.rng.choice(field.wavelength, 12))
+        brightness = np.exp(field.rng.uniform(np.log(0.5), np.log(50)))
+        field.add(brightness * (1 - 0.2 * troughs), field.star_image(*field.random_place(margin=2)))
+
+
+def unsubtracted_sky(field):
+    """The sky was never subtracted, and the slices differ in throughput by 1 %."""
+    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    _, ny, nx = field.flux.shape
+    throughput = 1 + 0.01 * field.rng.standard_normal((ny, 2))
+    field.add(15 * variance, throughput[field.y // 2, 2 * field.x // nx])
+
+
+def foreground_nebula(field):
+    """Patchy Galactic gas fills the field."""
+    spectrum = sum(height * field.profile(centre, 2.7) for centre, height in _NEBULAR_LINES.items())
+    field.add(5 * spectrum, np.exp(0.7 * _smooth_noise(field, field.flux.shape[1:], 3)))
+    field.truth.unlisted += [(centre - 5, centre + 5) for centre in _NEBULAR_LINES]
+
+
+def close_pairs(field):
+    """Lines of S/N 15 lie three widths of the FSF from lines that are ten times brighter."""
+    apart = 3 * np.median(field.grid.fsf.fwhm) / field.grid.pixel_scale
+    rows = []
+    for z in np.linspace(0, len(field.flux), 14)[1:-1]:
+        (x, y), angle = field.random_place(margin=apart + 4), field.rng.uniform(0, 2 * np.pi)
+        rows += [(x, y, z, 150), (x + apart * np.cos(angle), y + apart * np.sin(angle), z, 15)]
+    field.add_lines(Table(rows=rows, names=("X_PIX", "Y_PIX", "Z_PIX", "SNR")))
+
+
+def quasar(field):
+    """A bright quasar has lines that are 5000 km/s wide."""
+    (x, y), redshift = field.random_place(margin=10), field.rng.uniform(3.0, 3.6)
+    lines = {(1 + redshift) * rest: height for rest, height in _QUASAR_LINES.items()}
+    spectrum = 1 + sum(height * field.profile(centre, centre / 60) for centre, height in lines.items())
+    field.add(60 * spectrum, field.star_image(x, y))
+    field.truth.galaxies.append((x, y, redshift))
+    field.truth.unlisted += [(centre * (1 - 1 / 60), centre * (1 + 1 / 60)) for centre in lines]
+
+
+def axis_named_for_its_unit(field):
+    """The header calls the spectral axis ANGSTROMS."""
+
+    def edit(hdus, rng):
+        for hdu in hdus[1:3]:
+            hdu.header["CTYPE3"] = "ANGSTROMS"
+
+    field.edit_cube = edit
+
+
+def space_telescope(field):
+    """The header is that of JWST's NIRSpec: microns, small spaxels and no FSF."""
+
+    def edit(hdus, rng):
+        del hdus[0].header["FSF*"]
+        hdus[0].header.update(TELESCOP="JWST", INSTRUME="NIRSPEC")
+        for hdu in hdus[1:3]:
+            hdu.header.update(CTYPE3="WAVE", CUNIT3="um", CRVAL3=3.9, CD3_3=6.65e-4)
+            hdu.header.update({name: hdu.header[name] / 4 for name in ("CD1_1", "CD2_2")})
+
+    field.edit_cube = edit
+    field.truth.lines["FLUX"] *= 6.65 / field.grid.channel_width
+
+
+def exposures_on_their_own_grids(field):
+    """Each exposure's header is shifted by a fraction of a pixel and of a channel."""
+
+    def edit(hdus, rng):
+        for name in ("CRPIX1", "CRVAL3"):
+            shift = rng.uniform(-0.35, 0.35)
+            for hdu in hdus[1:3]:
+                hdu.header[name] += shift
+
+    field.edit_exposure = edit
+
+
+def with_null_cubes(field):
+    """Three cubes of pure noise come with the field."""
+    start = field.wavelength[0]
+    seeds = field.rng.integers(10**7, 10**8, 3).tolist()
+    field.null_cubes = [simulate(field.flux.shape, s, emitters=0, first_wavelength=start).cube for s in seeds]
