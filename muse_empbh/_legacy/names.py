@@ -45,7 +45,8 @@ _MOVED = {
     "stages.noise": {"stages.correct": "NoiseParameters measure_noise"},
     "stages.nuisance": {"stages.correct": "NuisanceParameters model_nuisance"},
     "stages.sources": {
-        "stages.annotate.sources.stage": "LINE_COLUMNS SOURCE_COLUMNS",
+        "stages.annotate.sources.stage": "LINE_COLUMNS",
+        "stages.annotate.sources.table": "SOURCE_COLUMNS",
         "stages.annotate": "Grouping SourcesParameters group_sources",
     },
     "stages.stars": {"stages.correct": "StarsParameters subtract_stars"},

@@ -147,7 +147,8 @@ def run_recipe(
         counts["digests"] = {str(file): digest(file) for file in files}
     parameters, seconds = recipe.load.model_dump(mode="json"), time.perf_counter() - start
     function, makes = "muse_empbh.cube:load_cube", ("source", "cube")
-    loading = Record("load", function, parameters, [source.name], makes, counts, source.notes, seconds)
+    notes = recipe.notes + source.notes
+    loading = Record("load", function, parameters, [source.name], makes, counts, notes, seconds)
 
     products = {"source": source, "cube": source, "recipe": recipe}
     records = [loading, *run_steps(recipe.steps, products, resources, progress)]

@@ -1,13 +1,14 @@
 """A recipe: the stages of a run in order, with every parameter resolved."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import tomli_w
 
 from muse_empbh._data import shipped_folder
+from muse_empbh._legacy.recipes import upgrade_recipe
 from muse_empbh._options import OPTIONS, RECIPE_OPTIONS, Run, with_options
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION
@@ -46,6 +47,8 @@ class Recipe:
 
     load: LoadParameters
     steps: tuple[Step, ...]
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """They name the retired stages and parameters that were asked for, and no longer act."""
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
@@ -98,6 +101,13 @@ def recipe_text(document: dict[str, Any]) -> str:
         f"# Written by muse-empbh {__version__}. To repeat the run:\n"
         "#   muse-empbh detect CUBE -o DIR --recipe recipe.toml\n\n"
     ) + tomli_w.dumps({"format": FORMAT_VERSION, **document})
+
+
+def stored_tables(text: str) -> dict[str, Any]:
+    """The tables of a result's recipe, upgraded. Its stages are not looked up, so plug-ins may be missing."""
+    document = parse_toml(text, "the recipe")
+    upgrade_recipe(document)
+    return document
 
 
 def load_for_others(recipe: Recipe, **changes: Any) -> LoadParameters:
@@ -157,6 +167,8 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
             overrides[stage][key] = value
 
     resolved = Recipe(*_resolve(document, overrides, folder))
+    if isinstance(recipe, Recipe):
+        resolved = replace(resolved, notes=recipe.notes + resolved.notes)
     for path, parameter in resolved.files.items():
         if not os.path.isfile(path):
             raise InputError(f"{parameter} names {path}, and there is no such file. Check the path.")
@@ -183,13 +195,14 @@ def _read(recipe: PathLike | Recipe) -> tuple[dict[str, Any], Path]:
 
 def _resolve(
     document: dict[str, Any], overrides: dict[str, dict[str, Any]], folder: Path
-) -> tuple[LoadParameters, tuple[Step, ...]]:
+) -> tuple[LoadParameters, tuple[Step, ...], tuple[str, ...]]:
     version = document.pop("format", FORMAT_VERSION)
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"the recipe has format version {version!r}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade muse-empbh."
         )
+    notes = upgrade_recipe(document, overrides)
     if "stages" not in document:
         for name, default in _read("default")[0].items():
             own = document.setdefault(name, default)
@@ -206,7 +219,7 @@ def _resolve(
     listed = [_step(name, document.get(name, {}), overrides.get(name, {}), folder) for name in names]
     steps = in_running_order(listed)
     load = _parameters(LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder)
-    return load, steps
+    return load, steps, notes
 
 
 def _add_implied(names: list[str], document: dict[str, Any], overrides: dict[str, dict[str, Any]]) -> None:

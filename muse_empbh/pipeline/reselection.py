@@ -1,6 +1,5 @@
 """Go back to a finished run: select again from its extrema, or reopen its cube."""
 
-import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +17,7 @@ from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
-from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, toml_values
+from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, stored_tables, toml_values
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
@@ -108,8 +107,8 @@ def retest(
     records = records_of(result.provenance)
     start = next(index for index, record in enumerate(records) if "selection" in record.makes)
     records, earlier = records[:start], {record.stage: record for record in records[start:]}
-    names = list(earlier)
-    document = tomllib.loads(result.recipe)
+    document = stored_tables(result.recipe)
+    names = [name for name in earlier if name in document.get("stages", earlier)]
     table = document[names[0]] = (
         document.get(names[0], {})
         | {"alpha": result.header["ALPHA"], "method": result.header["METHOD"]}

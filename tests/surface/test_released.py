@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from muse_empbh._legacy.recipes import RETIRED_PARAMETERS
+
 HERE = Path(__file__).parent
 SCRIPT = runpy.run_path(str(HERE.parent.parent / "scripts" / "store_surface.py"))
 
@@ -52,7 +54,9 @@ def test_names_keep_their_paths_members_and_arguments(released):
         module, name = path.split(":")
         assert name in import_module(module).__all__, path
         now = SCRIPT["describe"](getattr(import_module(module), name))
+        retired = {key.split(".")[1] for key, row in RETIRED_PARAMETERS.items() if row.owner == name}
         for member, arguments in members.items():
+            arguments = [each for each in arguments if each.lstrip("*").partition("=")[0] not in retired]
             if broken := ["gone"] if member not in now else broken_calls(arguments, now[member]):
                 problems.append((path, member, broken))
     assert len(released["names"]) > 400
