@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from muse_empbh.stages.vet.consistency import agreement
 from muse_empbh.stages.vet.consistency.agreement import Seen
@@ -28,7 +29,7 @@ def test_the_p_values_of_a_steady_source_are_valid(count, snr):
     seen = steady(count, snr)
     for p in (agreement.excess(seen, 0)[1], agreement.motion(seen, 0, 0)):
         assert at_most(p < 0.02, 0.02)
-        assert np.mean(p < 0.02) > 0.002
+        assert np.mean(p < 0.02) > 0.005
     chi2 = agreement.reduced_chi2(seen, 0)
     assert np.nanmean(chi2) == pytest.approx(1, abs=4 * np.nanstd(chi2) / np.sqrt(0.8 * PEAKS))
 
@@ -45,8 +46,19 @@ def test_the_exposures_that_hold_the_flux_are_named(count, lit):
 
 def test_a_slow_drift_through_many_exposures_is_seen():
     seen = steady(20, 15)
-    seen.values[1] += 15 / np.sqrt(20) * np.linspace(-0.4, 0.4, 20)
-    assert np.mean(agreement.motion(seen, 0.2, 0.1) < 0.005) > 0.75
+    flux = 15 / np.sqrt(20)
+    drift = flux * np.linspace(-0.4, 0.4, 20)
+    seen.values[1] += drift
+
+    def power(left_out):
+        """That of a χ² test of the drift along three axes, at half the level, without the first exposures."""
+        weights = (seen.weights[1] / (1 + seen.weights[1] * (0.1 * flux) ** 2))[:, left_out:]
+        offsets = drift[left_out:] - (weights @ drift[left_out:] / weights.sum(axis=1))[:, None]
+        return stats.ncx2.sf(stats.chi2.isf(0.0025, 3), 3, (weights * offsets**2).sum(axis=1)).mean()
+
+    # The test leaves out the exposure that strays most, which lies near an end and whose noise adds to the
+    # drift. That costs more than leaving out the first exposure, and less than leaving out the first two.
+    assert power(2) < np.mean(agreement.motion(seen, 0.2, 0.1) < 0.005) < power(1)
 
 
 def test_a_cosmic_ray_beside_a_line_is_no_motion():

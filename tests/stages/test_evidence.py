@@ -106,7 +106,7 @@ def test_an_unbroken_continuum_counts_against_lyman_alpha(drawn, result):
     without, seen = at(blind, "on a continuum")[0], at(result.extrema.identities.sources, "on a continuum")[0]
     before, after = (row["PROBABILITY"][row["LINE"] == "LYALPHA"].sum() for row in (without, seen))
     assert before > 0.1
-    assert after / (1 - after) < before / (1 - before) / 3
+    assert after / (1 - after) < before / (1 - before) / 4
 
 
 @pytest.mark.parametrize("per", ["line", "source"])
