@@ -44,7 +44,9 @@ class MockSituation:
         shape = shape or self.shape
         length = _CHANNEL * shape[0]
         start = rng.uniform(_MUSE_RANGE[0], max(_MUSE_RANGE[1] - length, _MUSE_RANGE[0]))
-        switches = {"first_wavelength": self.around - length / 2 if self.around else start} | self.switches
+        switches = {
+            "first_wavelength": self.around - length / 2 if self.around else min(start, 9300)
+        } | self.switches
         if self.emitters is not None:
             switches["emitters"] = self.emitters
         if self.any_reduction:
@@ -71,14 +73,14 @@ class RealSituation:
     known_lines: tuple
     """The cube's own lines, in Å."""
     cut_around: float | None = None
-    """If this is set, only 40 to 300 channels around this wavelength are searched."""
+    """If this is set, only 30 to 160 channels around this wavelength are searched."""
     options: dict = field(default_factory=dict)
 
     def make(self, rng, turn, shape=None):
         cube = load_cube(example_path(self.example))
         if self.cut_around:
             middle = np.searchsorted(cube.wavelength, self.cut_around)
-            cube = _cut(cube, middle - rng.integers(20, 150), middle + rng.integers(20, 150))
+            cube = _cut(cube, middle - rng.integers(15, 80), middle + rng.integers(15, 80))
         made = Field(cube, Truth(Table(), unlisted=[(at - 7, at + 7) for at in self.known_lines]), rng)
         made.add_lines(random_lines(cube, self.count, (5, 20), int(rng.integers(2**31))))
         return made
@@ -126,13 +128,15 @@ SITUATIONS = {
     "counterparts": _large("deep", _MIDDLE, switches={"population": 2}, options=_PER_SOURCE, imaging=True),
     "nebulae": _large("nebulae", (1800, 120, 120), options={"recipe": "extended"}),
     "Abell 478": RealSituation("abell478", 40, _ABELL_LINES),
-    "Abell 478, cut": RealSituation("abell478", 5, _ABELL_LINES, cut_around=7126),
+    "Abell 478, cut": RealSituation("abell478", 3, _ABELL_LINES, cut_around=7126),
     "Ultra Deep Field": RealSituation("udf", 14, (4859,)),
     # Lines and shapes of cube.
     "faint lines": MockSituation("plain", {"max_snr": 8}),
     "bright lines": MockSituation(switches={"max_snr": 1000}),
+    "lines on steep continua": _troubled(troubles.lines_on_steep_continua, emitters=15),
     "short cube": MockSituation(shape=(100, 120, 120), emitters=30),
     "narrow cut": MockSituation(switches={"max_snr": 40}, shape=(30, 120, 120), emitters=20),
+    "cut around quasars": _troubled(troubles.broad_lines_on_stars, shape=(100, 120, 120), emitters=30),
     "small field": MockSituation(shape=(3681, 24, 24), emitters=35),
     "few lines": _few_lines(),
     "few lines, null cubes": _few_lines(trouble=troubles.with_null_cubes),
@@ -142,10 +146,13 @@ SITUATIONS = {
     # Reductions.
     "Poisson noise": MockSituation(switches={"counts": 15}),
     "STAT from counts": MockSituation(switches={"counts": 30, "noisy_stat": True}),
+    "STAT from few counts": MockSituation(switches={"counts": 8, "noisy_stat": True}),
     "STAT from 3 exposures": MockSituation(switches={"exposures": 3}),
     "STAT from 12 exposures": MockSituation(switches={"exposures": 12}),
     "uneven variance": _troubled(troubles.uneven_variance, switches={"min_snr": 4, "max_snr": 16}),
     "cosmic rays in STAT": _troubled(troubles.cosmic_rays_in_stat, switches={"exposures": 4}),
+    "noisy block": _troubled(troubles.noisy_block, switches={"exposures": 4}),
+    "hot pixels": _troubled(troubles.hot_pixels),
     "overstated FSF": _troubled(troubles.overstated_fsf, switches={"max_snr": 300}),
     "low variances": _reduced(low_variances=1e-4),
     "noisy patch": _reduced(noisy_patch=2),
@@ -156,6 +163,7 @@ SITUATIONS = {
     "mottled object": _troubled(troubles.mottled_object),
     "zero levels": _troubled(troubles.zero_levels, "galaxies"),
     "bright sky residuals": _troubled(troubles.bright_sky_residuals, "galaxies", around=8300),
+    "bad slice": _troubled(troubles.bad_slice, around=8300),
     # Broad light.
     "sky left in": _reduced(sky_left=1),
     "unsubtracted sky": _troubled(troubles.unsubtracted_sky, around=7600),

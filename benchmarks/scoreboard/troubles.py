@@ -45,6 +45,20 @@ def cosmic_rays_in_stat(field):
         field.weight /= 1 + field.weight * ray**2
 
 
+def noisy_block(field):
+    """One part of the field is six times as noisy over some channels, and STAT knows of that."""
+    (channels,), (x, y) = _some_channels(field, 1, 60), field.random_place()
+    block = np.s_[channels, int(y) - 3 : int(y) + 9, int(x) - 3 : int(x) + 9]
+    field.flux[block] *= 6
+    field.weight[block] /= 36
+
+
+def hot_pixels(field):
+    """One voxel in two thousand is hot, as in a single exposure."""
+    voxels = field.rng.integers(field.flux.size, size=field.flux.size // 2000)
+    field.flux.flat[voxels] += field.noise * np.exp(field.rng.uniform(np.log(5), np.log(200), len(voxels)))
+
+
 def overstated_fsf(field):
     """The header's FSF is 1.7 times as wide as the true one."""
     field.grid = replace(field.grid, fsf=replace(field.grid.fsf, fwhm=1.7 * field.grid.fsf.fwhm))
@@ -87,18 +101,18 @@ def _add_bumps(field, where, strength):
 def one_sided_band(field):
     """A range of channels has positive bumps that no veto can tell from lines. The run should warn."""
     start = field.rng.integers(len(field.flux) - 60)
-    _add_bumps(field, (field.z >= start) & (field.z < start + 60), 0.12)
+    _add_bumps(field, (field.z >= start) & (field.z < start + 60), 0.3)
 
 
 def one_sided_patch(field):
     """So has one patch of the field, in every channel."""
     x, y = field.random_place(margin=8)
-    _add_bumps(field, np.hypot(field.x - x, field.y - y) < 8, 0.12)
+    _add_bumps(field, np.hypot(field.x - x, field.y - y) < 8, 0.3)
 
 
 def one_sided_noise(field):
     """So has the whole cube, more faintly."""
-    _add_bumps(field, 1, 0.05)
+    _add_bumps(field, 1, 0.12)
 
 
 def bright_sky_residuals(field):
@@ -109,11 +123,18 @@ def bright_sky_residuals(field):
         field.add(0.15 * spectrum, field.rng.standard_normal(field.y.shape))
 
 
+def bad_slice(field):
+    """One slice has residuals that are a third of the sky lines' variance."""
+    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    row = field.rng.integers(6, field.flux.shape[1] - 8)
+    field.add(np.maximum(variance - 1, 0) / 3, (field.y >= row) & (field.y < row + 3))
+
+
 def steep_halo(field):
     """A very bright star lies just outside the field."""
     x = field.random_place()[0]
     image = (np.hypot(field.x - x, field.y + 12) / 12) ** -2
-    field.add(200 * (field.wavelength / 7000) ** -2, image)
+    field.add(2000 * (field.wavelength / 7000) ** -2, image)
 
 
 def large_galaxy(field):
@@ -122,6 +143,17 @@ def large_galaxy(field):
     centres = field.rng.choice(field.wavelength, len(field.flux) // 80)
     spectrum = 1 - sum(field.rng.uniform(0.03, 0.15) * field.profile(centre, 9) for centre in centres)
     field.add(12 * spectrum, np.exp(-np.hypot(field.x - x, field.y - y) / (side / 8)))
+
+
+def lines_on_steep_continua(field):
+    """Bright galaxies, whose continua double over the cube, each have four lines."""
+    ramp, rows = np.linspace(0.7, 1.4, len(field.flux)), []
+    for _ in range(6):
+        x, y = field.random_place()
+        image = np.exp(-np.hypot(field.x - x, field.y - y) / 2.5)
+        field.add(field.rng.uniform(10, 60) * ramp[:: field.rng.choice([-1, 1])], image)
+        rows += [(x, y, z, field.rng.uniform(8, 30)) for z in field.rng.uniform(3, len(ramp) - 4, 4)]
+    field.add_lines(Table(rows=rows, names=("X_PIX", "Y_PIX", "Z_PIX", "SNR")))
 
 
 def starburst(field):
@@ -193,6 +225,16 @@ def quasar(field):
     field.add(60 * spectrum, field.star_image(x, y))
     field.truth.galaxies.append((x, y, redshift))
     field.truth.unlisted += [(centre * (1 - 1 / 60), centre * (1 + 1 / 60)) for centre in lines]
+
+
+def broad_lines_on_stars(field):
+    """Bright point sources have a sloped continuum, and a line that fills half of a short cube."""
+    middle, length = field.wavelength.mean(), np.ptp(field.wavelength)
+    for _ in range(4):
+        slope = field.rng.choice([-1, 1]) * 8e-4 * (field.wavelength - middle)
+        spectrum = 200 * (1 + slope) + 50 * field.profile(middle, length / 5)
+        field.add(spectrum, field.star_image(*field.random_place()))
+    field.truth.unlisted.append((middle - length / 10, middle + length / 10))
 
 
 def axis_named_for_its_unit(field):
