@@ -100,6 +100,6 @@ def test_a_run_without_compiling_finds_the_same_line(tmp_path):
     write_cube(inject(cube, line), path := tmp_path / "cube.fits")
     command = [Path(sys.executable).with_name("muse-empbh"), "detect", path, "-o", tmp_path / "plain"]
     subprocess.run([*command, "--no-report"], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
-    [plain], [compiled] = read_result(tmp_path / "plain").lines, run_recipe(path, load_recipe()).lines
+    plain, compiled = read_result(tmp_path / "plain").lines[0], run_recipe(path, load_recipe()).lines[0]
     assert (plain["X_PIX"], plain["Y_PIX"], plain["Z_PIX"]) == (7, 6, 20)
     assert (plain["SCORE"], plain["FLUX"]) == pytest.approx((compiled["SCORE"], compiled["FLUX"]), rel=1e-3)

@@ -97,20 +97,21 @@ class Continuum(Correction):
     """The smooth part of each spectrum. ``apply`` subtracts it."""
 
     knots: Floats
-    """(knots, ny, nx): the continuum above the even sky at the channels ``centres``, and linear between."""
+    """(knots, ny, nx): the continuum at the channels ``centres``, without the sky and the scattered light.
+    It is linear between them."""
     centres: NDArray[np.float64]
     white: Floats
-    """(ny, nx): its mean."""
+    """(ny, nx): the white-light image, which is the mean of the knots."""
     white_weight: Floats
-    """(ny, nx): its inverse variance by STAT, zero at spaxels without data."""
+    """(ny, nx): the inverse variance of ``white`` by STAT, zero at spaxels without data."""
 
     def above_sky(self, background: Background) -> Floats:
-        """``white`` without the scattered light and the level of the sky."""
-        valid, light = self.white_weight > 0, self.white - background.scattered_light
-        return np.where(valid, light - np.median(light[valid & background.mask]), 0)
+        """The white-light image, less its median over the background."""
+        valid = self.white_weight > 0
+        return np.where(valid, self.white - np.median(self.white[valid & background.mask]), 0)
 
     def of_objects(self, background: Background) -> Floats:
-        """The size of that on the objects, and zero elsewhere."""
+        """The absolute value of `above_sky` on the objects, and zero elsewhere."""
         return np.abs(self.above_sky(background)) * (background.segmentation > 0)
 
 
@@ -125,7 +126,8 @@ class Background:
     summary: Summary
     notes: tuple[str, ...] = ()
     scattered_light: Floats | float = 0.0
-    """(ny, nx): the smooth part of the white-light image that belongs to no object, if it has one."""
+    """(ny, nx): the smooth light that the white-light image of a stored result includes. It is 0 in a new
+    run, whose image is already free of that light."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +145,7 @@ class Noise(Correction):
     skew: NDArray[np.float64] | None = None
     """(nz,): the skewness of a typical voxel's noise. That of a spaxel is ``depth`` times as much."""
     uneven: NDArray[np.bool_] | None = None
-    """(nz,): whether uneven flux of one sign fills the background, as a nebula's or a sky residual's does."""
+    """(nz,): whether uneven flux of one sign fills the background. The stage ``noise`` leaves it unset."""
 
     def under_line(self, channel: int, fwhm: float) -> float:
         """The highest ``sky_level`` within a line of ``fwhm`` channels."""

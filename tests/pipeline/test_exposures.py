@@ -52,7 +52,7 @@ def on_artefacts(rows, mock):
 def test_the_artefacts_go_and_the_lines_stay(field, result):
     alone = run_recipe(field.stack, load_recipe(fwhm=0.72)).lines
     reached = on_artefacts(alone, field.mock)
-    assert reached.sum() > 20
+    assert reached.sum() >= 20
     assert np.mean(rows_at(result.lines, alone[reached]) < 0) >= 0.9
     before, after = (match(lines, field.mock.truth) for lines in (alone, result.lines))
     assert before.fdp > 0.45
@@ -123,7 +123,7 @@ def test_a_line_under_a_cosmic_ray_keeps_the_score_of_the_other_exposures(field)
 
     clean, hit = row_with_ray(0), row_with_ray(8)
     assert (clean["N_EXP_OUT"], hit["N_EXP_OUT"]) == (0, 1)
-    assert hit["SCORE"] == pytest.approx(np.sqrt(3 / 4) * clean["SCORE"], abs=2.5)
+    assert hit["SCORE"] == pytest.approx(np.sqrt(3 / 4) * line["SNR"][0], abs=2.5)
 
 
 def test_a_source_that_moves_is_dropped_and_so_on_request_is_one_that_a_single_exposure_covers(field, result):

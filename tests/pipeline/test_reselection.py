@@ -79,6 +79,6 @@ def test_a_saved_result_gives_back_the_cube_that_was_searched_under_scattered_li
     simulate((300, 48, 48), 1, scattered_light=300).write(cube := tmp_path / "cube.fits")
     run_recipe(cube, load_recipe()).write(tmp_path / "run")
     searched = run_stages(cube, load_recipe(), until="nuisance")
-    assert np.ptp(searched["background"].scattered_light) > 0
+    assert searched["continuum"].summary["scattered_light"]
     again = as_searched(read_result(tmp_path / "run"))
     np.testing.assert_array_equal(again["cube"].read(), searched["cube"].read())

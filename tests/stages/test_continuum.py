@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from muse_empbh.resources import Resources
+from muse_empbh.stages.correct import estimate_continuum
+from muse_empbh.stages.correct.continuum import running
 from muse_empbh.stages.correct.continuum import stage as module
-from muse_empbh.stages.correct.continuum.sky import Sky
-from muse_empbh.stages.correct.continuum.stage import estimate_continuum, running
 
 
 def fitted(field):
@@ -52,9 +52,7 @@ def test_the_running_median_is_right_with_ties_and_any_number_of_gaps(missing):
 def test_bins_are_weighted_means(scene):
     field = scene((20, 4, 5))
     field.variance = field.rng.uniform(0.5, 2, field.flux.shape)
-    mean, total = module._bin_channels(
-        field.cube(), np.array([0, 9, 20]), Sky(field.cube()), Resources(block=4)
-    )
+    mean, total = module._bin_channels(field.cube(), np.array([0, 9, 20]), None, Resources(block=4))
     np.testing.assert_allclose(mean[1], np.average(field.flux[9:], 0, 1 / field.variance[9:]), atol=1e-6)
     np.testing.assert_allclose(total[0], (1 / field.variance[:9]).sum(axis=0), rtol=1e-6)
 
@@ -112,3 +110,27 @@ def test_sky_that_was_left_in_is_subtracted_and_draws_no_object(scene):
     residual = continuum.apply(field.cube()).read()[0].mean(axis=(1, 2))
     assert residual[308] == pytest.approx(line[308].mean(), rel=0.1)
     assert np.abs(residual[20::23]).max() < 0.5
+
+
+@pytest.mark.parametrize("brightness", [30, -30, 300])
+def test_scattered_light_is_subtracted_to_the_ends_of_the_cube_and_draws_no_object(scene, brightness):
+    field = scene((600, 48, 48))
+    field.add_sky_lines(range(20, 600, 25))
+    image = (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5
+    field.flux += brightness * image * (1 + field.z / 1500) ** -2
+    continuum = estimate_continuum(field.cube())
+    assert continuum.summary["scattered_light"]
+    # The noise alone gives 0.045, and less than a thousandth of the light may be left.
+    assert continuum.white.std() < 0.05 + 0.001 * abs(brightness)
+    flux, weight = continuum.apply(field.cube()).read()
+    # In standard errors of the mean over half of a channel, of which there are 1200.
+    for half in np.split(flux * np.sqrt(weight), 2, axis=2):
+        assert np.abs(half.mean(axis=(1, 2))).max() * np.sqrt(half[0].size) < 4.5
+
+
+def test_a_galaxy_that_fills_the_field_is_no_broad_light(scene):
+    field = scene((300, 48, 48))
+    field.flux += 100 * field.image(22, 26, 35)
+    continuum = estimate_continuum(field.cube())
+    assert not continuum.summary["sky_left_in"]
+    assert continuum.white[22, 26] == pytest.approx(100, abs=1)

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
+from muse_empbh.stages.correct.continuum import broad_light
 from muse_empbh.stages.correct.continuum import stage as continuum
 from muse_empbh.stages.correct.noise import stage as noise
 from muse_empbh.stages.correct.nuisance import cells, spikes
@@ -31,32 +32,17 @@ def block(rng):
 def test_the_continuum_is_subtracted_linearly_between_its_knots(block, rng):
     flux, weight = block
     knots, position = rng.standard_normal((3, *SHAPE[1:]), np.float32), np.array([-0.4, 0.25, 1.6, 2.3])
-    sky = np.float32([0, 1, 2, 3])
-    fit = make_interp_spline(range(3), knots, k=1)(position) + sky[:, None, None]
+    fit = make_interp_spline(range(3), knots, k=1)(position)
     expected = (flux - fit) * (weight > 0)
-    continuum._subtract(flux, weight, ALL_ROWS, knots, position, sky)
+    continuum._subtract(flux, weight, ALL_ROWS, knots, position)
     np.testing.assert_allclose(flux, expected, atol=1e-5)
 
 
-def test_the_noise_survey_sums_capped_squares_and_lagged_products(block, rng):
-    flux, weight = block
-    inverse_scale, stated = rng.uniform(0.5, 1, (2, SHAPE[0]))
-    sky = rng.uniform(size=SHAPE[1:]) < 0.7
-    value = np.clip(flux * np.sqrt(weight) * inverse_scale[:, None, None], -2.5, 2.5)
-    sums = [
-        (value**2).sum(axis=0),
-        (weight * stated[:, None, None] ** 2).sum(axis=0),
-        (weight > 0).sum(axis=0),
-    ]
-    used, lagged = (weight > 0) & sky, np.zeros((2, 3, 4))
-    for kind, axis, lag in np.ndindex(lagged.shape):
-        along = np.moveaxis((value * used, used)[kind], axis, 0)
-        lagged[kind, axis, lag] = np.sum(along[lag:] * along[: len(along) - lag])
-
-    maps, products = np.zeros((3, *SHAPE[1:]), np.float32), np.zeros((2, 3, 4))
-    noise._survey(flux, weight, inverse_scale, stated, sky, maps, products)
-    np.testing.assert_allclose(maps, sums, rtol=1e-5)
-    np.testing.assert_allclose(products, lagged, rtol=1e-5, atol=1e-3)
+def test_the_broad_light_is_a_level_plus_an_amplitude_times_an_image(block, rng):
+    flux, terms, image = block[0], rng.standard_normal((4, 2), np.float32), rng.random(SHAPE[1:], np.float32)
+    expected = flux - terms[:, :1, None] - terms[:, 1:, None] * image
+    broad_light._subtract(flux, ALL_ROWS, terms, image.ravel())
+    np.testing.assert_allclose(flux, expected, atol=1e-5)
 
 
 def test_the_weights_are_rescaled_and_decoupled(block, rng):
@@ -108,7 +94,7 @@ def test_spikes_are_those_that_exceed_the_median_of_their_neighbours(block, rng)
     valid = np.where(weight > 0, flux, np.nan)
     median = ndimage.generic_filter(valid, np.nanmedian, footprint=ring, mode="constant", cval=np.nan)
     median = np.maximum(np.sign(flux) * median, 0)
-    allowed = median * np.where(median * np.sqrt(weight) > 2.5, 8, contrast[:, None, None])
+    allowed = median * contrast[:, None, None]
     is_spike = (np.abs(flux) - allowed) * np.sqrt(weight) > 4.5
     assert 100 < is_spike.sum() < (np.abs(flux) * np.sqrt(weight) > 4.5).sum() - 10
 

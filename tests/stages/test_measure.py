@@ -15,7 +15,8 @@ from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
 from muse_empbh.stages._numerics.discs import disc_profile
-from muse_empbh.stages.annotate.measure.stage import COLUMNS, measure_lines, models, surroundings, voxels
+from muse_empbh.stages.annotate.measure import models, surroundings, voxels
+from muse_empbh.stages.annotate.measure.stage import COLUMNS, measure_lines
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.products import Background, Noise
 

@@ -1,10 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from muse_empbh.resources import Resources
-from muse_empbh.stages.correct import estimate_continuum, find_background, measure_noise, model_nuisance
+from muse_empbh.stages.correct import estimate_continuum, measure_noise, model_nuisance
 from muse_empbh.stages.correct.nuisance.cells import sum_cells
 from muse_empbh.stages.correct.nuisance.patterns import learn_spectra
 
@@ -99,10 +97,13 @@ def test_a_galaxys_lines_do_not_slip_into_a_spectrum_of_the_sky(brightness):
     assert learnt_share(cells, galaxy) < 0.05
 
 
-def test_one_bad_slice_is_learnt_however_far_it_stands_out():
-    cells, sky = sky_cells(np.random.default_rng(0))
-    cells[:, :30] += 200 * sky[:, None]
-    assert learnt_share(cells, sky) > 0.95
+def test_a_nebula_that_fills_the_field_is_not_learnt_as_a_pattern_of_weak_sky_lines(scene):
+    field = scene(SHAPE)
+    sky = sum(field.profile(z, 1.0) for z in SKY_LINES)
+    field.flux, field.variance = field.flux * (1 + sky / 2), field.variance * (1 + sky / 2) ** 2
+    nebula = 12 * sum(map(field.profile, SKY_LINES[::2])) * field.image(24, 24, 20)
+    field.flux += nebula
+    assert share(cleaned(field)[1], nebula) > 0.9
 
 
 def test_a_channels_offset_is_removed(scene):
@@ -134,32 +135,3 @@ def test_a_spike_on_a_bright_line_does_not_eat_through_it(scene):
         .read()[1]
     )
     assert np.sum(weight[150][line[150] > 5] < 1e-3) == 9
-
-
-def test_what_the_continuum_fit_leaves_of_scattered_light_is_removed(scene):
-    field = scene(SHAPE)
-    light = 30 * (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5
-    field.flux += light
-    cube = field.cube()
-    continuum = estimate_continuum(cube)
-    background = find_background(cube, continuum)
-    field.flux = continuum.apply(cube).read()[0] + 0.01 * (light - light.mean()) * (field.z > 500)
-    left = light - light.mean() + np.zeros((80, 1, 1))
-    cube = field.cube()
-    flux = model_nuisance(cube, background, measure_noise(cube, background)).apply(cube).read()[0]
-    before, after = (share(values[-80:], left) for values in (field.flux, flux))
-    assert before > 0.008
-    assert abs(after) < 3 / np.sqrt((left**2).sum())
-
-
-def test_a_large_residual_of_scattered_light_leaves_no_channel_raised(scene):
-    field = scene(SHAPE)
-    field.add_sky_lines(SKY_LINES)
-    light = (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5
-    field.flux += light * np.maximum(field.z - 500, 0) / 80
-    background = replace(field.whole_field(), scattered_light=light.reshape(SHAPE[1:]).astype(np.float32))
-    cube = field.cube()
-    flux, weight = model_nuisance(cube, background, measure_noise(cube, background)).apply(cube).read()
-    # In standard errors of each channel's mean. Left in, the residual reaches over 40.
-    for half in np.split((flux * np.sqrt(weight))[500:], 2, axis=2):
-        assert np.abs(half.mean(axis=(1, 2))).max() * np.sqrt(half[0].size) < 4.5

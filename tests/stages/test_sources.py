@@ -8,7 +8,8 @@ from mpdaf.sdetect import get_emlines
 
 from muse_empbh.cube import example_path, from_arrays
 from muse_empbh.pipeline import detect, result_from_extrema
-from muse_empbh.stages.annotate.sources.stage import SOURCE_COLUMNS, group_sources
+from muse_empbh.stages.annotate import group_sources
+from muse_empbh.stages.annotate.sources.table import SOURCE_COLUMNS
 from muse_empbh.stages.products import Background, Extrema, Peaks
 from muse_empbh.stages.rest_lines import REST_LINES, air_to_vacuum
 

@@ -77,23 +77,14 @@ def test_the_high_variance_of_a_cosmic_ray_in_one_exposure_is_kept(field):
 
 
 @pytest.mark.parametrize("trust", [0, 0.4, 1])
-def test_the_kernels_equal_numpy(trust):
+def test_the_kernel_equals_numpy(trust):
     rng = np.random.default_rng(0)
     weight = np.float32(np.exp(rng.normal(0, 1.5, (4, 5, 37))) * (rng.uniform(size=(4, 5, 37)) > 0.1))
-    typical, levels = np.float32([1, 2, np.nan, 0.5]), rng.uniform(0.5, 2, (2, 185)).astype(np.float32)
-    bins, ceiling = np.array([0, 0, 1, 1]), rng.uniform(2, 5, 185).astype(np.float32)
-    stated = 1 / np.where(weight > 0, weight, np.nan).reshape(4, -1)
-
-    sums = np.zeros((2, 185), np.float32)
-    module._accumulate(weight, typical, ceiling, *sums)
-    capped = np.minimum(stated / typical[:, None], ceiling)
-    np.testing.assert_allclose(sums, [np.nansum(capped, axis=0), np.isfinite(capped).sum(axis=0)], rtol=1e-5)
-
-    model = typical[:, None] * levels[bins]
+    typical, level = np.float32([1, 2, np.nan, 0.5]), rng.uniform(0.5, 2, 185).astype(np.float32)
+    ceiling = rng.uniform(2, 5, 185).astype(np.float32)
+    stated, model = 1 / np.where(weight > 0, weight, np.nan).reshape(4, -1), typical[:, None] * level
     expected = np.where(stated < ceiling * model, model + trust * (stated - model), stated)
     expected = np.where(expected < 0.2 * model, model, expected)
     spans = np.array([[0, 37], [37, 185]])
-    module._reweigh(
-        weight.reshape(4, -1), spans, typical, levels, bins, ceiling, np.float32(trust), np.float32(0.2)
-    )
+    module._reweigh(weight.reshape(4, -1), spans, typical, level, ceiling, np.float32(trust), np.float32(0.2))
     np.testing.assert_allclose(weight.reshape(4, -1), np.nan_to_num(1 / expected), rtol=1e-4)

@@ -130,7 +130,8 @@ def test_a_score_on_another_scale_meets_the_same_fates(scene, rescore):
     assert_at(np.column_stack([best.z, best.y, best.x]), lines)
     assert 0 < vetoed.summary["sharp_maxima"] <= usual.summary["sharp_maxima"]
     assert usual.summary["examined"] / 2 < vetoed.summary["examined"] <= usual.summary["examined"]
-    np.testing.assert_allclose(best.score, np.sort(rescore(expected))[::-1], rtol=0.05)
+    # The shifted scores cross zero, where a relative tolerance alone would allow no error at all.
+    np.testing.assert_allclose(best.score, np.sort(rescore(expected))[::-1], rtol=0.05, atol=0.01)
 
 
 def test_a_peak_on_a_wing_is_lowered_on_the_scale_of_its_score(scene):

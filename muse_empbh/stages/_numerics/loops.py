@@ -42,7 +42,7 @@ def _best_code() -> ModuleType:
     if not COMPILING:
         return plain_code
     try:
-        from muse_empbh.stages._numerics import vector_code
+        import muse_empbh.stages._numerics.vector_code as vector_code
 
         if _gets_a_trial_right(vector_code):
             return vector_code

@@ -46,13 +46,15 @@ def significant(deviation: NDArray[np.floating], limit: ArrayLike) -> NDArray[np
         return np.where(np.abs(deviation) > limit, deviation - np.square(limit) / deviation, 0.0)
 
 
-def running_quantile(values: NDArray[np.float64], window: int, quantile: float = 0.5) -> NDArray[np.float64]:
-    """A running quantile over the finite values, interpolated across the others."""
+def running_quantile(
+    values: NDArray[np.float64], window: int, quantile: float = 0.5, mode: str = "reflect"
+) -> NDArray[np.float64]:
+    """A running quantile over the finite values, interpolated across the others. ``mode`` is SciPy's."""
     known = np.flatnonzero(np.isfinite(values))
     if not known.size:
         return np.full(len(values), np.nan)
     size = min(window, len(known)) | 1
-    level = ndimage.percentile_filter(values[known], 100 * quantile, size, mode="reflect")
+    level = ndimage.percentile_filter(values[known], 100 * quantile, size, mode=mode)
     return np.interp(np.arange(len(values)), known, level)
 
 

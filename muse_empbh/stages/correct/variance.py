@@ -1,48 +1,46 @@
-"""STAT, trusted only as far as it predicts the noise.
+"""STAT is trusted only as far as it predicts the noise.
 
 A variance from the scatter of a few exposures is itself mostly noise, and the voxels where it is low by
 chance take all the weight. So is a single value that a reduction got wrong. Both are judged against a model
 of STAT: each channel's typical value times each spaxel's.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from muse_empbh.cube.blocks import scan_channels
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.cube.rows import in_few_rows, rows_with
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.scratch import scratch_array
 from muse_empbh.stages._numerics.algebra import median
 from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Summary, Variance
 
-_SAMPLED_CHANNELS = 64
-"""Channels that give each spaxel's typical STAT: to 30 % even from two exposures, enough to spot outliers."""
+_SURVEYED_CHANNELS = 64
+"""STAT is surveyed in this many channels, which give each spaxel's level to 30 % even from two exposures."""
+_AVERAGED_CHANNELS = 256
+"""A STAT that is not trusted is averaged over this many channels, which is good to 9 % from two exposures."""
 _SAMPLED_SPAXELS = 500
-"""Spaxels whose median gives a channel's typical STAT, to 6 % with three exposures. Each read repeats it."""
+"""The median of this many spaxels gives a channel's typical STAT, to 6 % with three exposures."""
 _TESTED_SPAXELS = 4000
-"""Spaxels on which STAT is compared with the noise. They give the trust in it to about 0.02."""
-_GROUPS = 4
-"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
-_SCATTERED = 0.1
-"""Standard deviation of ln(STAT) about the model, from which a spaxel is used to measure the trust."""
-_HARMLESS = 0.002
-"""Variance of STAT over the model that may be false and be left alone, which spares a pass over the cube."""
-_SIGNIFICANCE, _DOUBT = 3, 0.2
-"""Standard errors, and the amount, by which the trust must fall short of 1. Its estimate runs low."""
-_TAIL = 6.3
-"""One plus this times that standard deviation is what a χ² over its mean exceeds once in 10,000 voxels."""
-_CLIP = 4
-"""Standard deviations at which a difference of fluxes is clipped, so that lines and spikes count little."""
-_BIN_CHANNELS = 128
-"""Channels that share a model of the field. Their mean STAT is good to 12 % even from two exposures."""
+"""STAT is compared with the noise in this many spaxels, which give the trust to about 0.02."""
+_PARTIAL_SUMS = 4
+"""A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
+_LEAST_SCATTER = 0.1
+"""A spaxel is used to measure the trust if its ln(STAT) scatters about the model by more than this."""
+_SIGNIFICANCE, _LEAST_SHORTFALL = 3, 0.2
+"""The trust must fall short of 1 by this many standard errors and by this much, as its estimate runs low."""
+_CHI2_TAIL = 6.3
+"""A χ² exceeds its mean by this many times the scatter of its logarithm once in 10,000 voxels."""
+_CLIP_SIGMA = 4
+"""A difference of fluxes is clipped at this many sigma, so that lines and cosmic rays count little."""
 
 
 class VarianceParameters(Parameters):
@@ -58,15 +56,19 @@ class VarianceParameters(Parameters):
 
 @dataclass(frozen=True, eq=False)
 class _Survey:
-    """STAT in the sampled channels, over each channel's typical value."""
+    """What the surveyed channels show of each spaxel's STAT, relative to its channel's typical value."""
 
-    channels: NDArray[np.intp]
-    spaxels: NDArray[np.intp]
-    """Those that give a channel's typical value."""
+    reference: NDArray[np.intp]
+    """The flat indices of the spaxels that give a channel's typical value."""
     level: Floats
-    """(spaxels,): the geometric mean."""
+    """Each spaxel's geometric mean. It is NaN if the sample missed the spaxel, which then keeps its STAT."""
     scatter: Floats
-    """(spaxels,): the standard deviation of the logarithm."""
+    """The standard deviation of each spaxel's logarithm."""
+
+    @property
+    def ceiling(self) -> Floats:
+        """The highest STAT over the model that chance can explain in each spaxel."""
+        return 1 + np.float32(_CHI2_TAIL) * self.scatter
 
 
 @in_phase(Phase.CORRECT)
@@ -99,29 +101,25 @@ def model_variance(
     >>> model_variance(simulate((400, 32, 32), exposures=4).cube).summary["trust"] < 0.05
     True
     """
-    nz = cube.shape[0]
     survey = _survey(cube, resources)
-    scattered = survey.scatter > _SCATTERED
-    trust = _trust(cube, survey, evenly(np.flatnonzero(scattered), _TESTED_SPAXELS)) if params.smooth else 1.0
-    ceiling = 1 + np.float32(_TAIL) * survey.scatter
-    bin_of, levels = np.zeros(nz, np.intp), survey.level[None]
-    if trust < 1:
-        bin_of = np.arange(nz) * max(1, round(nz / _BIN_CHANNELS)) // nz
-        levels = _mean_levels(cube, survey, bin_of, ceiling, resources)
-
-    terms = np.float32(trust), np.float32(params.lowest)
+    scattered = survey.scatter > _LEAST_SCATTER
+    trust = 1.0
+    if params.smooth and scattered.any():
+        trust = _trust(cube, survey, evenly(np.flatnonzero(scattered), _TESTED_SPAXELS))
+    level = survey.level if trust == 1 else _mean_level(cube, survey, resources)
+    terms = level, survey.ceiling, np.float32(trust), np.float32(params.lowest)
 
     def correct(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
-        typical = _typical(weight, survey.spaxels, survey.level)
-        _reweigh(weight.reshape(len(weight), -1), spans, typical, levels, bin_of[start:], ceiling, *terms)
+        typical = _typical(weight, survey.reference, survey.level)
+        _reweigh(weight.reshape(len(weight), -1), spans, typical, *terms)
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
-    return Variance(RowWise(correct, rows_with(survey.spaxels, cube.shape)), summary)
+    return Variance(RowWise(correct, rows_with(survey.reference, cube.shape)), summary)
 
 
 @kernel
 def _typical(weight: Floats, spaxels: NDArray[np.intp], level: Floats) -> Floats:
-    """Each channel's median variance over ``level``. NaN where those spaxels have no data."""
+    """Each channel's median of the variance over ``level``. It is NaN where those spaxels have no data."""
     typical, sample = np.empty(len(weight), np.float32), np.empty(len(spaxels))
     for z in range(len(weight)):
         plane, count = weight[z].reshape(-1), 0
@@ -132,125 +130,110 @@ def _typical(weight: Floats, spaxels: NDArray[np.intp], level: Floats) -> Floats
     return typical
 
 
+def _sum_over(
+    channels: NDArray[np.intp], cube: Cube, term: Callable[[Floats], Floats], resources: Resources
+) -> Floats:
+    """The sum of ``term(weight)`` over some channels, where ``weight`` has the shape (1, ny, nx)."""
+
+    def subtotal(group: NDArray[np.intp]) -> Floats:
+        return functools.reduce(np.add, (term(cube.read(z, z + 1)[1]) for z in group))
+
+    return np.add.reduce(resources.map(subtotal, np.array_split(channels, min(_PARTIAL_SUMS, len(channels)))))
+
+
 def _survey(cube: Cube, resources: Resources) -> _Survey:
-    nz, ny, nx = cube.shape
-    channels = evenly(np.arange(nz), _SAMPLED_CHANNELS)
+    """Measure the level and the scatter of each spaxel's STAT on a sample of the channels."""
 
-    def sums(group: NDArray[np.intp]) -> Floats:
-        total = np.zeros((3, ny * nx), np.float32)
-        for z in group:
-            weight = cube.read(z, z + 1)[1].ravel()
-            if len(valid := np.flatnonzero(weight)):
-                usual = np.median(weight[evenly(valid, _TESTED_SPAXELS)])
-                log = np.log(usual / np.where(weight > 0, weight, usual))
-                for row, term in zip(total, (weight > 0, log, log * log), strict=True):
-                    row += term
-        return total
+    def moments(weight: Floats) -> Floats:
+        valid = weight.ravel() > 0
+        usual = np.median(weight.flat[evenly(np.flatnonzero(valid), _TESTED_SPAXELS)]) if valid.any() else 1
+        log = np.log(usual / np.where(valid, weight.ravel(), usual))
+        return np.array([valid, log, log * log], np.float32)
 
-    count, first, second = np.add.reduce(resources.map(sums, np.array_split(channels, _GROUPS)))
-    known = np.flatnonzero(count)
-    mean, square = first / np.maximum(count, 1), second / np.maximum(count, 1)
-    # A spaxel that the sample missed has no model, and keeps its STAT.
-    level = np.where(count > 0, np.exp(mean), np.float32(np.nan))
-    known = in_few_rows(known, nx, _SAMPLED_SPAXELS) if len(known) else np.zeros(1, np.intp)
-    spaxels = evenly(known, _SAMPLED_SPAXELS)
-    return _Survey(channels, spaxels, level, np.sqrt(np.maximum(square - mean**2, 0)))
+    channels = evenly(np.arange(cube.shape[0]), _SURVEYED_CHANNELS)
+    count, total, squares = _sum_over(channels, cube, moments, resources)
+    mean = total / np.maximum(count, 1)
+    scatter = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
+    reference = np.zeros(1, np.intp)
+    if count.any():
+        reference = evenly(
+            in_few_rows(np.flatnonzero(count), cube.shape[2], _SAMPLED_SPAXELS), _SAMPLED_SPAXELS
+        )
+    return _Survey(reference, np.where(count > 0, np.exp(mean), np.float32(np.nan)), scatter)
+
+
+def _mean_level(cube: Cube, survey: _Survey, resources: Resources) -> Floats:
+    """Each spaxel's arithmetic mean, without outliers. For a χ², the geometric mean is too low."""
+    highest = survey.ceiling * survey.level * np.exp(survey.scatter / 2)
+
+    def relative(weight: Floats) -> Floats:
+        inverse = weight.ravel() * _typical(weight, survey.reference, survey.level)
+        valid = inverse > 0
+        return np.array([valid, np.where(valid, 1 / np.maximum(inverse, 1 / highest), 0)], np.float32)
+
+    count, total = _sum_over(evenly(np.arange(cube.shape[0]), _AVERAGED_CHANNELS), cube, relative, resources)
+    return total / np.where(count > 0, count, np.float32(np.nan))
 
 
 def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
-    """The slope of the squared noise against STAT, both over the model; 1 unless it is clearly less."""
+    """The slope of the squared noise against STAT, both over the model. It is 1 unless it is clearly less."""
     pairs = []
-    for z in survey.channels[survey.channels < cube.shape[0] - 2] if len(spaxels) else ():
-        # Two channels apart, the continuum is the same and the noise no longer correlated.
+    for z in evenly(np.arange(cube.shape[0] - 2), _SURVEYED_CHANNELS):
+        # Two channels apart, the continuum is the same and the noise is no longer correlated.
         flux, weight = (block[::2].copy() for block in cube.read(z, z + 3))
-        typical = _typical(weight, survey.spaxels, survey.level)
+        model = _typical(weight, survey.reference, survey.level)[:, None] * survey.level[spaxels]
         flux, weight = (block.reshape(2, -1)[:, spaxels] for block in (flux, weight))
-        model = typical[:, None] * survey.level[spaxels]
-        first, second = 1 / np.where(weight > 0, weight * model, np.nan)
-        if (known := np.isfinite(first + second)).any():
+        stat = 1 / np.where(weight > 0, weight, np.nan)
+        if (known := np.isfinite(stat).all(axis=0)).any():
             step = flux[1] - flux[0]
-            step = (step - np.median(step[known])) / np.sqrt(
-                model.sum(axis=0)
-            )  # less the sky, if it is there
-            stated = (first * model[0] + second * model[1]) / model.sum(axis=0)
-            pairs.append(np.where(known, [stated, second - first, step], np.nan))
+            step -= np.median(step[known])  # this removes any sky that was left in
+            total, relative = model.sum(axis=0), stat / model
+            terms = stat.sum(axis=0) / total, relative[1] - relative[0], step / np.sqrt(total)
+            pairs.append(np.where(known, terms, np.nan))
     if not pairs:
         return 1.0
-    stated, change, step = np.ma.masked_invalid(np.swapaxes(pairs, 0, 1))
-    # A STAT from the counts follows each voxel's own noise. It predicts its square, and is no truer for that.
-    correlation = np.sin(np.pi / 2 * np.sign(change * step).mean())
-    followed, seen = (correlation * spread(change.filled(np.nan)) / 2) ** 2 * stated.count(), step**2
-    stated = np.ma.minimum(stated, (1 + _TAIL * survey.scatter[spaxels]) * np.exp(survey.scatter[spaxels]))
-    # Each spaxel's own mean, or a region whose STAT is off would weigh more than the others.
-    stated, seen = stated / stated.mean(axis=0) - 1, np.ma.minimum(seen / seen.mean(axis=0), _CLIP**2) - 1
+    stated, stat_step, flux_step = np.ma.masked_invalid(np.swapaxes(pairs, 0, 1))
+    stated = np.ma.minimum(stated, survey.ceiling[spaxels] * np.exp(survey.scatter[spaxels]))
+    # Each spaxel is divided by its own mean, or a region whose STAT is off would weigh more than the others.
+    stated = stated / stated.mean(axis=0) - 1
+    seen = np.ma.minimum(flux_step**2 / (flux_step**2).mean(axis=0), _CLIP_SIGMA**2) - 1
     power = (stated**2).sum()
     if not power > 0:
         return 1.0
     slope = (stated * seen).sum() / power
     error = np.sqrt((stated**2 * (seen - slope * stated) ** 2).sum()) / power
-    slope = min(slope, 1 - followed / power)
-    harm = (1 - slope) * power / stated.count()
-    return (
-        max(float(slope), 0.0) if 1 - slope > max(_SIGNIFICANCE * error, _DOUBT) and harm > _HARMLESS else 1.0
-    )
-
-
-def _mean_levels(
-    cube: Cube, survey: _Survey, bin_of: NDArray[np.intp], ceiling: Floats, resources: Resources
-) -> Floats:
-    """(bins, spaxels): the mean of STAT over each channel's typical value."""
-    levels = scratch_array((bin_of[-1] + 1, len(survey.level)), resources.max_memory)
-    cap = ceiling * survey.level * np.exp(survey.scatter / 2)  # the mean of a χ² is above its geometric mean
-
-    def average(number: int) -> None:
-        total, count = np.zeros((2, len(cap)), np.float32)
-
-        def add(start: int, flux: Floats, weight: Floats) -> None:
-            _accumulate(weight, _typical(weight, survey.spaxels, survey.level), cap, total, count)
-
-        scan_channels(cube, add, resources, *np.searchsorted(bin_of, [number, number + 1]))
-        levels[number] = total / np.where(count > 0, count, np.nan)
-
-    resources.map(average, range(len(levels)))
-    return levels
-
-
-@kernel
-def _accumulate(weight: Floats, typical: Floats, cap: Floats, total: Floats, count: Floats) -> None:
-    for z in range(len(weight)):
-        w, scale = weight[z].reshape(-1), typical[z]
-        for i in range(uint64(len(w))):
-            value = np.float32(1) / (w[i] * scale)
-            used = (w[i] > 0) & (scale > 0)
-            total[i] += (value if value < cap[i] else cap[i]) if used else np.float32(0)
-            count[i] += np.float32(used)
+    # A STAT from the counts follows each voxel's own noise. It then predicts that noise's square, but is no
+    # truer for it. The correlation of the two steps is taken from their signs, which outliers do not move.
+    correlation = np.sin(np.pi / 2 * np.sign(stat_step * flux_step).mean())
+    following = (correlation * spread(stat_step.filled(np.nan)) / 2) ** 2 * stated.count()
+    slope = min(slope, 1 - following / power)
+    return max(float(slope), 0.0) if 1 - slope > max(_SIGNIFICANCE * error, _LEAST_SHORTFALL) else 1.0
 
 
 @kernel
 def _reweigh(
-    weight: Floats,
-    spans: Spans,
-    typical: Floats,
-    levels: Floats,
-    bins: np.ndarray,
-    ceiling: Floats,
-    trust: float,
-    lowest: float,
+    weight: Floats, spans: Spans, typical: Floats, level: Floats, ceiling: Floats, trust: float, lowest: float
 ) -> None:
-    """A STAT beyond its ceiling is kept: it marks a bright line, or a cosmic ray in one exposure."""
+    """Draw each variance toward the model, and replace one that is under ``lowest`` times the model.
+
+    A variance above its ceiling is kept, since it marks a bright line or a damaged voxel. Where the model is
+    NaN, every comparison fails and nothing changes.
+    """
     one = np.float32(1)
     for z in range(len(weight)):
         for span in range(len(spans)):
             first, end, scale = spans[span, 0], spans[span, 1], typical[z]
-            w, level, highest = weight[z, first:end], levels[bins[z], first:], ceiling[first:]
-            for i in range(uint64(len(w) if trust < one else 0)):
-                # The model over STAT. Where it is NaN, every comparison fails.
-                ratio = w[i] * scale * level[i]
-                drawn = trust + (one - trust) * ratio
-                w[i] /= drawn if ratio * highest[i] > one else one
+            w, own_level, highest = weight[z, first:end], level[first:], ceiling[first:]
+            if trust < one:
+                for i in range(uint64(len(w))):
+                    model_over_stat = w[i] * scale * own_level[i]
+                    drawn = trust + (one - trust) * model_over_stat
+                    w[i] /= drawn if model_over_stat * highest[i] > one else one
+            # Few rows hold such a variance, and the loop that only looks for one is the faster.
             too_low = np.int32(0)
             for i in range(uint64(len(w))):
-                too_low |= np.int32(w[i] * scale * level[i] * lowest > one)
-            for i in range(uint64(len(w) if too_low else 0)):
-                if w[i] * scale * level[i] * lowest > one:
-                    w[i] = one / (scale * level[i])
+                too_low |= np.int32(w[i] * scale * own_level[i] * lowest > one)
+            if too_low:
+                for i in range(uint64(len(w))):
+                    if w[i] * scale * own_level[i] * lowest > one:
+                        w[i] = one / (scale * own_level[i])

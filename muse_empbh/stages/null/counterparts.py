@@ -21,26 +21,30 @@ from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Summary
 Array = NDArray[np.float64]
 
 LARGEST_OFFSET = 3.0
-"""Arcseconds along each axis within which the catalogue's offset is sought."""
+"""The catalogue's offset is sought within this many arcseconds along each axis."""
 _USUAL_OFFSET = 0.3
-"""Arcseconds. Half the prior is on offsets of about this size, and half on any."""
-_CONVINCING = 100
-"""The Bayes factor, against a catalogue unrelated to the peaks, from which it is used."""
-_SCATTER = (0.27, 0.6)
-"""FWHM of the FSF: the least and the most scatter of a faint peak about its object."""
-_MATCH, _TAKEN = 3, 1.5
-"""Times the scatter: the radius of a match, and that within which an object is a bright peak's own."""
+"""Half of the prior is on offsets of about this many arcseconds, and half is on any offset."""
+_LEAST_BAYES_FACTOR = 100
+"""The catalogue is used if the peaks favour it over an unrelated one by this factor."""
+_SCATTER_RANGE = (0.27, 0.6)
+"""A faint peak scatters about its object by between these two multiples of the FSF's width."""
+_MATCH_RADIUS = 3
+"""A peak and an object match within this many times that scatter."""
+_BRIGHT_RADIUS = 1.5
+"""An object within this many times the scatter of a bright peak gets no weight, as its source is found."""
 _NOISE_PEAKS = 3
-"""How many peaks of Gaussian noise may be among those that are learnt from."""
-_MOST_PEAKS, _FAINT = 3000, 9.0
-"""Peaks that are learnt from, and the S/N above which one counts less: the weights are for the faint ones.
-The objects under those get no weight at all, since their source is found and they would only raise noise."""
+"""The weights are learnt from peaks so strong that Gaussian noise would give only this many."""
+_MOST_PEAKS = 3000
+"""They are learnt from at most this many peaks, which are the strongest."""
+_BRIGHT_SNR = 9.0
+"""A peak above this S/N is bright. It counts less, since the weights are meant for the faint ones."""
 _CLASSES, _PRIOR_PEAKS = 3, 1.5
-"""Ranges of magnitude, and the peaks that each is granted beforehand."""
-_LEAST_ALONE, _MOST_WEIGHT = 0.15, 4.5
-"""The least share of sources that have no counterpart, and the highest weight. They keep those detectable."""
-_ROUNDS = 15
-"""Of expectation and maximisation."""
+"""The objects fall into this many ranges of magnitude, and the prior gives each range this many peaks."""
+_LEAST_UNMATCHED, _MOST_WEIGHT = 0.15, 4.5
+"""At least this share of the sources has no counterpart, and no weight is higher than this. Both limits keep
+such sources detectable."""
+_EM_ITERATIONS = 15
+"""The mixture is fitted by this many rounds of expectation and maximisation."""
 
 
 def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
@@ -51,23 +55,23 @@ def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
     valid, fwhm = extrema.valid_channels > 0, float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
     places = np.column_stack([objects["Y_PIX"], objects["X_PIX"]])
     peaks, counts = _pooled(extrema)
-    scatter = _SCATTER[0] * fwhm
-    offset, log_factor = _search(peaks, places, valid, scatter, cube.pixel_scale)
+    scatter = _SCATTER_RANGE[0] * fwhm
+    offset, log_factor = _search_offset(peaks, places, valid, scatter, cube.pixel_scale)
     weight, notes = np.zeros(valid.shape), []
     summary: Summary = {
         "objects": len(objects),
         "peaks": len(peaks),
         "log_bayes_factor": round(log_factor, 1),
     }
-    if log_factor > math.log(_CONVINCING):
+    if log_factor > math.log(_LEAST_BAYES_FACTOR):
         classes = _classes(objects["MAG"].value)
-        offset, scatter, alone, shares = _fit(peaks, counts, places, classes, valid, offset, fwhm)
-        shares *= KDTree(peaks[counts < 1]).query(places + offset)[0] > _TAKEN * scatter
+        offset, scatter, unmatched, shares = _fit_mixture(peaks, counts, places, classes, valid, offset, fwhm)
+        shares *= KDTree(peaks[counts < 1]).query(places + offset)[0] > _BRIGHT_RADIUS * scatter
         weight = np.minimum(
-            np.log1p(_density(places + offset, shares, valid.shape, scatter) / alone), _MOST_WEIGHT
+            np.log1p(_density(places + offset, shares, valid.shape, scatter) / unmatched), _MOST_WEIGHT
         )
         dy, dx = np.round(offset * cube.pixel_scale, 3).tolist()
-        summary |= {"offset_x": dx, "offset_y": dy, "without_counterpart": round(alone, 2)}
+        summary |= {"offset_x": dx, "offset_y": dy, "without_counterpart": round(unmatched, 2)}
     else:
         offset = np.zeros(2)
         notes.append(
@@ -77,7 +81,7 @@ def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
         )
     summary["scatter"] = round(scatter * cube.pixel_scale, 3)
     moved = Table({"ID": objects["ID"], "X_PIX": places[:, 1] + offset[1], "Y_PIX": places[:, 0] + offset[0]})
-    found = Counterparts(weight.astype(np.float32), moved, _MATCH * scatter)
+    found = Counterparts(weight.astype(np.float32), moved, _MATCH_RADIUS * scatter)
     return replace(extrema, counterparts=found, summary=summary, notes=tuple(notes))
 
 
@@ -91,7 +95,7 @@ def _pooled(extrema: Extrema) -> tuple[Array, Array]:
     # The lines of one galaxy are one match, not several.
     places, first = np.unique(np.column_stack([strong.y, strong.x]), axis=0, return_index=True)
     snr = (strong.score[first] - scale.zero) / scale.slope
-    return places.astype(float), np.minimum(_FAINT / snr.astype(float), 1) ** 2
+    return places.astype(float), np.minimum(_BRIGHT_SNR / snr.astype(float), 1) ** 2
 
 
 def _density(places: Array, heights: Array, shape: tuple[int, ...], scatter: float) -> Array:
@@ -101,10 +105,12 @@ def _density(places: Array, heights: Array, shape: tuple[int, ...], scatter: flo
     for start in range(0, len(places), 1000):
         centres = places[start : start + 1000, :, None]
         index = np.rint(centres).astype(int) + steps
-        bells = np.exp(-0.5 * ((index - centres) / scatter) ** 2) / (math.sqrt(2 * math.pi) * scatter)
+        gaussians = np.exp(-0.5 * ((index - centres) / scatter) ** 2) / (math.sqrt(2 * math.pi) * scatter)
         inside = index.clip(0, np.subtract(shape, 1)[:, None])
-        bells *= inside == index
-        stamps = heights[start : start + 1000, None, None] * bells[:, 0, :, None] * bells[:, 1, None, :]
+        gaussians *= inside == index
+        stamps = (
+            heights[start : start + 1000, None, None] * gaussians[:, 0, :, None] * gaussians[:, 1, None, :]
+        )
         np.add.at(image, (inside[:, 0, :, None], inside[:, 1, None, :]), stamps)
     return image
 
@@ -113,7 +119,7 @@ def _on_field(places: Array, valid: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return ndimage.map_coordinates(valid.astype(np.uint8), places.T, order=0) > 0
 
 
-def _search(
+def _search_offset(
     peaks: Array, places: Array, valid: NDArray[np.bool_], scatter: float, pixel: float
 ) -> tuple[Array, float]:
     """The likeliest offset on a grid, and the logarithm of the Bayes factor over all of them."""
@@ -128,19 +134,19 @@ def _search(
     fit = np.zeros((2 * reach + 1,) * 2)
     for y, x in peaks.astype(int).tolist():
         fit += gain[y : y + 2 * reach + 1, x : x + 2 * reach + 1][::-1, ::-1]
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * pixel / _USUAL_OFFSET) ** 2)
-    fit += np.log(0.5 * np.outer(bell, bell) / bell.sum() ** 2 + 0.5 / fit.size)
+    gaussian = np.exp(-0.5 * (np.arange(-reach, reach + 1) * pixel / _USUAL_OFFSET) ** 2)
+    fit += np.log(0.5 * np.outer(gaussian, gaussian) / gaussian.sum() ** 2 + 0.5 / fit.size)
     return np.array(np.unravel_index(fit.argmax(), fit.shape), float) - reach, float(logsumexp(fit))
 
 
 def _classes(magnitudes: Array) -> NDArray[np.intp]:
-    """Equal shares of the objects, and one more class for those without a magnitude."""
+    """Each object's range of magnitude. The ranges are equally full, and unknown magnitudes get their own."""
     known = np.isfinite(magnitudes)
     edges = np.quantile(magnitudes[known], np.arange(1, _CLASSES) / _CLASSES) if known.any() else np.empty(0)
     return np.unique(np.where(known, np.searchsorted(edges, magnitudes), -1), return_inverse=True)[1]
 
 
-def _fit(
+def _fit_mixture(
     peaks: Array,
     counts: Array,
     places: Array,
@@ -152,22 +158,24 @@ def _fit(
     """The offset, the scatter, the share of peaks that lie anywhere, and the heights for `_density`."""
     pairs = KDTree(peaks).sparse_distance_matrix(KDTree(places + offset), 2 * fwhm, output_type="ndarray")
     peak, own = pairs["i"], classes[pairs["j"]]
-    apart, scatter = peaks[peak] - places[pairs["j"]], _SCATTER[0] * fwhm
+    apart, scatter = peaks[peak] - places[pairs["j"]], _SCATTER_RANGE[0] * fwhm
     sizes = np.maximum(np.bincount(classes, _on_field(places + offset, valid)), 1)
-    alone, shares = 0.5, 0.5 * sizes / sizes.sum()
-    for _ in range(_ROUNDS):
+    unmatched, shares = 0.5, 0.5 * sizes / sizes.sum()
+    for _ in range(_EM_ITERATIONS):
+        # Expectation: the probability that each nearby object is the peak's own.
         squares = ((apart - offset) ** 2).sum(axis=1)
         near = (
             (shares * valid.sum() / sizes)[own]
             * np.exp(-0.5 * squares / scatter**2)
             / (2 * math.pi * scatter**2)
         )
-        near /= alone + np.bincount(peak, near, len(peaks))[peak]
+        near /= unmatched + np.bincount(peak, near, len(peaks))[peak]
+        # Maximisation: the offset, the scatter and the shares that those probabilities give.
         offset, counted = np.average(apart, 0, near), near * counts[peak]
         scatter = float(
-            np.clip(np.sqrt(np.average(squares, None, counted) / 2), *np.multiply(_SCATTER, fwhm))
+            np.clip(np.sqrt(np.average(squares, None, counted) / 2), *np.multiply(_SCATTER_RANGE, fwhm))
         )
         shares = np.bincount(own, counted, len(sizes)) + _PRIOR_PEAKS * _CLASSES * sizes / sizes.sum()
-        alone = max(1 - shares.sum() / (counts.sum() + _PRIOR_PEAKS * (_CLASSES + 1)), _LEAST_ALONE)
-        shares *= (1 - alone) / shares.sum()
-    return offset, scatter, float(alone), (shares * valid.sum() / sizes)[classes]
+        unmatched = max(1 - shares.sum() / (counts.sum() + _PRIOR_PEAKS * (_CLASSES + 1)), _LEAST_UNMATCHED)
+        shares *= (1 - unmatched) / shares.sum()
+    return offset, scatter, float(unmatched), (shares * valid.sum() / sizes)[classes]

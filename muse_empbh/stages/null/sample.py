@@ -1,7 +1,8 @@
-"""The null sample: the negated minima of the background.
+"""The null sample is the negated minima of the background.
 
-The maxima on stars and galaxies are tested too, so the minima there must not be deeper than those of the sky,
-but for absorption lines. Those peak where the continuum does, and so the others can be checked.
+The maxima on stars and galaxies are tested too. That is fair only if the noise there is no stronger than the
+sky's, so the minima on the objects are checked against the sky's. The objects' centres are left out of that
+check, since absorption lines lie where the continuum peaks.
 """
 
 from dataclasses import replace
@@ -20,18 +21,18 @@ from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary, Troughs
 
-_SCALES, _PEAKED = (0.5, 1.5), 0.4
-"""FWHM of the FSF: two smoothings of the white-light image. Where the first exceeds the second by this share,
-the continuum peaks. Fitted."""
+_SMOOTHING_WIDTHS, _CENTRE_CONTRAST = (0.5, 1.5), 0.4
+"""The white-light image is smoothed over these two multiples of the FSF's width. An object's centre is where
+the first exceeds the second by this share. Fitted."""
 _RANKS = (3, 10, 30)
-"""How many minima of the sky lie above each score at which the objects' are counted: near the threshold."""
-_CHANCE = 1e-3
-"""The p-value that an excess must have at one of those scores."""
-_TROUGHS = (0.02, 500)
-"""The share of all minima that are kept as troughs, which reaches an S/N of 3.5; and the fewest."""
-_ABSORBING, _CHANNELS = 6.0, 10
-"""The S/N of a continuum, under the FSF and in so many channels, from which its absorption lines can score as
-the strongest noise does. Fitted."""
+"""The objects' minima are counted at the scores that this many of the sky's exceed, near the threshold."""
+_P_VALUE = 1e-3
+"""An excess of minima must have a p-value below this at one of those scores."""
+_STORED_SHARE, _FEWEST_STORED = 0.02, 500
+"""This share of all minima is stored for a blind inspection, which reaches an S/N of 3.5, or this many."""
+_ABSORBING_SNR, _LINE_CHANNELS = 6.0, 10
+"""The absorption lines of a continuum can score as high as the strongest noise if it has this S/N under the
+FSF in this many channels. Fitted."""
 
 
 class NullParameters(Parameters):
@@ -88,8 +89,10 @@ def take_null_sample(
     notes, absorbing = [], np.zeros_like(region)
     if cube and continuum:
         fwhm = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
-        centres = ~region & _peaks_of(continuum, background, fwhm)
-        absorbing = centres & (_snr_of(continuum, background, extrema.valid_channels, fwhm) > _ABSORBING)
+        light = continuum.above_sky(background)
+        centres = ~region & _is_peaked(light, fwhm)
+        weight = _LINE_CHANNELS * continuum.white_weight / np.maximum(extrema.valid_channels, 1)
+        absorbing = centres & (_smoothed_snr(light, weight, fwhm) > _ABSORBING_SNR)
         outskirts = ~region & ~centres
         if params.widen and (excess := _excess(minima, region, outskirts)):
             region = region | outskirts
@@ -103,41 +106,42 @@ def take_null_sample(
         int(extrema.valid_channels[region].sum(dtype="int64")),
     )
     summary: Summary = {"null_scores": len(minima), "null_volume": volume}
-    troughs = _troughs(extrema, absorbing)
+    troughs = _strongest_minima(extrema, absorbing)
     return replace(
         extrema, minima=minima, null_volume=volume, troughs=troughs, summary=summary, notes=tuple(notes)
     )
 
 
-def _troughs(extrema: Extrema, absorbing: NDArray[np.bool_]) -> Troughs:
+def _strongest_minima(extrema: Extrema, absorbing: NDArray[np.bool_]) -> Troughs:
+    """The strongest minima of the whole field, from which a blind inspection takes its decoys."""
     minima, score = extrema.minima, higher_score(extrema.minima, extrema)
-    kept = max(round(_TROUGHS[0] * len(minima)), _TROUGHS[1])
+    kept = max(round(_STORED_SHARE * len(minima)), _FEWEST_STORED)
     strongest = minima[score >= np.partition(score, -kept)[-kept]] if kept < len(minima) else minima
     return Troughs(strongest, int(np.count_nonzero(~absorbing[minima.y, minima.x])), absorbing)
 
 
-def _snr_of(continuum: Continuum, background: Background, channels: NDArray[np.int32], fwhm: float) -> Floats:
-    """That of the light above the sky, in `_CHANNELS` channels and under a Gaussian of ``fwhm`` spaxels."""
-    weight, sigma = _CHANNELS * continuum.white_weight / np.maximum(channels, 1), fwhm / FWHM_PER_SIGMA
-    mean = ndimage.gaussian_filter(continuum.above_sky(background) * np.sqrt(weight), sigma)
-    return np.abs(mean) * np.sqrt(4 * np.pi) * sigma
+def _smoothed_snr(light: Floats, weight: NDArray[np.floating], fwhm: float) -> Floats:
+    """The S/N of an image under a Gaussian of ``fwhm`` spaxels, whatever its sign."""
+    sigma = fwhm / FWHM_PER_SIGMA
+    return np.abs(ndimage.gaussian_filter(light * np.sqrt(weight), sigma)) * np.sqrt(4 * np.pi) * sigma
 
 
-def _peaks_of(continuum: Continuum, background: Background, fwhm: float) -> NDArray[np.bool_]:
-    """Where the light above the sky peaks. A pedestal would flatten every object."""
-    light = continuum.above_sky(background)
-    sharp, smooth = (np.abs(ndimage.gaussian_filter(light, scale * fwhm)) for scale in _SCALES)
-    return np.greater(sharp, (1 + _PEAKED) * smooth)
+def _is_peaked(light: Floats, fwhm: float) -> NDArray[np.bool_]:
+    """Where an image stands out from its surroundings. The sky's level must have been subtracted."""
+    sharp, smooth = (np.abs(ndimage.gaussian_filter(light, widths * fwhm)) for widths in _SMOOTHING_WIDTHS)
+    return np.greater(sharp, (1 + _CENTRE_CONTRAST) * smooth)
 
 
 def _excess(minima: Peaks, sky: NDArray[np.bool_], outskirts: NDArray[np.bool_]) -> str:
-    """In words, by how much the outskirts' deep minima outnumber the sky's. Empty if they do not."""
+    """Say by how much the outskirts' deep minima outnumber the sky's. The text is empty if they do not."""
     on_sky, outside = (minima.score[where[minima.y, minima.x]] for where in (sky, outskirts))
     if len(on_sky) <= _RANKS[-1] or not len(outside):
         return ""
+    share = len(outside) / (len(outside) + len(on_sky))
     for rank, score in zip(_RANKS, -np.partition(-on_sky, _RANKS)[list(_RANKS)], strict=True):
         seen = int(np.count_nonzero(outside > score))
-        if seen and bdtrc(seen - 1, seen + rank, len(outside) / (len(outside) + len(on_sky))) < _CHANCE:
+        # This is the binomial chance that at least so many of the deepest minima lie in the outskirts.
+        if seen and bdtrc(seen - 1, seen + rank, share) < _P_VALUE:
             expected = (rank + 1) * len(outside) / len(on_sky)
             return f"{seen} minima score above {score:.1f}, where the sky predicts {expected:.1f}"
     return ""

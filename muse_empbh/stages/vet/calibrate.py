@@ -2,7 +2,8 @@
 
 Each score is divided by the measured spread of its template's scores at its channel and at its spaxel.
 A measured spread is itself noisy, and dividing by noise would fatten the tail: every correction is
-therefore applied only as far as it is significant. The skew of the noise is then taken out.
+therefore applied only as far as it is significant. Emission widens the scores of one sign alone, so only
+what shows in both signs counts as noise. The skew of the noise is then taken out.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import line_profile, mirror, spatial_profile
-from muse_empbh.stages._numerics.robust import running_quantile, significant, smooth_map, spread
+from muse_empbh.stages._numerics.robust import running_quantile, significant, spread
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
     UNRESOLVED,
@@ -30,34 +31,24 @@ from muse_empbh.stages.products import (
 )
 
 _TREND_CHANNELS = 401
-"""Channels in the running median of the spread: long enough to step over a band of sky lines. Fitted."""
-_SKY_CLASSES = (1.05, 1.2, 1.5, 2.0, 3.0)
-"""Noise over that between sky lines. The channels between two of these levels share a correction. Fitted."""
-_QUIET_SKY = _SKY_CLASSES[1]
-"""In the same unit. Channels below it give the trend, and no sky residual is expected in them."""
+"""The spread is a running median over this many channels, which steps over a band of sky lines. Fitted."""
+_SKY_LINE = 1.2
+"""A sky line may leave residuals if its noise is this many times that between the sky lines. Fitted."""
 _SKY_RESIDUAL = 5.0
-"""The rise in spread that a sky line can explain, for each unit of its level over `_QUIET_SKY`. Fitted."""
-_SMOOTHING = 2.0
-"""FWHM of the template. The spread is mapped on this scale, to average some 16 independent places. Fitted."""
-_MEDIAN_ERROR = 1.25
-"""The standard error of a median over that of a mean, for Gaussian values."""
-_ONE_SIDED_SLACK = 2
-"""Standard errors granted to the spread of one sign, which is noisier and, as the lesser of two, low."""
-_MOST_SLACK = 0.2
-"""That slack at most, in ln(spread). In a short cube it would otherwise let a line divide itself."""
-_LOPSIDED, _ALWAYS_CREDIBLE = 0.5, 0.3
-"""In ln(spread): the most by which noise alone leaves one sign behind, and the spread that needs no proof.
-
-A spread beyond both comes from emission, which may fill a short cube, and counts only that far. Fitted.
-"""
+"""For each unit of noise beyond that, a sky line can explain this much more spread. Fitted."""
+_ONE_SIGN_SIGMA = 2
+"""The spread of one sign is raised by this many standard errors, since the lesser of two runs low."""
+_MOST_RAISED = 0.2
+"""A spaxel's ln(spread) is raised by at most this, or in a short cube a line would divide itself."""
+_MOST_LOPSIDED, _ALWAYS_NOISE = 0.5, 0.3
+"""Emission can fill a short cube. So the trend takes a channel's ln(spread) only up to this much above
+that of one sign, or up to that value if it is higher. Fitted."""
 _SKEW_REACH = 7
-"""Score beyond which the correction for skew stops growing. It is a series, and no noise gets that far."""
+"""The correction for skew stops growing at this score. It is a series, and no noise gets that far."""
 _MOST_DEPTH = 2.5
-"""Noise over the typical, up to which it is put down to a short exposure, and so raises the skew."""
-_CLIP = 4
-"""Standard deviations at which a spaxel's spread is clipped, so that one source does not bend the map."""
+"""Noise up to this many times the typical is put down to a short exposure, which raises the skew."""
 _NOISY = 1.2
-"""Divisor, over the typical one, from which the provenance counts a channel or spaxel as noisy."""
+"""The provenance counts a channel or a spaxel as noisy if its divisor is this many times the typical one."""
 
 
 class CalibrateParameters(Parameters):
@@ -89,7 +80,7 @@ def calibrate_scores(
     scores : Scores
         They hold the measured spread. If they have none, the extrema are left as they are, with a note.
     background : Background
-        The spaxels from which the smooth map of the spread is made.
+        The spaxels that give the usual spread.
     noise : Noise, optional
         It tells which channels hold sky lines.
     params : CalibrateParameters, optional
@@ -123,12 +114,8 @@ def calibrate_scores(
     def measure(t: int) -> None:
         template = scores.templates[t] if scores.templates else UNRESOLVED
         width, fwhm = max(template.line_fwhm / cube.channel_width, 1), template.size * fsf
-        by_spaxel[t], level = _spaxel_scale(
-            measured.by_spaxel[:, t], background.mask, fwhm, params.significance
-        )
-        by_channel[t] = _channel_scale(
-            measured.by_channel[:, t], level, sky_level, width, params.significance
-        )
+        by_spaxel[t] = _spaxel_scale(measured.by_spaxel[:, t], background.mask, params.significance)
+        by_channel[t] = _channel_scale(measured.by_channel[:, t], sky_level, width, params.significance)
         if noise is not None and noise.skew is not None:
             skew[t] = noise.skew * _skew_share(cube, width, fwhm, noise.correlation)
 
@@ -140,7 +127,7 @@ def calibrate_scores(
         score = peaks.score / calibration.at(peaks)
         if noise is not None and skew.any():
             own = skew[peaks.template, peaks.z] * np.fmin(noise.depth, _MOST_DEPTH)[peaks.y, peaks.x]
-            # Cornish and Fisher's first term: the Gaussian deviate that is as rare as this score.
+            # The first term of the Cornish–Fisher series gives the Gaussian value that is as rare.
             score -= own * (np.clip(score, -_SKEW_REACH, _SKEW_REACH) ** 2 - 1) / np.float32(6 * sign)
         return replace(peaks, score=score)
 
@@ -176,68 +163,32 @@ def _skewness(taps: NDArray[np.float64]) -> float:
 
 
 def _channel_scale(
-    measured: NDArray[np.float64],
-    proven: float,
-    sky_level: NDArray[np.float64],
-    width: float,
-    significance: float,
+    measured: NDArray[np.float64], sky_level: NDArray[np.float64], width: float, significance: float
 ) -> NDArray[np.float64]:
-    """A level, a slow trend, a term for each strength of sky line, and the channels that exceed all these.
-
-    ``proven`` is the ln(spread) that the spaxels show for both signs. In a small field one channel cannot.
-    """
-    log, lesser_side = np.log(measured)
-    credible = _credible(log, lesser_side, proven)
-    known = np.isfinite(log)
-    if not known.any():
-        return np.ones(len(log))
-    quiet = np.where(sky_level < _QUIET_SKY, credible, np.nan)
-    quiet = quiet if np.isfinite(quiet).sum() > known.sum() / 4 else credible
+    """Each channel's divisor, which is a slow trend times the channel's own excess over that."""
+    both_signs, one_sign = np.log(measured)
+    if not (known := np.isfinite(both_signs)).any():
+        return np.ones(len(both_signs))
+    # The trend comes from between the sky lines, or from the quietest quarter of a cube that is full of them.
+    quiet = np.minimum(both_signs, np.maximum(one_sign + _MOST_LOPSIDED, _ALWAYS_NOISE))
+    quiet[sky_level > max(_SKY_LINE, np.quantile(sky_level[known], 0.25))] = np.nan
     trend = running_quantile(quiet, _TREND_CHANNELS)
     scatter = spread(quiet - trend)
-
-    def error(channels: int) -> float:
-        return _MEDIAN_ERROR * scatter * np.sqrt(min(width / channels, 1))
-
-    # The median of a noisy spread is below its root mean square, by about scatter².
-    level = float(np.nanmedian(quiet))
-    model = level + significant(trend - level, significance * error(_TREND_CHANNELS))
-    # Scores that stray to one side only may be a nebula, unless a sky line is strong enough to explain them.
+    # The residuals of a sky line may have one sign, and are noise all the same.
     nearby_sky = ndimage.maximum_filter1d(sky_level, int(2 * width) | 1)
-    by_sky = model + np.log(1 + _SKY_RESIDUAL * np.maximum(nearby_sky - _QUIET_SKY, 0))
-    classes = np.digitize(ndimage.uniform_filter1d(sky_level, int(width) | 1), _SKY_CLASSES)
-    credible = np.minimum(log, np.maximum(credible, by_sky))
-    for sky_class in range(1, len(_SKY_CLASSES) + 1):
-        members = known & (classes == sky_class)
-        if members.any():
-            excess = np.median((credible - model)[members])
-            model[members] += significant(excess, significance * error(members.sum()))
-    on_both_sides = lesser_side + _ONE_SIDED_SLACK * scatter
-    excess = np.minimum(log, np.maximum(on_both_sides, by_sky)) - model
-    return np.exp(model + scatter**2 + significant(np.maximum(excess, 0), significance * scatter))
+    by_sky = trend + np.log1p(_SKY_RESIDUAL * np.maximum(nearby_sky - _SKY_LINE, 0))
+    noise = np.minimum(both_signs, np.maximum(one_sign + _ONE_SIGN_SIGMA * scatter, by_sky))
+    # The median of a noisy spread is below its root mean square, by about scatter².
+    return np.exp(trend + scatter**2 + significant(np.maximum(noise - trend, 0), significance * scatter))
 
 
-def _credible(log: np.ndarray, lesser_side: np.ndarray, proven: float = 0) -> np.ndarray:
-    """As much of ln(spread) as can be noise."""
-    return np.minimum(log, np.maximum(lesser_side + _LOPSIDED, max(proven, 0) + _ALWAYS_CREDIBLE))
-
-
-def _spaxel_scale(
-    measured: Floats, sky: NDArray[np.bool_], fwhm: float, significance: float
-) -> tuple[Floats, float]:
-    """A smooth map with the spaxels that exceed it, and the background's ln(spread) that both are over."""
-    log, lesser_side = np.log(measured)
-    log, sky = _credible(log, lesser_side), sky & np.isfinite(log)
+def _spaxel_scale(measured: Floats, sky: NDArray[np.bool_], significance: float) -> Floats:
+    """Each spaxel's divisor, which is its significant excess over the spread of the sky."""
+    both_signs, one_sign = np.log(measured)
+    sky = sky & np.isfinite(both_signs)
     if not sky.any():
-        return np.ones_like(log), 0.0
-    level = np.median(log[sky])
-    log, lesser_side = log - level, lesser_side - level
-    limit = _CLIP * spread(log[sky])
-    smooth = smooth_map(
-        np.clip(np.minimum(log, lesser_side + limit / 2), -limit, limit), sky, _SMOOTHING * fwhm
-    )
-    scatter = spread((log - smooth)[sky])
-    model = significant(smooth, significance * scatter / (2 * _SMOOTHING))
-    excess = np.minimum(log, lesser_side + min(_ONE_SIDED_SLACK * scatter, _MOST_SLACK)) - model
-    scale = np.exp(model + significant(np.maximum(excess, 0), significance * scatter))
-    return scale.astype(np.float32), float(level)
+        return np.ones_like(both_signs)
+    level = np.median(both_signs[sky])
+    scatter = spread(both_signs[sky] - level)
+    noise = np.minimum(both_signs, one_sign + min(_ONE_SIGN_SIGMA * scatter, _MOST_RAISED))
+    return np.exp(significant(np.maximum(noise - level, 0), significance * scatter)).astype(np.float32)

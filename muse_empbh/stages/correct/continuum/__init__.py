@@ -1,5 +1,5 @@
-"""The continuum of each spaxel, as stiff as the data allow.
+"""The stage ``continuum`` fits and subtracts the smooth part of every spectrum.
 
-Fitting a continuum costs signal: a 150-channel median takes about 5 % from the signal-to-noise ratio of
-every faint line. So a flexible fit is kept only where it differs from a stiff one by more than noise.
+Its steps are these. `broad_light` takes out the sky and any scattered light. The rest is averaged in bins of
+channels, and each spaxel's bins are fitted by `long`, or by `short` if the cube has few channels.
 """

@@ -3,6 +3,7 @@
 A bin's weight is zero where it has no data, and negated where it is flagged as holding a line.
 """
 
+from collections.abc import Callable
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -12,28 +13,43 @@ from muse_empbh.jit import kernel, part, uint64
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages
 
-HALF = 4
-"""Bins on each side of a window's own. The median of nine withstands a line or a doublet in up to four."""
-OUTLIER = 3.5
-"""Standard deviations from the running median at which a bin holds a line. Noise does in 1 of 2,000."""
+HALF_WINDOW = 4
+"""A window reaches this many bins to each side. The median of nine withstands lines in up to four."""
+CLIP_SIGMA = 3.5
+"""A bin this many sigma from the running median holds a line. Noise gets that far in 1 bin of 2,000."""
 _STRIP = 256
-"""Spaxels handled at a time, so that their bins stay in the processor's cache."""
+"""This many spaxels are handled at a time, so that their bins stay in the processor's cache."""
+_PARTIAL_SUMS = 8
+"""A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
+
+
+def sum_over_bins(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources) -> Floats:
+    """The sum of ``term(b)`` over some bins."""
+
+    def subtotal(group: np.ndarray) -> Floats:
+        total = term(group[0])
+        for b in group[1:]:
+            release_pages()
+            total += term(b)
+        return total
+
+    return np.add.reduce(resources.map(subtotal, np.array_split(bins, min(len(bins), _PARTIAL_SUMS))))
 
 
 @kernel
 def running_median(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
     """The median of the valid bins around ``b``, by a sorting network, which vectorises."""
     values, weights, medians = mean.reshape(len(mean), -1), weight.reshape(len(mean), -1), out.reshape(-1)
-    work = np.empty((2 * HALF + 2, _STRIP), np.float32)
+    work = np.empty((2 * HALF_WINDOW + 2, _STRIP), np.float32)
     filler, infinite = work[-1], np.float32(np.inf)
     for begin in range(0, len(medians), _STRIP):
         count = uint64(min(_STRIP, len(medians) - begin))
         for i in range(count):
             filler[i] = infinite
         # Bins without data count as +∞ and -∞ in turn, which leaves the valid ones in the middle.
-        for j in range(2 * HALF + 1):
-            k = min(max(b + j - HALF, 0), len(mean) - 1)
-            value, known, inside = values[k, begin:], weights[k, begin:], k == b + j - HALF
+        for j in range(2 * HALF_WINDOW + 1):
+            k = min(max(b + j - HALF_WINDOW, 0), len(mean) - 1)
+            value, known, inside = values[k, begin:], weights[k, begin:], k == b + j - HALF_WINDOW
             for i in range(count):
                 own, other, valid = value[i], filler[i], inside & (known[i] != 0)
                 work[j, i] = own if valid else other
@@ -78,11 +94,11 @@ def _move_to_mean(mean: Floats, weight: Floats, b: int, out: Floats) -> None:
         level = out[y]
         for x in range(nx):
             offset[x], total[x] = 0, 0
-        for k in range(max(b - HALF, 0), min(b + HALF + 1, len(mean))):
+        for k in range(max(b - HALF_WINDOW, 0), min(b + HALF_WINDOW + 1, len(mean))):
             m, w = mean[k, y], weight[k, y]
             for x in range(nx):
                 d = m[x] - level[x]
-                used = w[x] if (w[x] > 0) & (d * d * w[x] < np.float32(OUTLIER**2)) else np.float32(0)
+                used = w[x] if (w[x] > 0) & (d * d * w[x] < np.float32(CLIP_SIGMA**2)) else np.float32(0)
                 offset[x] += used * d
                 total[x] += used
         for x in range(nx):

@@ -11,38 +11,38 @@ from scipy import ndimage
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.convolve import filter_plane
 from muse_empbh.stages._numerics.robust import significant, spread
-from muse_empbh.stages.correct.continuum.running import OUTLIER
+from muse_empbh.stages.correct.continuum.running import CLIP_SIGMA
 
 MOST_BINS = 32
-"""Bins of channels. They are narrow enough to find the gaps between lines, and few enough to hold."""
+"""The channels go into at most this many bins, which are narrow enough to find the gaps between lines."""
 _QUIET_SHARE = 0.25
-"""The share of the bins that is taken to be free of lines, at the least."""
-_ROUNDS = 3
-"""Fits, each through the bins that agreed with the last. The first guess is noisy."""
+"""At least this share of the bins is taken to be free of lines."""
+_CLIP_ITERATIONS = 3
+"""The line is fitted this often, each time through the bins that agreed with the last fit."""
 _SLOPE_GAIN = 2
-"""Factor by which a slope must bring the quiet bins closer to be the first guess. Fitted."""
+"""The first guess gets a slope if that brings the quiet bins this many times closer. Fitted."""
 _SLOPE_SIGNIFICANCE = 4
-"""Standard errors that a slope must reach, so that on empty sky only the level costs signal."""
+"""A slope must reach this many standard errors, so that on empty sky only the level costs signal."""
 
 
-def fit_short(mean: Floats, weight: Floats, taps: Floats) -> Floats:
-    """The continuum at each bin, from binned spectra (bins, ny, nx)."""
+def fit_short(mean: Floats, weight: Floats, fsf: Floats) -> Floats:
+    """The continuum at each bin, from binned spectra (bins, ny, nx). ``fsf`` smooths an image."""
     position = np.linspace(-1, 1, len(mean), dtype=np.float32)[:, None, None]
     valid, quiet_bins = weight > 0, max(2, round(_QUIET_SHARE * len(mean)))
-    smooth_weight = np.array([filter_plane(plane, taps) for plane in weight]) * valid
-    smooth = _ratio(np.array([filter_plane(plane, taps) for plane in mean * weight]), smooth_weight)
+    smooth_weight = np.array([filter_plane(plane, fsf) for plane in weight]) * valid
+    smooth = _ratio(np.array([filter_plane(plane, fsf) for plane in mean * weight]), smooth_weight)
 
     level = _first_guess(np.where(valid, smooth, np.nan), position, quiet_bins)
-    for _ in range(_ROUNDS):
+    for _ in range(_CLIP_ITERATIONS):
         contrast = np.abs(smooth - level) * np.sqrt(smooth_weight)
         spreads = [spread(plane[where]) for plane, where in zip(contrast, valid, strict=True) if where.any()]
         noise = float(np.quantile(spreads, _QUIET_SHARE))
         contrast[~valid] = np.inf
-        busy = ndimage.binary_dilation(valid & (contrast > OUTLIER * noise), np.ones((3, 1, 1)))
+        on_line = ndimage.binary_dilation(valid & (contrast > CLIP_SIGMA * noise), np.ones((3, 1, 1)))
         closest = contrast <= np.sort(contrast, axis=0)[min(quiet_bins, len(mean)) - 1]
-        quiet = valid & (~busy | closest)
+        quiet = valid & (~on_line | closest)
         level = _straight_line(smooth, smooth_weight * quiet, position, noise)
-    # An upper bound on the noise of one spaxel, since smoothing adds up the correlated part.
+    # The smoothed noise is an upper bound on that of one spaxel, since smoothing adds up the correlated part.
     return _straight_line(mean, weight * quiet, position, noise)
 
 
@@ -52,25 +52,25 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 
 def _first_guess(values: Floats, position: Floats, count: int) -> Floats:
     """A level, or a sloped line if ``count`` bins lie much closer to that."""
-    guess, best = _commonest(values, count)
+    guess, best = _commonest_level(values, count)
     best /= _SLOPE_GAIN
-    # The median slope between bins half the cube apart, which a line near an end does not move, and
-    # between bins at its two ends, which a line in the middle does not.
+    # Two slopes are tried. The median slope between bins half the cube apart ignores a line near an end,
+    # and that between bins at the two ends ignores a line in the middle.
     for apart in sorted({(len(values) + 1) // 2, len(values) - count // 2} - {0, len(values)}):
         steps = (values[apart:] - values[:-apart]) / (position[apart:] - position[:-apart])
         ramp = position * np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0).astype(np.float32)
-        level, width = _commonest(values - ramp, count)
+        level, width = _commonest_level(values - ramp, count)
         guess, best = np.where(width < best, level + ramp, guess), np.minimum(width, best)
     return guess
 
 
-def _commonest(values: Floats, count: int) -> tuple[Floats, Floats]:
+def _commonest_level(values: Floats, count: int) -> tuple[Floats, Floats]:
     """The middle and the width of the shortest interval that holds ``count`` of each spectrum's values."""
     ordered, count = np.sort(values, axis=0), min(count, len(values))
     low, high = ordered[: len(ordered) - count + 1], ordered[count - 1 :]
     length = np.nan_to_num(high - low, nan=np.inf, posinf=np.inf)
     shortest = (length == length.min(axis=0)) & np.isfinite(length)
-    # Of equal intervals the mean, since the first would favour one sign.
+    # Equally short intervals are averaged, since taking the first would favour one sign.
     middles = np.where(shortest, (low + high) / 2, np.float32(0)).sum(axis=0, dtype=np.float64)
     return (middles / np.maximum(shortest.sum(axis=0), 1)).astype(np.float32), length.min(axis=0)
 

@@ -1,1 +1,5 @@
-"""The noise as it is in the data: its level against STAT, its correlation between voxels, and its skew."""
+"""The stage ``noise`` measures the noise in the data, and brings the weights in line with it.
+
+`channels` compares the noise with STAT along the spectrum, and `spaxels` across the field, where it also
+measures the correlation between voxels. `skew` measures the asymmetry of photon noise.
+"""

@@ -1,4 +1,4 @@
-"""The loops over voxels of the nuisance model: into cells, onto patterns, and back."""
+"""The compiled passes that sum the voxels in cells, project them onto the patterns, and subtract those."""
 
 import numpy as np
 
@@ -6,14 +6,14 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, uint64
 
 CELL = 4
-"""Spaxels on a side: about the FSF, so that a line stands out in its cell and can be left out of the fit."""
+"""A cell has this many spaxels on a side, which is about the FSF, so that a line stands out in its cell."""
 _STRIP = 1024
-"""Spaxels handled at a time, so that their maps stay in the processor's cache."""
+"""This many spaxels are handled at a time, so that their maps stay in the processor's cache."""
 
 
 @kernel
 def sum_cells(flux: Floats, weight: Floats, sums: Floats) -> None:
-    """For each cell: the sums of flux over its error, of the inverse errors, and of the valid voxels."""
+    """Add up each cell's fluxes over their errors, its inverse errors, and its valid voxels."""
     nz, ny, nx = flux.shape
     across = -(-nx // CELL)
     strip = np.zeros((3, across * CELL), np.float32)
@@ -72,7 +72,7 @@ def add_projection(
 def subtract_model(flux: Floats, weight: Floats, zero: Floats, loadings: Floats, maps: Floats) -> None:
     """Subtract each channel's zero level, and its error times its row of ``loadings`` times ``maps``."""
     model, nothing = np.empty(_STRIP, np.float32), np.float32(0)
-    # Each channel's patterns, filled up with a factor of zero, since four are added at a time.
+    # Each channel's list of patterns is filled up with a factor of zero, since four are added at a time.
     used = np.zeros((len(flux), len(maps) + 4), np.intp)
     factors = np.zeros(used.shape, np.float32)
     for z in range(len(flux)):
@@ -82,7 +82,7 @@ def subtract_model(flux: Floats, weight: Floats, zero: Floats, loadings: Floats,
                 used[z, count], factors[z, count] = k, loadings[z, k]
                 count += 1
     fluxes, weights = flux.reshape(len(flux), -1), weight.reshape(len(flux), -1)
-    # Channels innermost, so that a strip of the maps is fetched from memory once for the whole block.
+    # The channels are innermost, so that a strip of the maps is fetched from memory once for the whole block.
     for begin in range(0, maps.shape[1], _STRIP):
         first, size = uint64(begin), uint64(min(_STRIP, maps.shape[1] - begin))
         for z in range(len(flux)):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,30 +10,36 @@ from pydantic import Field
 from scipy import ndimage
 
 from muse_empbh._blas import blas_threads
-from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.blocks import map_blocks, scan_channels
 from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.rows import runs_of
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import spatial_variance
-from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median
-from muse_empbh.stages.correct.nuisance.cells import CELL, add_projection, subtract_model
-from muse_empbh.stages.correct.nuisance.levels import measure_cells
-from muse_empbh.stages.correct.nuisance.patterns import OUTLIER, continuum_echo, fit_amplitudes, learn_spectra
-from muse_empbh.stages.correct.nuisance.scattered import take_out_scattered_light
+from muse_empbh.stages._numerics.robust import evenly
+from muse_empbh.stages.correct.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
+from muse_empbh.stages.correct.nuisance.patterns import (
+    CLIP_SIGMA,
+    channel_scatter,
+    continuum_bias,
+    fit_amplitudes,
+    learn_spectra,
+)
 from muse_empbh.stages.correct.nuisance.spikes import spike_remover
+from muse_empbh.stages.correct.nuisance.zero_level import zero_level
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, Nuisance, Summary
 
 _SKY_MARGIN = 2
-"""Channels beside a sky line that count as sky: a shift or a broadening leaves its residual on the flanks."""
+"""This many channels beside a sky line count as part of it, since a shift leaves a residual on its flanks."""
 _STRONG_SKY = 2.5
-"""Noise over that between sky lines, from which a sky line's residual may be what fills a channel. Fitted."""
-_GROUPS = 4
-"""Partial sums. Their number is fixed, so that they add up in one order whatever the number of threads."""
+"""A sky line with this many times the noise between the sky lines may itself fill a channel. Fitted."""
+_PARTIAL_SUMS = 4
+"""A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
 _SAMPLED_CELLS = 1000
-"""Cells that give a channel's zero level or scatter, to 4 % of one cell's noise."""
+"""This many cells give a channel's zero level or its scatter, to 4 % of one cell's noise."""
 _SKY_COVER = 0.75
-"""Share of a cell's spaxels that must be background for it to count as sky. Fitted."""
+"""A cell counts as sky if this share of its spaxels is background. Fitted."""
 
 
 class NuisanceParameters(Parameters):
@@ -90,44 +97,38 @@ def model_nuisance(
     """
     nz, ny, nx = cube.shape
     despike = spike_remover(cube, params.spike_threshold or np.inf)
-    despiked = cube.then(despike)
-    is_sky = ndimage.binary_dilation(noise.sky_level > params.sky_level, iterations=_SKY_MARGIN)
-    if noise.uneven is not None:  # a nebula has many lines, which would be learnt as a pattern of the sky
-        weak = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1) < _STRONG_SKY
-        is_sky &= ~(ndimage.binary_dilation(noise.uneven, iterations=_SKY_MARGIN) & weak)
-    channels = np.flatnonzero(is_sky & np.isfinite(noise.spectrum) & (params.components > 0))
-    row_of = np.full(nz, -1)
-    row_of[channels] = np.arange(len(channels))
-
-    padded = np.pad(background.mask, ((0, -ny % CELL), (0, -nx % CELL)))
-    coverage = padded.reshape(-1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(1, 3)).ravel()
-    sky_cells = np.flatnonzero(coverage >= _SKY_COVER * coverage.max())
-    cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
+    despiked, has_data = cube.then(despike), np.isfinite(noise.spectrum)
+    on_sky_line = np.zeros(nz, bool)
+    if params.components:
+        on_sky_line = ndimage.binary_dilation(noise.sky_level > params.sky_level, iterations=_SKY_MARGIN)
+    channels, sky_cells = np.flatnonzero(on_sky_line & has_data), _sky_cells(background.mask)
     sample = evenly(sky_cells, _SAMPLED_CELLS)
-    measured = measure_cells(despiked, sample, row_of, cell_noise, params.zero_level, resources)
-    scattered = None
-    if isinstance(light := background.scattered_light, np.ndarray) and params.zero_level:
-        scattered = take_out_scattered_light(light, noise, measured, sample, row_of, cell_noise)
-        despiked = despiked.then(functools.partial(_subtract, np.zeros(nz, np.float32), *scattered))
-    zero, cells, sampled = measured[:3]
+    cell_noise = math.sqrt(spatial_variance(np.ones(CELL), noise.correlation))
+    cells = _measure_cells(despiked, sample, channels, cell_noise, params.zero_level, resources)
+
+    # A nebula that fills the field has many lines, which would be learnt as a pattern of the sky.
+    weak = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1) < _STRONG_SKY
+    kept = np.flatnonzero(~(ndimage.binary_dilation(cells.nebular, iterations=_SKY_MARGIN) & weak)[channels])
+    for new, old in enumerate(kept):  # in place, since a mosaic's cells take much memory
+        cells.on_sky_lines[new] = cells.on_sky_lines[old]
+    channels, cells = channels[kept], cells._replace(on_sky_lines=cells.on_sky_lines[: len(kept)])
 
     # The model of a channel, in units of its noise, is its row of ``loadings`` times ``maps``.
     loadings, maps = np.zeros((nz, 0), np.float32), np.zeros((0, ny * nx), np.float32)
     with blas_threads(1):  # a threaded product adds up in another order
-        spectra = learn_spectra(cells, sky_cells, channels, params.components, resources)
+        spectra = learn_spectra(cells.on_sky_lines, sky_cells, channels, params.components, resources)
         if len(spectra):
-            amplitudes = fit_amplitudes(cells, spectra, resources)
-            maps = _project(despiked, zero, channels, spectra, cells, amplitudes, cell_noise, resources)
-            between = (row_of < 0) & np.isfinite(noise.spectrum)
-            stretches, mixtures = continuum_echo(sampled, amplitudes[:, sample], between)
+            amplitudes = fit_amplitudes(cells.on_sky_lines, spectra, resources)
+            maps = _pattern_maps(despiked, cells, channels, spectra, amplitudes, cell_noise, resources)
+            between = has_data & ~on_sky_line
+            stretches, mixtures = continuum_bias(cells.sampled, amplitudes[:, sample], between)
             loadings = np.hstack([np.zeros((nz, len(spectra)), np.float32), stretches])
             loadings[channels, : len(spectra)] = spectra.T
             maps = np.vstack([maps, mixtures @ maps])
-    if scattered:
-        loadings, maps = np.hstack([loadings, scattered[0]]), np.vstack([maps, scattered[1]])
+    zero = cells.zero
 
     def remove(start: int, flux: Floats, weight: Floats) -> None:
-        _subtract(zero, loadings, maps, start, flux, weight)
+        subtract_model(flux, weight, zero[start:], loadings[start:], maps)
         despike(start, flux, weight)
 
     summary: Summary = {
@@ -139,43 +140,89 @@ def model_nuisance(
     return Nuisance(remove, summary, patterns, loadings[:, : len(spectra)], zero != 0)
 
 
-def _subtract(zero: Floats, loadings: Floats, maps: Floats, start: int, flux: Floats, weight: Floats) -> None:
-    subtract_model(flux, weight, zero[start:], loadings[start:], maps)
+class _Cells(NamedTuple):
+    """The flux in the cells, less each channel's zero level and over its noise. It is zero without data."""
+
+    zero: Floats
+    on_sky_lines: Floats
+    """Every cell, in the channels that hold sky lines."""
+    sampled: Floats
+    """A sample of the sky's cells, in every channel."""
+    nebular: NDArray[np.bool_]
+    """Whether uneven flux of one sign fills the sky in each channel."""
 
 
-def _project(
+def _sky_cells(background: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The flat indices of the cells that lie mostly in the background."""
+    ny, nx = background.shape
+    padded = np.pad(background, ((0, -ny % CELL), (0, -nx % CELL)))
+    coverage = padded.reshape(-1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(1, 3))
+    return np.flatnonzero(coverage >= _SKY_COVER * coverage.max())
+
+
+def _measure_cells(
     cube: Cube,
-    zero: Floats,
+    sample: NDArray[np.intp],
+    channels: NDArray[np.intp],
+    cell_noise: float,
+    find_zero: bool,
+    resources: Resources,
+) -> _Cells:
+    """Sum the cube in cells, in one pass. ``channels`` lists those with sky lines."""
+    nz, ny, nx = cube.shape
+    count = math.ceil(ny / CELL) * math.ceil(nx / CELL)
+    shapes = nz, (len(channels), count), (nz, len(sample))
+    zero, on_sky_lines, sampled = (np.zeros(shape, np.float32) for shape in shapes)
+    cells = _Cells(zero, on_sky_lines, sampled, np.zeros(nz, bool))
+
+    def measure(start: int, flux: Floats, weight: Floats) -> None:
+        block, sums = slice(start, start + len(flux)), np.zeros((len(flux), 3, count), np.float32)
+        sum_cells(flux, weight, sums)
+        value, inverse_error, voxels = sums.swapaxes(0, 1)
+        noise = np.float32(cell_noise) * np.sqrt(np.maximum(voxels, 1))
+        total = np.where(voxels[:, sample] > 0, inverse_error[:, sample], np.float32(np.nan))
+        level, cells.nebular[block] = zero_level(value[:, sample] / total, noise[:, sample] / total)
+        if find_zero:
+            cells.zero[block] = level
+        levelled = (value - cells.zero[block, None] * inverse_error) / noise
+        rows = slice(*np.searchsorted(channels, [block.start, block.stop]))
+        cells.on_sky_lines[rows], cells.sampled[block] = levelled[channels[rows] - start], levelled[:, sample]
+
+    map_blocks(cube, measure, resources)
+    return cells
+
+
+def _pattern_maps(
+    cube: Cube,
+    cells: _Cells,
     channels: NDArray[np.intp],
     spectra: Floats,
-    cells: Floats,
     amplitudes: Floats,
     cell_noise: float,
     resources: Resources,
 ) -> Floats:
     """Each spectrum's amplitude in each spaxel. In a cell that holds a line, the cell's fit stands in."""
-    _, ny, nx = cube.shape
-    one_thread = Resources(threads=1)
+    nz, ny, nx = cube.shape
 
     def project(group: NDArray[np.intp]) -> Floats:
         maps = np.zeros((len(spectra), ny * nx), np.float32)
 
         def add(z: int, flux: Floats, weight: Floats) -> None:
-            rows = slice(first := np.searchsorted(channels, z), first + len(flux))
+            first = np.searchsorted(channels, z)
+            rows = slice(first, first + len(flux))
             loadings = np.ascontiguousarray(spectra[:, rows].T)
-            # Row by row: the rounding of a matrix product depends on its shape.
+            # This goes row by row, since the rounding of a matrix product depends on its shape.
             model = np.array([loading @ amplitudes for loading in loadings])
-            residual = np.abs(cells[rows] - model)
-            sample = residual[:, :: 1 + residual.shape[1] // _SAMPLED_CELLS]
-            scatter = SIGMA_PER_MAD * row_median(sample.copy())
-            outlier = residual > OUTLIER * np.maximum(scatter, 1)[:, None]
+            residual = np.abs(cells.on_sky_lines[rows] - model)
+            scatter = channel_scatter(residual[:, :: 1 + residual.shape[1] // _SAMPLED_CELLS])
             model *= cell_noise / CELL
-            add_projection(flux, weight, zero[z:], outlier, model, loadings, maps)
+            add_projection(
+                flux, weight, cells.zero[z:], residual > CLIP_SIGMA * scatter, model, loadings, maps
+            )
 
-        runs = np.split(group, np.flatnonzero(np.diff(group) > 1) + 1)
-        blocks = [block for run in runs for block in channel_ranges(cube, resources, run[0], run[-1] + 1)]
-        map_blocks(cube, add, one_thread, blocks)
+        for start, stop in runs_of(np.isin(np.arange(nz), group)).tolist():
+            scan_channels(cube, add, resources, start, stop)
         return maps
 
-    groups = np.array_split(channels, min(_GROUPS, len(channels)))
+    groups = np.array_split(channels, min(_PARTIAL_SUMS, len(channels)))
     return functools.reduce(np.add, resources.map(project, groups))

@@ -15,13 +15,13 @@ from muse_empbh.resources import Resources
 from muse_empbh.scratch import scratch_array
 from muse_empbh.stages._numerics.robust import reciprocal, running_quantile
 from muse_empbh.stages.correct.stars.model import (
-    BIN,
-    CORE,
+    BIN_CHANNELS,
+    CORE_WIDTHS,
     around,
+    fit_images,
+    fit_spectrum,
     fsf_at,
     relative,
-    with_spectrum,
-    without_spectrum,
 )
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Stars
@@ -29,15 +29,15 @@ from muse_empbh.stages.products import Stars
 Array = NDArray[np.float64]
 
 _MOST_STARS = 100
-"""The brightest that are taken out. Each adds to the time of every later pass."""
+"""Only this many of the brightest stars are taken out, since each adds to the time of every later pass."""
 _NARROW_CHANNELS = 15
-"""Channels in the running median above which a feature is narrow."""
-_RESOLVED, _STARBURST = 1.08, 2.0
-"""An object this much wider than the FSF, with a narrow line this many times its continuum and noise, is a
-galaxy."""
-_DOUBT = (0.1, 1.5)
-"""Shares of a star's light, and of its narrow features, that count as noise. A residual is far smaller, but
-the same over some hundred voxels; and a compact galaxy's lines do not follow its stars. Fitted."""
+"""A feature is narrow if it stands above the running median of this many channels."""
+_GALAXY_SIZE, _GALAXY_LINE = 1.08, 2.0
+"""An object is a galaxy if it is this much wider than the FSF, and has a narrow line that is this many times
+its continuum plus the noise."""
+_LIGHT_AS_NOISE, _LINES_AS_NOISE = 0.1, 1.5
+"""These multiples of a star's light and of its narrow features count as noise. Its residual is far smaller,
+but is the same over some hundred voxels, and a compact galaxy's lines do not follow its stars. Fitted."""
 
 
 class StarsParameters(Parameters):
@@ -76,7 +76,7 @@ def subtract_stars(
     {'stars': 1}
     """
     nz = cube.shape[0]
-    edges = np.linspace(0, nz, max(round(nz / BIN), 1) + 1).astype(int)
+    edges = np.linspace(0, nz, max(round(nz / BIN_CHANNELS), 1) + 1).astype(int)
     mean, weight = _bin_channels(cube, edges, resources)
     total, signal = np.zeros((2, *cube.shape[1:]))
     for values, weights in zip(mean, weight, strict=True):
@@ -84,26 +84,24 @@ def subtract_stars(
         signal += values * weights
     white, noise = signal * reciprocal(total), np.sqrt(nz * reciprocal(total))
 
-    stars, doubts = [], []
+    stars, errors = [], []
     image = np.zeros(cube.shape[1:], np.float32)
     sizes = _point_sources(cube, white, noise, params)
-    cores = [around(cube, peak, math.ceil(CORE * fsf_at(cube, *peak)[0])) for peak in sizes]
+    cores = [around(cube, peak, math.ceil(CORE_WIDTHS * fsf_at(cube, *peak)[0])) for peak in sizes]
     for ((y, x), size), core, flux in zip(sizes.items(), cores, _read(cube, cores, resources), strict=True):
-        star = without_spectrum(
-            cube, mean, weight, edges, (y, x), list(sizes), abs(white[y, x]) / noise[y, x]
-        )
+        star = fit_images(cube, mean, weight, edges, (y, x), list(sizes), abs(white[y, x]) / noise[y, x])
         if star is None:
             continue
-        star = with_spectrum(star, core, flux)
+        star = fit_spectrum(star, core, flux)
         narrow = star.spectrum - running_quantile(star.spectrum.astype(float), _NARROW_CHANNELS)
-        if size > _RESOLVED and np.abs(narrow).max() > _STARBURST * (abs(white[y, x]) + noise[y, x]):
+        if size > _GALAXY_SIZE and np.abs(narrow).max() > _GALAXY_LINE * (abs(white[y, x]) + noise[y, x]):
             continue
         # A neighbour's image must not hold this one's wings.
         for b, (first, last) in enumerate(pairwise(edges)):
             light = star.light((first + last) // 2, star.spectrum[first:last].mean(keepdims=True))[0]
             mean[b, *star.window] -= light * (weight[b, *star.window] > 0)
         stars.append(star)
-        doubts.append(np.hypot(_DOUBT[0] * star.spectrum, _DOUBT[1] * narrow).astype(np.float32))
+        errors.append(np.hypot(_LIGHT_AS_NOISE * star.spectrum, _LINES_AS_NOISE * narrow).astype(np.float32))
         image[star.window] += star.images.mean(axis=0) * star.spectrum.mean()
 
     def subtract(start: int, flux: Floats, weight: Floats) -> None:
@@ -113,10 +111,10 @@ def subtract_stars(
 
     def trusted(start: int, spaxels: tuple[slice, slice], weight: Floats) -> Floats:
         weight = weight.copy()
-        for star, doubt in zip(stars, doubts, strict=True):
+        for star, error in zip(stars, errors, strict=True):
             part = star.within(spaxels)
             own = weight[:, *relative(part.window, spaxels)]
-            own /= 1 + own * part.light(start, doubt[start : start + len(weight)]) ** 2
+            own /= 1 + own * part.light(start, error[start : start + len(weight)]) ** 2
         return weight
 
     return Stars(subtract, {"stars": len(stars)}, trusted, image)
@@ -160,7 +158,7 @@ def _point_sources(
     """The bright, narrow peaks of either sign, brightest first, with their FWHM over the FSF's."""
     size = np.abs(white)
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale
-    tops = size == ndimage.maximum_filter(size, 2 * math.ceil(CORE * fsf) + 1)
+    tops = size == ndimage.maximum_filter(size, 2 * math.ceil(CORE_WIDTHS * fsf) + 1)
     peaks = np.argwhere(tops & (size > params.brightness * noise) & (noise > 0))
     found = {}
     for y, x in peaks[np.argsort(-size[*peaks.T], kind="stable")].tolist():
@@ -169,7 +167,7 @@ def _point_sources(
         near, (dy, dx) = white[window] / white[y, x], np.indices(white[window].shape)
         core = np.maximum(near - 0.5, 0)
         radius = np.hypot(dy - np.average(dy, weights=core), dx - np.average(dx, weights=core))
-        # The width of the Gaussian through each spaxel on the flanks. Their median ignores a neighbour.
+        # Each spaxel on the flanks gives the width of a Gaussian, and their median ignores a neighbour.
         flank = (noise[window] > 0) & (radius > fwhm / 3) & (radius < 0.7 * fwhm)
         widths = 2 * radius[flank] / np.sqrt(-np.log2(np.clip(near[flank], 1e-3, 0.999)))
         if len(widths) and fwhm / 2 < np.median(widths) <= params.size * fwhm:

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from muse_empbh.stages.products import Peaks
 
 Counts = NDArray[np.int64]
-"""(..., signs, classes)."""
+"""Numbers of peaks. The last two axes are the sign and the class of score."""
 Box = NDArray[np.intp]
 """(..., 2, axes): the first index and one past the last, along z or along y and x."""
 
 _CHUNK = 1 << 18
-"""Peaks counted at a time, so that the temporary arrays add nothing to the peak memory."""
+"""This many peaks are counted at a time, so that the temporary arrays add nothing to the peak memory."""
 _SMALLEST = {1: 4, 2: 8}
-"""Channels, or spaxels on a side, in the smallest box: about a sky line, or twice the FSF."""
+"""The smallest box has this many channels, about a sky line, or spaxels on a side, about twice the FSF."""
 
 
 class PeakCounts:
@@ -39,15 +39,15 @@ class PeakCounts:
         self.total: Counts = self._channels.sum(axis=-1)
 
     def in_channels(self, chosen: NDArray[np.bool_]) -> Counts:
-        """In the channels where ``chosen`` is true."""
+        """The counts in the channels where ``chosen`` is true."""
         return self._channels.sum(axis=-1, where=chosen)
 
     def in_spaxels(self, chosen: NDArray[np.bool_]) -> Counts:
-        """In the spaxels where ``chosen`` is true."""
+        """The counts in the spaxels where ``chosen`` is true."""
         return self._spaxels.sum(axis=(-2, -1), where=chosen)
 
     def in_boxes(self, boxes: Box) -> Counts:
-        """In each range of channels, or each rectangle of spaxels."""
+        """The counts in each range of channels or rectangle of spaxels, from a summed-area table."""
         axes = boxes.shape[-1]
         histogram = self._channels if axes == 1 else self._spaxels
         counts = np.zeros((len(boxes), *self.total.shape), np.int64)

@@ -2,40 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
-from numpy.typing import NDArray
 from pydantic import Field
-from scipy.special import ndtr, ndtri
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.null.symmetry.mismatch import class_edges, judge
 from muse_empbh.stages.null.symmetry.regions import Box, Counts, PeakCounts, sliding_boxes, tiling
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Extrema, Noise, Summary
 
-_BAND = (0.1, 0.005)
-"""The shares of the null sample above the band's two ends: scores of about 3 and 4 for the default filter."""
-_BAND_CENTRE = 1.7
-"""Standard deviations: the mean of a normal law within those shares. A skew's shift grows from there."""
-_ABOVE_THRESHOLD = 20
-"""About as many null scores lie above the threshold of a run that finds a hundred lines."""
-_SHIFTS = np.linspace(-4, 4, 401)
-"""Standard deviations: the grid of shifts on which an excess is interpolated."""
 _SKY_LINE = 1.2
-"""Noise over that between sky lines, from which a channel lies on one."""
-_CROWDED = 1.15
-"""Maxima in the band over those expected, from which a part's strong maxima are doubted too. Fitted."""
-_CAUTION = 2
-"""Standard errors taken off an excess before its harm is judged, so that chance raises no warning."""
+"""A channel lies on a sky line if its noise is this many times that between the sky lines."""
 _SPECTRAL_TILES, _FEWEST_CHANNELS = 8, 100
-"""The most ranges of wavelength that always get a row, and their least length. They only shape the table."""
+"""The table always lists up to this many ranges of wavelength, each with at least this many channels."""
 _SPATIAL_TILES, _FEWEST_SPAXELS = 3, 20
-"""The same along each side of the field."""
+"""It likewise lists up to this many parts along each side of the field, each this many spaxels wide."""
 _MOST_NAMED = 3
-"""Failing places that the table adds and the warning names. More would bury the worst."""
+"""The table adds and the warning names up to this many failing places. More would bury the worst."""
 _COLUMNS = {
     "GROUP": (str, "all, wavelength, depth or region"),
     "WHERE": (str, "The part of the cube"),
@@ -107,13 +93,11 @@ def check_symmetry(
     """
     table = Table(names=list(_COLUMNS), dtype=[kind for kind, _ in _COLUMNS.values()])
     summary: Summary = {}
-    if n := len(extrema.minima):
-        ranks = [int(share * n) for share in _BAND]
-        where = [n - max(rank, 1) for rank in (*ranks, min(_ABOVE_THRESHOLD, ranks[1]))]
-        edges = np.partition(extrema.minima.score, where)[where]
+    if len(extrema.minima):
+        edges = class_edges(extrema.minima.score)
         counts = PeakCounts((extrema.maxima, extrema.minima), edges, cube.shape)
         groups, places, parts = zip(*_compare(counts, cube, background, noise, params), strict=True)
-        found, *measures, passed = _mismatch(np.array(parts), counts.total, params)
+        found, *measures, passed = judge(np.array(parts), counts.total, params.tolerance, params.significance)
         table = Table(
             [groups, places, found.astype(int), *np.round(measures, 2), passed], names=list(_COLUMNS)
         )
@@ -128,58 +112,6 @@ def check_symmetry(
     return Symmetry(table, agree, {"passed": agree, **summary}, () if agree else (_warning(table),))
 
 
-class _Mismatch(NamedTuple):
-    """One value for each part."""
-
-    found: NDArray[np.float64]
-    expected: NDArray[np.float64]
-    significance: NDArray[np.float64]
-    inflation: NDArray[np.float64]
-    inflation_low: NDArray[np.float64]
-    passed: NDArray[np.bool_]
-
-
-def _mismatch(parts: Counts, total: Counts, params: SymmetryParameters) -> _Mismatch:
-    """Judge parts whose peaks are counted below the band, in it, above it, and above the threshold."""
-    (x_below, x_band, _, x_top), (y_below, y_band, _, y_top) = np.moveaxis(parts, 0, -1).astype(np.float64)
-    m, n = np.maximum(total[:, :2].sum(axis=1), 1)
-    null = total[1] + 0.5  # so that no class is empty
-    tested, ratio = np.maximum(x_below + x_band, 1e-9), m / n
-
-    # A part's own minima answer for as many maxima as they stand for in the test; the whole null sample
-    # answers for the rest. So noise that is high for both signs is no excess, unless Y under-samples it.
-    rest = (tested - ratio * (y_below + y_band)) / n
-    expected = np.maximum(ratio * y_band + rest * null[1], 0)
-    own = np.maximum(y_band, (y_below + y_band) * null[1] / n)
-    error = np.sqrt(x_band + (ratio + rest) ** 2 * own + rest**2 * np.maximum(null[1] - own, 0) + 1)
-
-    # Y is mapped onto a normal law, which is then shifted. Both shares are of the peaks below the band's top.
-    edges = ndtri(np.cumsum(null[:3]) / null.sum())
-    under = ndtr(edges[:, None] - _SHIFTS)
-    band_share, top_share = 1 - under[0] / under[1], (1 - under[2]) / under[1]
-    # An excess over most of the cube is no offset, which would have been taken out, but a skew. That grows.
-    skewed_share = ndtr(_SHIFTS * max(edges[2] / _BAND_CENTRE, 1) - edges[2]) / under[1]
-
-    def above_threshold(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
-        shifted, skewed = (np.interp(in_band / tested, band_share, top) for top in (top_share, skewed_share))
-        return tested * np.where(tested < m / 2, shifted, skewed)
-
-    def inflation(in_band: NDArray[np.float64]) -> NDArray[np.float64]:
-        # There cannot be more false maxima above the threshold than there are maxima.
-        most = np.maximum(x_top - ratio * y_top - rest * null[3], 0)
-        excess = np.minimum(above_threshold(in_band) - above_threshold(expected), most)
-        # A shift understates a heavy tail. Where the band is well in excess, the strong maxima that the part
-        # holds beyond the rate of the rest of the cube are taken for more of the same.
-        elsewhere = (total[0, 3] - x_top) / np.maximum(m - tested, 1)
-        crowded = (in_band > _CROWDED * expected) & (tested < m / 2)
-        excess = np.where(crowded, np.maximum(excess, np.minimum(x_top - elsewhere * tested, most)), excess)
-        return np.maximum(1 + excess / (ratio * null[3]), 0)
-
-    significance, low = (x_band - expected) / error, inflation(x_band - _CAUTION * error)
-    passed = (low <= params.tolerance) | (significance <= params.significance)
-    return _Mismatch(x_band, expected, significance, inflation(x_band), low, passed)
-
-
 def _compare(
     counts: PeakCounts, cube: Cube, background: Background, noise: Noise | None, params: SymmetryParameters
 ) -> Iterator[tuple[str, str, Counts]]:
@@ -188,13 +120,14 @@ def _compare(
     def boxes(group: str, lengths: tuple[int, ...], listed: list[Box]) -> Iterator[tuple[str, str, Counts]]:
         """The listed boxes, then the clearest failures among boxes of every size and place."""
         searched = sliding_boxes(lengths)
-        judged = _mismatch(counts.in_boxes(searched), counts.total, params)
+        judged = judge(counts.in_boxes(searched), counts.total, params.tolerance, params.significance)
         failing = searched[~judged.passed][np.argsort(-judged.significance[~judged.passed], kind="stable")]
         for _ in range(_MOST_NAMED):
             if len(failing):
                 worst = failing[0]
                 if not any(np.array_equal(worst, box) for box in listed):
                     listed.append(worst)
+                # The boxes that overlap the worst one show the same fault.
                 failing = failing[((failing[:, 0] >= worst[1]) | (failing[:, 1] <= worst[0])).any(axis=1)]
         for box, part in zip(listed, counts.in_boxes(np.array(listed)), strict=True):
             yield group, _describe(box, cube), part

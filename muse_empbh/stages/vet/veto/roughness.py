@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.model import Floats
 from muse_empbh.scratch import release_pages
 from muse_empbh.stages.products import Continuum, Noise
-from muse_empbh.stages.vet.veto.diffuse import compact_share
 from muse_empbh.stages.vet.veto.probes import Probes, Sums
 from muse_empbh.stages.vet.veto.suspects import Suspects
 
@@ -56,7 +55,6 @@ class Roughness:
     def __init__(
         self,
         peaks: Suspects,
-        cube: Cube,
         continuum: Continuum,
         noise: Noise | None,
         share: float,
@@ -75,7 +73,7 @@ class Roughness:
         self.hosted = np.flatnonzero(share * np.abs(level) * _expected_response(peaks, noise) > _NEGLIGIBLE)
         self._peaks, self._divisor, self._share = peaks[self.hosted], divisor[self.hosted], share
         self._level, self._rises = np.abs(level[self.hosted]), rises[self.hosted]
-        self._floor = _LEAST * self._level * compact_share(cube, continuum)[self._peaks.y, self._peaks.x]
+        self._floor = _LEAST * self._level
 
         # A compact line on a larger host stands out under a template made orthogonal to the host's image.
         own, in_box = own[rough], box.signal[:, 0, _KNOTS]

@@ -175,9 +175,7 @@ class _Examiner:
         wings = Wings(peaks, ~repeats(peaks, np.ones(len(peaks), bool), *merging) & params.wings)
         probes, roughness = [own, sharpness.stamps, wings.paths], None
         if self.continuum:
-            roughness = Roughness(
-                peaks, self.cube, self.continuum, self.noise, params.roughness, divisor, on_sky
-            )
+            roughness = Roughness(peaks, self.continuum, self.noise, params.roughness, divisor, on_sky)
             probes += roughness.probes
         gather(self.cube, probes, self.resources)
 
