@@ -9,6 +9,8 @@ from muse_empbh.simulate import match, match_nebulae, match_sources
 ALPHA, STRICT_ALPHA = 0.2, 0.05
 _MEASURABLE_SNR = 8
 """Fainter lines are left out of the flux bias, since only those that noise raised are detected."""
+_FEWEST_FLUXES = 3
+"""A field needs this many such lines, so that their median ignores one that fell on a brighter line."""
 _SAME_PLACE, _SAME_REDSHIFT = 4, 0.002
 """Spaxels from a galaxy, and the largest error of its redshift over 1 + z."""
 _LARGE_GALAXY = 0.45
@@ -100,4 +102,4 @@ def _flux_bias(rows, matched, truth):
     true = truth[matched.line[first]]
     ratios = (rows["FLUX"].value[first] / true["FLUX"].value)[true["SNR"] >= _MEASURABLE_SNR]
     ratios = ratios[np.isfinite(ratios)]
-    return float(np.median(ratios)) - 1 if len(ratios) else np.nan
+    return float(np.median(ratios)) - 1 if len(ratios) >= _FEWEST_FLUXES else np.nan

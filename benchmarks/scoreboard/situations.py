@@ -170,6 +170,7 @@ SITUATIONS = {
     "scattered light": _reduced(scattered_light=500),
     "bright scattered light": _reduced(scattered_light=2000),
     "steep halo": _troubled(troubles.steep_halo),
+    "halo of a cool star": _troubled(troubles.halo_of_a_cool_star),
     "large galaxy": _troubled(troubles.large_galaxy),
     "starburst": _troubled(troubles.starburst, "galaxies", around=8300),
     "foreground nebula": _troubled(troubles.foreground_nebula, "galaxies", around=6700),

@@ -137,6 +137,16 @@ def steep_halo(field):
     field.add(2000 * (field.wavelength / 7000) ** -2, image)
 
 
+def halo_of_a_cool_star(field):
+    """The halo of a star outside the field has that star's absorption lines and molecular bands."""
+    spectrum = np.ones(len(field.flux))
+    for centre in field.rng.choice(field.wavelength, len(spectrum) // 100):
+        spectrum *= 1 - field.rng.uniform(0.05, 0.3) * field.profile(centre, 5)
+    for head in field.rng.choice(field.wavelength, len(spectrum) // 300):
+        spectrum *= 1 - 0.3 * (field.wavelength > head) * field.profile(head, 150)
+    field.add(20 * spectrum, (np.hypot(field.x - field.random_place()[0], field.y + 40) / 60) ** -2)
+
+
 def large_galaxy(field):
     """A galaxy with absorption lines covers most of the field."""
     (x, y), side = field.random_place(margin=12), field.flux.shape[1]

@@ -27,7 +27,8 @@ def test_the_expected_error_is_the_scatter_of_empbh():
     assert expected_error([100], 0.2) == pytest.approx(np.std(shares), rel=0.11)
 
 
-def test_a_catalogue_is_judged_row_by_row():
+def test_a_catalogue_is_judged_row_by_row(monkeypatch):
+    monkeypatch.setattr("benchmarks.scoreboard.judging._FEWEST_FLUXES", 1)
     names = ("X_PIX", "Y_PIX", "Z_PIX", "FLUX")
     true = Table(
         rows=[(10, 10, 100, 50, 20, 1), (10, 10, 400, 9, 5, 1), (40, 9, 70, 9, 5, 0)],

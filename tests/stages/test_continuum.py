@@ -128,6 +128,16 @@ def test_scattered_light_is_subtracted_to_the_ends_of_the_cube_and_draws_no_obje
         assert np.abs(half.mean(axis=(1, 2))).max() * np.sqrt(half[0].size) < 4.5
 
 
+def test_a_halos_absorption_line_goes_with_it_and_a_bright_emitter_on_it_stays(scene):
+    field = scene((600, 48, 48))
+    field.flux += 30 * (np.hypot(field.y - 20, field.x + 50) / 80) ** -1.5 * (1 - 0.3 * field.profile(200))
+    line = field.add_line(400, 10, 6, 1000)
+    left = estimate_continuum(field.cube()).apply(field.cube()).read()[0] - line
+    assert abs(left[200, :, :24].mean()) < 0.1  # three standard errors, where the line is 9 deep
+    # Only the emitter's wings under the clipping limit may enter the fit, and they hold 6 % of its flux.
+    assert abs(left[400, :, :24].mean()) < 0.1 * line[400, :, :24].mean()
+
+
 def test_a_galaxy_that_fills_the_field_is_no_broad_light(scene):
     field = scene((300, 48, 48))
     field.flux += 100 * field.image(22, 26, 35)

@@ -17,7 +17,14 @@ from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import typical_profile
-from muse_empbh.stages._numerics.robust import evenly, reciprocal, row_median, running_quantile, spread
+from muse_empbh.stages._numerics.robust import (
+    SIGMA_PER_MAD,
+    evenly,
+    reciprocal,
+    row_median,
+    running_quantile,
+    spread,
+)
 
 Image = NDArray[np.float64]
 
@@ -33,6 +40,8 @@ _LEAST_GAIN = 8
 """A level or a polynomial is accepted if it divides the smoothed image's scatter by this much. Fitted."""
 _CLIP_ITERATIONS, _CLIP_SIGMA = 6, 3
 """The polynomial is fitted this often, each time without the spaxels this many sigma from the last fit."""
+_REFITS = 2
+"""Each channel's amplitude is corrected this often, without the spaxels that are that many sigma off."""
 _EDGE_SPAXELS = 3
 """Scattered light is brightest within this many spaxels of the field's edge."""
 _SKY_LINE_VARIANCE, _BETWEEN_SKY_LINES = 1.15, 0.2
@@ -56,33 +65,46 @@ class BroadLight:
             block.reshape(len(block), -1).take(self.spaxels, axis=1) for block in (flux, weight)
         )
         values[weights == 0] = weights[weights == 0] = np.nan
-        image, amplitude = self.image[self.spaxels], np.zeros(len(flux))
-        if image.any():
-            valid = np.isfinite(values)
-            centred = (image - ((image * valid).sum(axis=1) * reciprocal(valid.sum(axis=1)))[:, None]) * valid
-            amplitude = np.nansum(values * centred, axis=1) * reciprocal((centred**2).sum(axis=1))
-        level = row_median(values - (amplitude[:, None] * image).astype(np.float32))
-        amplitude[np.isnan(level)] = np.nan
+        image = self.image[self.spaxels]
+        amplitude = _fit_amplitude(values, image) if image.any() else np.zeros(len(flux), np.float32)
+        level = row_median(values - amplitude[:, None] * image)
         self.measured[:, start : start + len(flux)] = level, amplitude, 1 / row_median(weights)
         terms = np.nan_to_num(np.column_stack([level, amplitude])).astype(np.float32)
         _subtract(flux, np.array([[0, len(self.image)]]), terms, self.image)
 
     def correction(self, window: int) -> RowWise:
-        """Subtracts the light's continuum, smoothed over ``window`` channels, and the sky lines.
+        """The correction that subtracts the light from the cube.
 
-        A narrow feature that STAT does not show as a sky line is left in, since it may be a nebula's.
+        A halo has the narrow lines of its star, so each channel's own fit is subtracted. Of a flat sky, only
+        the lines that STAT shows and a running median over ``window`` channels are, since any other narrow
+        feature may be a nebula's.
         """
         level, amplitude, variance = self.measured
-        on_sky_line = variance > _SKY_LINE_VARIANCE * running_quantile(variance, window, _BETWEEN_SKY_LINES)
-        # With the end values repeated, a running median follows a slope right to the ends.
-        between = running_quantile(np.where(on_sky_line, np.nan, level), window, mode="nearest")
-        spectra = np.where(on_sky_line, level, between), running_quantile(amplitude, window, mode="nearest")
-        terms = np.nan_to_num(np.column_stack(spectra)).astype(np.float32)
+        if not self.image.any():
+            on_line = variance > _SKY_LINE_VARIANCE * running_quantile(variance, window, _BETWEEN_SKY_LINES)
+            # With the end values repeated, a running median follows a slope right to the ends.
+            between = running_quantile(np.where(on_line, np.nan, level), window, mode="nearest")
+            level = np.where(on_line, level, between)
+        terms = np.nan_to_num(np.column_stack([level, amplitude])).astype(np.float32)
 
         def subtract(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
             _subtract(flux, spans, terms[start:], self.image)
 
         return RowWise(subtract)
+
+
+def _fit_amplitude(values: Floats, image: Floats) -> Floats:
+    """The slope of each channel's ``values`` against the image, with little regard for bright lines."""
+    valid = np.isfinite(values)
+    centred = (image - ((image * valid).sum(axis=1) * reciprocal(valid.sum(axis=1)))[:, None]) * valid
+    weights = (centred * reciprocal((centred**2).sum(axis=1))[:, None]).astype(np.float32)
+    amplitude = np.nansum(values * weights, axis=1)
+    for _ in range(_REFITS):
+        residual = values - amplitude[:, None] * image
+        residual -= row_median(residual.copy())[:, None]
+        limit = (_CLIP_SIGMA * SIGMA_PER_MAD * row_median(np.abs(residual)))[:, None].astype(np.float32)
+        amplitude += np.sum(residual * weights, axis=1, where=np.abs(residual) < limit)
+    return amplitude
 
 
 def find_broad_light(cube: Cube) -> BroadLight | None:
