@@ -10,7 +10,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.stages.products import Extrema, Peaks, Scope
 
 _CLASS = 0.25
-"""The step of the weights within which the null sample is made to match the maxima."""
+"""The null sample is made to match the maxima within steps of this size in the counterparts' weight."""
 
 
 class Hypotheses(NamedTuple):
@@ -31,7 +31,7 @@ class Hypotheses(NamedTuple):
         return self.score_of(self.minima)
 
     def score_of(self, peaks: Peaks) -> Floats:
-        """That of each peak, or of the source that it leads."""
+        """The score of each peak, or of the source that it leads."""
         return peaks.source_score if self.per_source and peaks.source_score is not None else peaks.score
 
 

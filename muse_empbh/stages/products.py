@@ -53,7 +53,7 @@ Summary = dict[str, int | float | str | bool]
 
 @dataclass(frozen=True, eq=False)
 class Exposures:
-    """Those from which the cube was stacked. A null cube may have none."""
+    """The exposures from which the cube was stacked. A null cube may have none."""
 
     members: tuple[Exposure, ...] = ()
     summary: Summary = field(default_factory=dict)
@@ -177,7 +177,7 @@ class Template:
     """One member of the filter bank."""
 
     line_fwhm: float
-    """In Å."""
+    """The width of the line, in Å."""
     size: float
     """The spatial FWHM over that of the FSF: 1 for a point source."""
 
@@ -235,7 +235,7 @@ class Peaks:
     template: NDArray[np.uint8]
     """An index into `Extrema.templates`."""
     source_score: Floats | None = None
-    """That of the source which the peak leads, or NaN if it is another line of a source."""
+    """The score of the source that each peak leads. It is NaN for the other lines of a source."""
 
     def __len__(self) -> int:
         return len(self.score)
@@ -260,7 +260,7 @@ class Peaks:
 
     @staticmethod
     def of(table: Table) -> Peaks:
-        """From the columns ``SCORE``, ``X_PIX``, ``Y_PIX``, ``Z_PIX`` and ``TEMPLATE``."""
+        """The peaks in a table of ``SCORE``, ``X_PIX``, ``Y_PIX``, ``Z_PIX`` and ``TEMPLATE``."""
         return Peaks(*(table[name].value for name in ("SCORE", "X_PIX", "Y_PIX", "Z_PIX", "TEMPLATE")))
 
     @staticmethod
@@ -315,7 +315,7 @@ class Identities:
     sources: Table
     """The leading voxel; and for the likeliest redshifts ``Z``, ``PROBABILITY`` and which ``LINE`` it is."""
     lines: Table
-    """For each ``ROW`` of those, the lines expected at its best redshift, with a point source's flux."""
+    """The lines expected at the best redshift of each ``ROW`` of ``sources``, with point-source fluxes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -327,7 +327,7 @@ class Counterparts:
     objects: Table
     """``ID``, and ``X_PIX`` and ``Y_PIX`` with the offset taken out."""
     radius: float
-    """Spaxels within which an object is a peak's counterpart."""
+    """An object within this many spaxels of a peak is its counterpart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -335,7 +335,7 @@ class Sightings:
     """The strong peaks of both signs, as each exposure saw them."""
 
     names: tuple[str, ...]
-    """Of the exposures."""
+    """The names of the exposures."""
     peaks: Table
     """``SIGN``, the voxel, the earlier ``SCORE`` and its ``FATE``; and for each exposure ``FLUX``,
     ``FLUX_ERR`` and ``LEFT_OUT``."""
@@ -356,9 +356,9 @@ class Troughs:
     """The minima of the whole field, objects included, from which a blind inspection takes its decoys."""
 
     strongest: Peaks
-    """By the higher of their two scores, as counterparts raise them."""
+    """The strongest minima by the higher of their two scores, once counterparts have raised those."""
     count: int
-    """Of all those that are not where the continuum is ``absorbing``."""
+    """The number of all the minima that lie outside ``absorbing``."""
     absorbing: NDArray[np.bool_]
     """(ny, nx): the centres of the objects that are bright enough for a minimum to be an absorption line."""
 
@@ -428,7 +428,7 @@ class Extrema:
     notes: tuple[str, ...] = ()
     calibration: Calibration | None = None
     members: Members | None = None
-    """Set, with the ``source_score`` of both signs, by a stage that groups the peaks into sources."""
+    """A stage that groups the peaks into sources sets this, and the ``source_score`` of both signs."""
     identities: Identities | None = None
     counterparts: Counterparts | None = None
     sightings: Sightings | None = None

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from muse_empbh._data import read_data
 
 LIGHT_SPEED = 299_792.458
-"""In km/s."""
+"""The speed of light is in km/s."""
 BLUEST = -0.003
 """The lowest redshift: that of the galaxies which approach us fastest."""
 

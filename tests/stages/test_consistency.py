@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from muse_empbh.stages.vet.consistency import agreement
-from muse_empbh.stages.vet.consistency.agreement import Seen
+from muse_empbh.stages.vet.consistency.agreement import Measurements
 
 PEAKS = 20_000
 
@@ -16,7 +16,7 @@ def steady(count, snr, seed=0):
     sigma = rng.uniform(0.7, 1.4, (PEAKS, count)) * np.array([1, 0.6, 0.6, 0.6])[:, None, None]
     values = sigma * rng.normal(size=sigma.shape)
     values[0] += snr / np.sqrt(count)
-    return Seen(values, (rng.random((PEAKS, count)) > 0.1) / sigma**2)
+    return Measurements(values, (rng.random((PEAKS, count)) > 0.1) / sigma**2)
 
 
 def at_most(flags, chance):
@@ -37,7 +37,7 @@ def test_the_p_values_of_a_steady_source_are_valid(count, snr):
 @pytest.mark.parametrize(("count", "lit"), [(3, [1]), (4, [0, 3]), (20, [7]), (20, [2, 3, 4, 11])])
 def test_the_exposures_that_hold_the_flux_are_named(count, lit):
     seen = steady(count, 0)
-    seen = Seen(seen.values, np.where(seen.weights > 0, seen.weights, 0.3))
+    seen = Measurements(seen.values, np.where(seen.weights > 0, seen.weights, 0.3))
     seen.values[0][:, lit] += 25
     few, p = agreement.excess(seen, 0.2)
     assert (p < 1e-6).all()
@@ -81,7 +81,7 @@ def test_a_cloudy_or_mispointed_exposure_counts_against_no_line():
 
 def test_a_hole_in_one_exposure_does_not_make_the_others_an_excess():
     seen = steady(4, 8)
-    seen = Seen(seen.values, np.where(seen.weights > 0, seen.weights, 1))
+    seen = Measurements(seen.values, np.where(seen.weights > 0, seen.weights, 1))
     seen.values[0][:, 2] = -30
     assert np.mean(agreement.excess(seen, 0.2)[1] < 0.02) > 0.9
     assert at_most(agreement.excess(seen.without(agreement.holes(seen)), 0.2)[1] < 0.02, 0.02)

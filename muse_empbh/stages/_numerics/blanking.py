@@ -8,9 +8,9 @@ from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages.products import Peaks, Template
 
 _FAINT = 0.5
-"""S/N to which a peak's light has fallen at the edge of what is blanked."""
+"""A peak is blanked out to where its light has fallen to this S/N."""
 _BETA = 2.8
-"""Of the Moffat profile that gives that distance."""
+"""That distance is reckoned for a Moffat profile with this β."""
 
 
 def blanked(cube: Cube, peaks: Peaks, templates: tuple[Template, ...], margin: ArrayLike = 1.0) -> Cube:

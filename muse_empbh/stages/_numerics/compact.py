@@ -24,30 +24,31 @@ Array = NDArray[np.float64]
 LARGEST = 0.45
 """The half-light radius in arcseconds up to which a line is compact, by default."""
 _BRIGHT = 9.0
-"""S/N from which a line's size is known well enough to decide on. Fitted."""
+"""From this S/N up, a line's size is known well enough to decide whether it is compact. Fitted."""
 _RADII = np.array([0, 0.25, 0.45, 0.65, 0.85, 1.0, 1.15, 1.4, 1.75, 2.2, 2.8, 3.5, 4.5, 6.0])
-"""Half-light radii that are tried, over the largest that is compact."""
+"""These half-light radii are tried, in units of the largest that is compact."""
 _TYPICAL = 0.6
-"""In the same unit: the disc that stands for a faint compact line. Fitted."""
+"""A disc of this radius, in the same unit, stands for a faint compact line. Fitted."""
 _FITTED = 3.0
-"""FWHM of the compact template: the radius in which a bright line is fitted, on a pedestal."""
+"""A bright line is fitted, on a pedestal, within this many FWHM of the compact template."""
 _FAINTEST_WING = 0.01
-"""Share of a cell's noise at which a bright line's image ends."""
-_DOUBT = 4.0
-"""Share of its light that then counts as noise. The residual is some 20 %, but alike over many cells.
-Fitted."""
+"""A bright line's image ends where it falls to this share of a cell's noise."""
+_LIGHT_AS_NOISE = 4.0
+"""This multiple of a subtracted line's light then counts as noise. The residual is only some 20 % of it, but
+is alike over many cells. Fitted."""
 _CENTRED, _AS_LARGE, _LARGEST_GALAXY = 0.7, 2.3, 3.5
 """A line is a galaxy's own if it lies within this many FWHM of the compact template from the continuum's
 peak, and is at most so many times as large. The galaxy's radius is at most the last, in the unit of `_RADII`.
 Fitted."""
 _LEAST_HOST = 0.8
-"""The least radius that is assumed for it, since a faint one shows only its core."""
+"""A galaxy is taken to have at least this radius, since a faint one shows only its core."""
 _INCLINED = 1.5
-"""Factor by which the doubt reaches further than a round disc, since a real one has a major axis."""
+"""The extra noise reaches this many times further than a round disc, since a real one has a major axis."""
 _OVER_CONTINUUM = 0.5
-"""Share of the continuum that a line must reach. Weaker features are that object's, and get little weight."""
+"""A line must reach this share of the continuum. A weaker feature is the object's own, and gets little
+weight."""
 _UNDER = 0.7
-"""FWHM of a blob within which a compact peak is sought."""
+"""A compact peak is sought within this many FWHM of a blob."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class Compact:
             np.interp(np.hypot(dy, dx), radii, table[np.abs(_RADII - _INCLINED * _RADII[best]).argmin()])
         ).clip(image)
         weight = slab.weight[channels, *window]
-        weight /= 1 + weight * (_DOUBT * light[:, None, None] * image) ** 2
+        weight /= 1 + weight * (_LIGHT_AS_NOISE * light[:, None, None] * image) ** 2
 
     def _hosted(self, continuum: Floats, dy: Array, dx: Array) -> float:
         """The largest of `_RADII` for a line of the galaxy at the image's centre, or -1 without one."""

@@ -15,15 +15,15 @@ from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.products import Correction, Noise, Nuisance
 
 SKY_LINE, _FLANK = 1.3, 2
-"""Noise over that between sky lines from which one leaves a residual, and the channels beside it that it
-reaches."""
+"""A sky line leaves a residual if its noise is this many times that between the sky lines. The residual
+reaches that many channels to each side."""
 _LEAST_SKY = 0.15
-"""Share of the box that must lie beside the nebula for the patterns to be fitted there."""
+"""The patterns are fitted again only if this share of the box lies beside the nebula."""
 _UNDER = 0.02
-"""The weight with which the patterns are held at zero elsewhere. One that was learnt from the emission itself
-is not fixed by the sky. Fitted."""
+"""Under the nebula the patterns are held at zero with this weight, since the sky does not fix one that was
+learnt from the emission itself. Fitted."""
 _FAINT = 1.0
-"""Standard deviations of a voxel up to which they are. A stronger pattern is the sky's."""
+"""That holds for a pattern of up to this many sigma in a voxel. A stronger one is the sky's."""
 
 
 class Patterns(NamedTuple):
@@ -52,13 +52,13 @@ class Patterns(NamedTuple):
         return cls(np.zeros((0, ny, nx), np.float32), np.zeros((nz, 0), np.float32), *np.zeros((2, nz), bool))
 
     def also(self, channels: NDArray[np.bool_]) -> Self:
-        """With these channels fitted too. The first fit passes over a sky line that looks like a nebula."""
+        """The patterns with these channels fitted too. The first fit skips sky lines that look nebular."""
         return self._replace(
             patterned=self.patterned | (channels & bool(len(self.maps))), levelled=self.levelled | channels
         )
 
     def cut(self, channels: slice, spaxels: tuple[slice, slice] = np.s_[:, :]) -> Self:
-        """Those of a box."""
+        """The patterns within a box of the cube."""
         return type(self)(
             self.maps[:, *spaxels], self.loadings[channels], self.patterned[channels], self.levelled[channels]
         )

@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
 CAP = 2.5
-"""Standard deviations. Larger values count as this in `spread_from_capped`, so lines barely raise it."""
+"""A value beyond this many sigma counts as this in `spread_from_capped`, so that lines barely raise it."""
 SIGMA_PER_MAD = 1.4826
 """The standard deviation of a Gaussian over its median absolute deviation."""
 _LEAST_COVER = 0.15
-"""Share of a smoothing kernel. With less of it on data, a smoothed map fades to zero. Fitted."""
+"""A smoothed map fades to zero where less than this share of the kernel lies on data. Fitted."""
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:

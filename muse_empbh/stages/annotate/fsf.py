@@ -20,23 +20,26 @@ from muse_empbh.stages.products import Check, Continuum, Summary
 Array = NDArray[np.float64]
 
 _STAR_SNR = 30
-"""S/N of an object's brightest spaxel in white light, from which its width is good to about 5 %."""
+"""An object's width is good to about 5 % if its brightest spaxel has this S/N in white light."""
 _MOST_STARS = 100
-"""The brightest objects that are measured. It bounds the time."""
+"""Only this many of the brightest objects are measured, which bounds the time."""
 _REACH = 25
-"""Spaxels to each side of an object that are looked at: room for an FSF of 25, twice the widest usual one."""
+"""An object is measured within this many spaxels, which is twice the widest usual FSF."""
 _LEAST_AREA = 3
-"""Spaxels above half the peak. With fewer it is a hot pixel, or too coarsely sampled to measure."""
+"""An object needs this many spaxels above half its peak, or it is a hot pixel or too coarsely sampled."""
 _STAR_ERROR = 0.07
-"""Relative error of a width from counting spaxels: a spaxel or two in the ten that a star covers."""
+"""A width from counting spaxels has this relative error, which is a spaxel or two in a star's ten."""
 _LINE_SCORE, _FEWEST_LINES = 6.0, 6
-"""Score from which a line's size is taken, and how many are taken anyway: a wrong FSF lowers every score."""
-_CAUTION = 2
-"""Standard errors by which a width must differ."""
+"""The size of a line is used from this score up. That many lines are used in any case, since a wrong FSF
+lowers every score."""
+_SIGNIFICANCE = 2
+"""A width must differ from the FSF's by this many standard errors."""
 _COMPACT_SHARE = 0.2
-"""Share of the objects that must be too narrow, or the most that may fail to be too wide."""
+"""The FSF is too wide if this share of the objects is narrower, and too narrow if all but this share is
+wider."""
 _FEWEST_NARROW, _FEWEST_WIDE = 2, 5
-"""Objects that must be too narrow, unless they are all there is, or too wide. Galaxies alone are wide."""
+"""A warning needs this many objects that are too narrow, unless there are no others, or that many that are
+too wide. It takes more of those, since any galaxy is wide."""
 
 
 class FsfParameters(Parameters):
@@ -84,8 +87,8 @@ def check_fsf(
     summary: Summary = {"objects": len(ratio)}
     if not len(ratio):
         return Check(summary)
-    narrow = (ratio + _CAUTION * error) * params.tolerance < 1
-    wide = ratio - _CAUTION * error > params.tolerance
+    narrow = (ratio + _SIGNIFICANCE * error) * params.tolerance < 1
+    wide = ratio - _SIGNIFICANCE * error > params.tolerance
     compact = float(np.quantile(ratio, _COMPACT_SHARE))
     summary["compact_over_fsf"] = round(compact, 2)
     too_wide = narrow.sum() >= max(min(_FEWEST_NARROW, len(ratio)), _COMPACT_SHARE * len(ratio))
@@ -122,7 +125,7 @@ def _of_lines(cube: Cube, lines: Table) -> Array:
 
 
 def _of_stars(cube: Cube, continuum: Continuum) -> Array:
-    """The same for the peaks of the white-light image, from their area above half the peak."""
+    """The widths of the white-light image's peaks over the FSF's, and their errors, from the half-peak area."""
     valid = continuum.white_weight > 0
     image = np.where(valid, continuum.white - np.median(continuum.white[valid]), 0)
     peaked = image == ndimage.maximum_filter(image, 2 * _LEAST_AREA + 1)

@@ -20,7 +20,7 @@ from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema, Peaks, ScoreBlock, Scores, Summary
 
 Planes = tuple[Floats, np.ndarray]
-"""Scores and templates."""
+"""Some planes of scores, and the template of each score."""
 
 
 class ExtremaParameters(Parameters):

@@ -10,11 +10,12 @@ import numpy as np
 from muse_empbh.cube.model import Floats
 
 _TAIL = 20
-"""The highest null scores, whose spacing gives the power of the tail to about a quarter (Hill's estimate)."""
+"""The spacing of this many of the highest null scores gives the tail's power to about a quarter (Hill)."""
 _FEWEST = 10
-"""Null scores without which the tail is unknown, unless a least score says what their unit is."""
+"""With fewer null scores than this the tail is unknown, unless a least score says what their unit is."""
 _SHARE_OF_ALPHA = 0.05
-"""That chance over α which is aimed at. Under a tail that falls as a power, it comes out below a tenth."""
+"""The chance of a false obvious line is aimed at this share of α. Under a tail that falls as a power, it
+comes out below a tenth."""
 
 
 def obvious_score(null: Floats, tested: int, ratio: float, least: float | None, alpha: float) -> float:

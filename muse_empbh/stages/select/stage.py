@@ -60,9 +60,9 @@ class Selection:
     count: int
     pvalues: NDArray[np.float64]
     qvalues: NDArray[np.float64]
-    """By empBH."""
+    """The q-values of empBH."""
     origin_qvalues: NDArray[np.float64]
-    """By the N1/N0 rule: one minus its purity."""
+    """The q-values of the N1/N0 rule, which are one minus its purity."""
     params: SelectParameters
     summary: Summary
     """The sample sizes and volumes, and the count and any threshold of each rule, the obvious one too."""

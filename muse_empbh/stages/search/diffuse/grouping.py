@@ -15,29 +15,31 @@ Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
 LEAST_SCORE = 3.3
-"""That a blob must have, beyond what the others explain. Lower scores only add time."""
+"""A blob must have this score beyond what the others explain. Lower scores would only add time."""
 _OWN_SHARE = 0.9
-"""Share of its score that a weaker blob, as a small cube lists them, must have beyond the others."""
+"""A weaker blob, such as a small cube lists, must have this share of its score beyond the others."""
 _OVERLAP = 0.01
-"""The correlation under which two blobs are taken as independent."""
+"""Two blobs are taken as independent if their correlation is below this."""
 _MOST_OVERLAPS = 60
-"""The kept blobs against which one is weighed. It bounds the time that a very bright nebula takes."""
+"""A blob is weighed against at most this many kept ones, which bounds the time for a very bright nebula."""
 _MISFIT = 0.12
-"""Share of what the others predict of a blob that counts as noise, since no nebula is Gaussian. Fitted."""
+"""This share of what the others predict of a blob counts as noise, since no nebula is Gaussian. Fitted."""
 _GAP = 0.2
-"""FWHM by which a blob reaches beyond the radius at which its score falls to 1. Fitted."""
+"""A blob reaches this many FWHM beyond the radius at which its score falls to 1. Fitted."""
 _PRICE = 11.0, 18.0
-"""What a further blob must add to the square of the score: beside one of its own size, and at most. Between
-the two, it is twice the logarithm of the places where noise could have put it."""
+"""A further blob must add the first value to the square of the score if it lies beside one of its own size,
+and at most the second. Between the two, it is twice the logarithm of the places where noise could have put
+it."""
 _PART_OF = 0.1
-"""The correlation with a stronger blob from which one that is too weak to join it is no nebula of its own."""
+"""A blob that is too weak to join a stronger one is no nebula of its own if they correlate this much."""
 _CLEARLY_COMPACT = 6.5
-"""S/N of a compact peak from which a further blob counts only with its light beyond it. Fitted."""
+"""Beside a compact peak of this S/N, a further blob counts only with its light beyond that peak. Fitted."""
 _LEEWAY = 1.15
-"""Factor by which a score may exceed that beyond a compact line. There are far fewer of those than noise
-peaks."""
+"""A score may exceed that of the light beyond a compact line by this factor, since such lines are far fewer
+than noise peaks."""
 _TWO_LINES, _VALLEY = 550, 0.6
-"""km/s between two peaks of a nebula's spectrum, and the valley over the lower, that make them two lines."""
+"""Two peaks of a nebula's spectrum are two lines if they are this many km/s apart, and the valley between
+them is under that share of the lower one."""
 
 
 class Blobs(NamedTuple):
@@ -99,7 +101,7 @@ def group_blobs(blobs: Blobs, speed: Array) -> tuple[Array, list[tuple[float, Ro
 
 
 def _correlation(blobs: Blobs, first: Rows | int, second: Rows) -> Array:
-    """Of the noise in the scores of two Gaussian templates."""
+    """The correlation of the noise in the scores of two Gaussian templates."""
     across, along = (fwhm[first] ** 2 + fwhm[second] ** 2 for fwhm in (blobs.size, blobs.width))
     dz, dy, dx = (axis[first] - axis[second] for axis in (blobs.z, blobs.y, blobs.x))
     shapes = (

@@ -27,19 +27,21 @@ from muse_empbh.stages.search.diffuse.spread import capped_squares
 Array = NDArray[np.float64]
 
 CHANNELS, MARGIN = 320, 64
-"""Channels that a slab searches, and that it reads on each side for the templates and the baseline."""
+"""A slab searches this many channels, and reads that many on each side for the templates and the baseline."""
 _SAMPLES = 4
-"""Scores kept across a template's FWHM on the sky. A peak between two loses at most 2 % along each axis."""
+"""This many scores are kept across a template's FWHM. A peak between two loses at most 2 % along each
+axis."""
 _COVERED = 4.0
-"""Score from which the templates are tried all over a region, half a FWHM apart, and not only at its
+"""Above this score the templates are tried all over a region, half a FWHM apart, and not only at its
 peaks."""
 _FEWEST_VOXELS, _MOST_SHARE = 4000, 0.1
-"""Cells and channels in which noise is to exceed the least score, for some hundred peaks; and their share."""
+"""The least score is set so that noise exceeds it in this many voxels, which gives some hundred peaks, but in
+no more than that share of them."""
 _ROUGHNESS = 1.3
-"""Share of an object's continuum that counts as noise. Its features are a tenth of that, but alike over
-hundreds of cells. Fitted."""
-_SKY_DOUBT = 1.5
-"""Power of a sky line's noise by which a channel's weight is lowered further, if the sky has left patterns.
+"""This multiple of an object's continuum counts as noise. Its features are a tenth of that, but are alike
+over hundreds of cells. Fitted."""
+_SKY_LINE_POWER = 1.5
+"""If the sky has left patterns, a channel's weight is lowered further by this power of its sky line's noise.
 Fitted."""
 
 
@@ -63,7 +65,7 @@ class Search:
     sizes: list[float]
     compact_arcsec: float
     objects: Floats
-    """Their continuum."""
+    """The continuum of the objects."""
     sky: NDArray[np.bool_]
     patterns: Patterns
     sky_level: Array
@@ -118,5 +120,5 @@ class Search:
         slab.weight[:] /= 1 + slab.weight * (np.float32(_ROUGHNESS) * self.objects) ** 2
         # Each is measured before any is applied, or one would hide the scatter from the other.
         doubts = [doubt(slab, on_sky_line, self.bank.correlation) for doubt in (pattern_doubt, spike_doubt)]
-        by_sky = sky_level ** (_SKY_DOUBT if len(patterns.maps) else 0)
+        by_sky = sky_level ** (_SKY_LINE_POWER if len(patterns.maps) else 0)
         slab.weight[:] /= (np.maximum(*doubts) * by_sky)[:, None, None]

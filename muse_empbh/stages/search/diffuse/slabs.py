@@ -19,29 +19,30 @@ from muse_empbh.stages.products import Stars
 Array = NDArray[np.float64]
 
 _SMOOTHING = 8, 6
-"""FWHM in cells and in channels, about 3″ and 8 Å: the scale on which emission is left out of a fit."""
+"""Emission is left out of a fit on the scale of this FWHM in cells and in channels, about 3″ and 8 Å."""
 _EMISSION, _OUTSKIRTS, _REACH = 6.0, 1.5, 12
-"""S/N on that scale, of either sign, that marks it; down to which its outskirts go with it; and their most
-steps."""
+"""The first S/N on that scale, of either sign, marks emission. Its outskirts go with it down to the second
+S/N, for at most that many steps."""
 _PATCH = 5
-"""Cells on the side of the patches whose scatter shows a channel's residual patterns: about a slicer's
-image."""
+"""A channel's residual patterns show in the scatter of patches with this many cells on a side, which is about
+a slicer's image."""
 _RUNS = 1, 5, 15
-"""Channels over which they are summed: a sky line's residual, and those of a weak line or a whole band."""
+"""The patches are summed over this many channels, which suits a sky line, a weak line and a whole band."""
 _PATCHY = 2.0
-"""Standard errors by which their variance must exceed that of the noise."""
+"""A channel is patchy if the patches' variance exceeds that of the noise by this many standard errors."""
 _QUARTILE_ERROR = 4.0
-"""The standard error of a variance that is taken from a quartile, times the root of the count."""
+"""A variance that is taken from a quartile has this standard error, over the root of the count."""
 _REGION = 15
-"""Cells on the side of the regions in which neighbouring channels are compared: a large nebula's."""
+"""Neighbouring channels are compared in regions with this many cells on a side, the size of a large
+nebula."""
 _SPIKE = 6.0
-"""S/N at which a spectrum is clipped for its scatter: spikes count, but a few lines do not rule it."""
+"""A spectrum is clipped at this S/N for its scatter, so that spikes count but a few lines do not rule it."""
 _ROUGH, _SIDE_ERROR = 3.0, 2.3
-"""Standard errors by which its variance must exceed 1; and that error for one sign, times the root of the
-count."""
+"""A spectrum is noisy if its variance exceeds 1 by this many standard errors. For one sign, that error is the
+second value over the root of the count."""
 _COHERENT = 5.0
-"""Factor by which that excess counts more, since a pattern is alike over many patches; and again if it
-is large, as the patterns then are. Fitted."""
+"""That excess counts this many times, since a pattern is alike over many patches. A large excess gets the
+factor again. Fitted."""
 
 
 def in_cells(values: np.ndarray, cell: int) -> np.ndarray:
@@ -133,7 +134,7 @@ def pattern_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array
 
 
 def spike_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array) -> Array:
-    """The same for a sky line whose regions differ from the next channels, as no nebula's do."""
+    """The extra variance of a sky line whose regions differ from the next channels, as no nebula's do."""
     signal, weight = (
         in_cells(v, _REGION).reshape(len(v), -1) for v in (slab.flux * slab.weight, slab.weight)
     )

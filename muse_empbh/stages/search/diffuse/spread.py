@@ -10,12 +10,11 @@ from muse_empbh.stages._numerics.robust import CAP, significant, spread_from_cap
 Array = NDArray[np.float64]
 
 _SKY_CLASSES = (1.05, 1.15, 1.3, 1.6, 2.0, 3.0)
-"""Noise over that between sky lines. The channels between two of these levels share a spread."""
+"""These are levels of the noise over that between sky lines. The channels between two share a spread."""
 _SIGNIFICANCE = 2.0
-"""Standard errors by which a class's spread, or one channel's, must differ to be corrected."""
+"""The spread of a class or a channel is corrected if it differs by this many standard errors."""
 _LOPSIDED = 0.5
-"""Standard errors by which the quieter sign is taken to lie low. Emission raises the spread of one sign
-only."""
+"""Emission raises the spread of one sign only. The other is taken to lie this many standard errors low."""
 
 
 def capped_squares(scores: Floats, sky: NDArray[np.bool_]) -> Array:

@@ -39,15 +39,16 @@ from muse_empbh.stages.search.diffuse.slabs import in_cells
 from muse_empbh.stages.search.diffuse.spread import channel_spread
 
 _CELLS_PER_FWHM = 1.8
-"""Cells across the FSF, or across half the smallest template if that is more."""
+"""This many cells span the FSF, or half of the smallest template if that is wider."""
 _LARGEST_SHARE = 0.75
-"""FWHM of a template over the side of the field, beyond which it could not be told from a channel's level."""
+"""A template wider than this share of the field could not be told from a channel's level."""
 _SMALLEST = 1.3
-"""FWHM of a template over that of the compact one, under which their difference would be all noise."""
+"""A template must be this many times as wide as the compact one, or their difference would be all noise."""
 _SLAB_BYTES = 50
-"""That a thread holds for each cell and channel of its slab. Measured."""
+"""A thread holds this many bytes for each cell and channel of its slab, as was measured."""
 _MEMORY, _OTHER_BYTES = 1.2e9, (LIBRARY_BYTES, 900)
-"""Bytes that the slabs take together without a cap; and that the rest does, in all and for each spaxel."""
+"""Without a cap, the slabs may take this many bytes together. The rest of the run takes a fixed amount, and
+that many bytes for each spaxel."""
 
 
 class DiffuseParameters(Parameters):

@@ -16,45 +16,45 @@ Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 _BRIGHT, _FEWEST_BRIGHT = 8.0, 5
-"""The S/N in a typical exposure, times √N, from which a line shows each exposure's scale and pointing; and
-at how many places there must be one, so that a moving object cannot set them."""
+"""A line shows each exposure's scale and pointing if its S/N in a typical exposure, times √N, reaches the
+first value. Such lines must lie at that many places, so that a moving object cannot set them."""
 _SIGNIFICANCE = 2.5
-"""Standard errors of a mean, or two of a median, that a scale or an offset must exceed to be taken out."""
+"""A scale or an offset is taken out if it exceeds this many standard errors of a mean."""
 _SCALES = (0.2, 5)
-"""The range of an exposure's scale."""
+"""An exposure's scale is kept within this range."""
 _SPREAD_ERROR = 1.5
-"""The relative error of `spread` for one value, with some allowance for their dependence."""
+"""This is the relative error of `spread` for one value, with some allowance for their dependence."""
 _HOLE = 4.0
-"""Standard deviations below both zero and the other exposures at which a flux is a fault of its own."""
+"""A flux this many sigma below both zero and the other exposures is a fault of its own."""
 _ONE_TO_SPARE = 5
-"""Exposures from which the test of motion leaves out the one that strays most."""
+"""With at least this many exposures, the test of motion leaves out the one that strays most."""
 _ELSEWHERE = 0.5
-"""FWHM from the peak beyond which the light in the remaining exposures belongs to something else."""
+"""Light that is centred more than this many FWHM from the peak belongs to something else."""
 
 
-class Seen(NamedTuple):
+class Measurements(NamedTuple):
     """(4, peaks, exposures): the flux, signed as the peak, and that times the offset along x, y and z."""
 
     values: Array
     weights: Array
-    """Their inverse variances, zero without data."""
+    """The inverse variances of the values. They are zero without data."""
 
-    def rows(self, which: slice) -> "Seen":
+    def rows(self, which: slice) -> "Measurements":
         """Some of the peaks."""
-        return Seen(self.values[:, which], self.weights[:, which])
+        return Measurements(self.values[:, which], self.weights[:, which])
 
-    def without(self, left_out: Flags) -> "Seen":
-        """With no weight in these exposures of each peak."""
-        return Seen(self.values, self.weights * ~left_out)
+    def without(self, left_out: Flags) -> "Measurements":
+        """The same measurements, with no weight in the given exposures of each peak."""
+        return Measurements(self.values, self.weights * ~left_out)
 
     @property
     def mean(self) -> Array:
-        """(4, peaks)."""
+        """The weighted mean over the exposures, with the shape (4, peaks)."""
         return (self.values * self.weights).sum(axis=2) * reciprocal(self.weights.sum(axis=2))
 
     @property
     def snr(self) -> Array:
-        """That of the mean flux."""
+        """The S/N of each peak's mean flux."""
         return self.mean[0] * np.sqrt(self.weights[0].sum(axis=1))
 
     @property
@@ -66,7 +66,7 @@ class Seen(NamedTuple):
         return (self.values[0] - self.mean[0][:, None]) * np.sqrt(precision)
 
 
-def registered(seen: Seen, places: NDArray[np.intp]) -> tuple[Seen, Array, Array]:
+def registered(seen: Measurements, places: NDArray[np.intp]) -> tuple[Measurements, Array, Array]:
     """``seen`` with each exposure's scale and its offsets (3, exposures) taken out, and those.
 
     The bright lines give them, so that neither clouds, a misstated seeing nor a pointing error counts
@@ -85,7 +85,7 @@ def registered(seen: Seen, places: NDArray[np.intp]) -> tuple[Seen, Array, Array
     )
     values = seen.values / scale
     values[1:] -= offsets[:, None] * values[0]
-    return Seen(values, seen.weights * scale**2), scale, offsets
+    return Measurements(values, seen.weights * scale**2), scale, offsets
 
 
 def _typical(values: Array) -> Array:
@@ -98,7 +98,7 @@ def _typical(values: Array) -> Array:
     return significant(middle, _SIGNIFICANCE * error) * (count >= _FEWEST_BRIGHT)
 
 
-def extra_scatter(seen: Seen) -> float:
+def extra_scatter(seen: Measurements) -> float:
     """The scatter between the exposures over their errors, where that is significantly above 1."""
     deviations = seen.deviations
     deviations = deviations[np.isfinite(deviations)]
@@ -108,14 +108,14 @@ def extra_scatter(seen: Seen) -> float:
     return 1 + float(significant(np.array(max(spread(deviations) - 1, 0)), error))
 
 
-def holes(seen: Seen) -> Flags:
+def holes(seen: Measurements) -> Flags:
     """The exposures with a deep deficit, which would drag the others' mean down."""
     flux, precision = np.where(seen.weights[0] > 0, seen.values[0], np.nan), np.sqrt(seen.weights[0])
     deep = (flux - np.minimum(row_median(flux.copy()), 0)[:, None]) * precision < -_HOLE
     return deep & (np.count_nonzero(precision, axis=1) - deep.sum(axis=1) > 1)[:, None]
 
 
-def excess(seen: Seen, tolerance: float) -> tuple[Flags, Array]:
+def excess(seen: Measurements, tolerance: float) -> tuple[Flags, Array]:
     """The exposures, half of them at most, whose flux most exceeds the others', and the p-value of that.
 
     Bonferroni's bound allows for the choice. Each flux may be off by the share ``tolerance``.
@@ -136,7 +136,7 @@ def excess(seen: Seen, tolerance: float) -> tuple[Flags, Array]:
     return chosen, np.exp(np.minimum(log_p.min(axis=1), 0))
 
 
-def motion(seen: Seen, tolerance: float, pointing: float) -> Array:
+def motion(seen: Measurements, tolerance: float, pointing: float) -> Array:
     """The p-value of the positions' scatter, or of their drift from the first exposure to the last.
 
     Each position may be off by ``pointing`` FWHM. A neighbour's pull on it varies by ``tolerance``.
@@ -160,14 +160,14 @@ def motion(seen: Seen, tolerance: float, pointing: float) -> Array:
     return np.where(freedom > 0, np.minimum(2 * least, 1), 1)
 
 
-def lies_elsewhere(seen: Seen) -> Flags:
+def lies_elsewhere(seen: Measurements) -> Flags:
     """Whether the exposures' light is centred away from the peak."""
     flux, x, y, _ = seen.mean
     return np.hypot(x, y) > _ELSEWHERE * flux
 
 
-def reduced_chi2(seen: Seen, tolerance: float) -> Array:
-    """That of the fluxes about their mean, NaN without two exposures."""
+def reduced_chi2(seen: Measurements, tolerance: float) -> Array:
+    """The reduced χ² of the fluxes about their mean. It is NaN without two exposures."""
     weights, mean = seen.weights[0], seen.mean[0][:, None]
     squares = (seen.values[0] - mean) ** 2 * weights / (1 + weights * (tolerance * mean) ** 2)
     freedom = np.count_nonzero(weights, axis=1) - 1

@@ -16,20 +16,21 @@ from muse_empbh.stages.products import Peaks, Template
 Array = NDArray[np.float64]
 
 _GAUSSIAN = 1.15
-"""FWHM of the Gaussian that best matches a Moffat profile, over the Moffat's."""
+"""The Gaussian that best matches a Moffat profile is this many times as wide."""
 _REACH, _WIDEST = 1.3, 24
-"""How far a box reaches to each side: in FWHM of the template, and at most in spaxels."""
+"""A box reaches this many FWHM of the template to each side, and at most that many spaxels."""
 _SIDE, _ALL_SIDES = (10, 40), 160
-"""The fewest and most channels on each side that give the continuum; and their number times that of the
-exposures. With few exposures, precision matters more and reading costs less."""
+"""The continuum comes from a number of channels in this range on each side. Within it, the channels of all
+the exposures add up to the last value, since with few exposures precision matters more and reading costs
+less."""
 _OTHER_LINE = 3.5
-"""Standard deviations from which one of those channels holds something else, and is left out."""
+"""One of those channels is left out if it is this many sigma off, since it then holds another line."""
 _COVERED, _WHOLE = 0.1, 0.9
-"""The share of the template's power that must fall on data for a flux, and for a position."""
+"""A flux needs the first share of the template's power to fall on data, and a position the second."""
 _MEAN_DEVIATION = math.sqrt(2 / math.pi)
-"""Of a unit Gaussian."""
+"""This is the mean absolute value of a unit Gaussian."""
 _BATCH = 400_000
-"""Voxels that are read at one time."""
+"""This many voxels are read at one time."""
 
 
 @dataclass(frozen=True, eq=False)

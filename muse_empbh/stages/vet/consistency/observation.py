@@ -14,22 +14,22 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages._numerics.refit import SKY_LINE
 from muse_empbh.stages.products import UNRESOLVED, Exposures, Extrema, Noise, Peaks, Template
-from muse_empbh.stages.vet.consistency.agreement import Seen, extra_scatter, registered
+from muse_empbh.stages.vet.consistency.agreement import Measurements, extra_scatter, registered
 from muse_empbh.stages.vet.consistency.fluxes import Array, measure_peaks, plan_apertures
 
 _SKY_CLASSES = (SKY_LINE, 2.0)
-"""Noise over that between sky lines. The channels between two of these levels share a factor on the errors,
-since the exposures keep the residuals of the sky."""
+"""These are levels of the noise over that between sky lines. The channels between two of them share a factor
+on the errors, since the exposures keep the residuals of the sky."""
 _CONTROLS = 1000
-"""Random places in each class, times exposures, that give that factor to 5 %."""
+"""That factor comes from this many fluxes at random places in each class, which give it to 5 %."""
 _CELL = 10
-"""Spaxels on a side of the squares whose lines count as one object's."""
+"""The lines in a square of this many spaxels on a side count as one object's."""
 
 
 class Observation(NamedTuple):
     """What `observe` found."""
 
-    seen: Seen
+    seen: Measurements
     covering: NDArray[np.int16]
     """For each peak, the exposures that have data at its voxel."""
     scatter: Array
@@ -55,7 +55,7 @@ def observe(
     seen, covering = _measure(cube, Peaks.concatenate(groups), extrema.templates, exposures, noise, resources)
     own, *blank = (seen.rows(slice(*ends)) for ends in pairwise(np.cumsum([0, *map(len, groups)])))
     scatter = np.maximum.accumulate([extra_scatter(each) for each in blank])[classes[peaks.z]]
-    seen = Seen(own.values * sign[:, None], own.weights / scatter[:, None] ** 2)
+    seen = Measurements(own.values * sign[:, None], own.weights / scatter[:, None] ** 2)
     cells = peaks.y.astype(np.intp) // _CELL * cube.shape[2] + peaks.x // _CELL
     seen, scales, offsets = registered(seen, cells)
     return Observation(seen, covering[: len(peaks)], scatter, scales, offsets)
@@ -68,7 +68,7 @@ def _measure(
     exposures: Exposures,
     noise: Noise | None,
     resources: Resources,
-) -> tuple[Seen, NDArray[np.int16]]:
+) -> tuple[Measurements, NDArray[np.int16]]:
     """Each peak in each exposure, and how many of those cover it."""
     if not templates:
         peaks, templates = replace(peaks, template=np.zeros_like(peaks.template)), (UNRESOLVED,)
@@ -85,7 +85,7 @@ def _measure(
 
     with blas_threads(1):  # a threaded product adds up in another order
         resources.map(measure, np.ndindex(len(exposures.members), len(batches)))
-    return Seen(values, 1 / variances), covered.sum(axis=1, dtype=np.int16)
+    return Measurements(values, 1 / variances), covered.sum(axis=1, dtype=np.int16)
 
 
 def _controls(extrema: Extrema, classes: NDArray[np.intp], count: int) -> list[Peaks]:

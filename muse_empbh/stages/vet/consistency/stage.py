@@ -16,22 +16,23 @@ from muse_empbh.stages.line_table import line_flux_unit
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Exposures, Extrema, Noise, Peaks, Sightings, Summary
 from muse_empbh.stages.vet.consistency import agreement
-from muse_empbh.stages.vet.consistency.agreement import Seen
+from muse_empbh.stages.vet.consistency.agreement import Measurements
 from muse_empbh.stages.vet.consistency.fluxes import Array
 from muse_empbh.stages.vet.consistency.observation import observe
 
 _FEWEST = 300
-"""Peaks that are examined even under the floor, since in a small cube the threshold may fall below it."""
+"""At least this many peaks are examined, since in a small cube the threshold may fall below the floor."""
 _LEFT = 3.0
-"""S/N that the remaining exposures must give a peak for it to be kept."""
+"""A peak is kept if the remaining exposures give it this S/N."""
 _MOTION_SHARE = 0.4
-"""The share of ``chance`` that the test of motion gets. It is less, since that drops even a bright peak."""
+"""The test of motion gets only this share of ``chance``, since it drops even a bright peak."""
 _MOST_LOST = 0.85
-"""The share of the stack's S/N that a local continuum may leave. The new scores make up for that."""
+"""A local continuum may leave as little as this share of the stack's S/N. The new scores make up for that."""
 _LEAST_SHOWN = 0.55
-"""The share of the peaks' S/N under which exposures must be missing. All give about 0.9."""
-_ODD_SCALE, _ODD_OFFSET = 1.5, 0.3
-"""The factor in flux, and the offset in FWHM, from which an exposure is named in a warning."""
+"""Exposures must be missing if together they give less than this share of the peaks' S/N. A whole set gives
+about 0.9."""
+_WARNING_SCALE, _WARNING_OFFSET = 1.5, 0.3
+"""A warning names an exposure whose flux is off by this factor, or whose pointing by this many FWHM."""
 
 
 class ConsistencyParameters(Parameters):
@@ -145,7 +146,7 @@ def check_consistency(
 
 
 def _table(
-    cube: Cube, peaks: Peaks, sign: NDArray[np.int8], seen: Seen, left_out: NDArray[np.bool_]
+    cube: Cube, peaks: Peaks, sign: NDArray[np.int8], seen: Measurements, left_out: NDArray[np.bool_]
 ) -> Table:
     known = seen.weights[0] > 0
     flux = np.where(known, [seen.values[0] * sign[:, None], np.sqrt(reciprocal(seen.weights[0]))], np.nan)
@@ -172,9 +173,9 @@ def _warnings(names: tuple[str, ...], scales: Array, offsets: Array, shown: floa
         )
     for name, scale, offset in zip(names, scales, np.linalg.norm(offsets, axis=0), strict=True):
         faults = []
-        if max(scale, 1 / scale) > _ODD_SCALE:
+        if max(scale, 1 / scale) > _WARNING_SCALE:
             faults.append(f"{scale:.2f} times as bright as in the others")
-        if offset > _ODD_OFFSET:
+        if offset > _WARNING_OFFSET:
             faults.append(f"{offset:.1f} FWHM away from their usual places")
         if faults:
             notes.append(
