@@ -125,7 +125,7 @@ def _of_lines(cube: Cube, lines: Table) -> Array:
 
 
 def _of_stars(cube: Cube, continuum: Continuum) -> Array:
-    """The widths of the white-light image's peaks over the FSF's, and their errors, from the half-peak area."""
+    """The width of each white-light peak over the FSF's, and its error, from the area above half of it."""
     valid = continuum.white_weight > 0
     image = np.where(valid, continuum.white - np.median(continuum.white[valid]), 0)
     peaked = image == ndimage.maximum_filter(image, 2 * _LEAST_AREA + 1)

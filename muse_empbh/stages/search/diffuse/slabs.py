@@ -134,7 +134,7 @@ def pattern_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array
 
 
 def spike_doubt(slab: Slab, on_sky_line: NDArray[np.bool_], correlation: Array) -> Array:
-    """The extra variance of a sky line whose regions differ from the next channels, as no nebula's do."""
+    """The divisor of a sky line's weight, if its regions differ from the next channels', unlike a nebula."""
     signal, weight = (
         in_cells(v, _REGION).reshape(len(v), -1) for v in (slab.flux * slab.weight, slab.weight)
     )
