@@ -63,5 +63,6 @@ def test_a_sample_in_few_rows_gives_each_channels_noise():
     true = np.where(np.arange(SHAPE[0]) % 20 == 7, 3.0, 1.5)
     flux = np.random.default_rng(5).normal(size=SHAPE) * true[:, None, None]
     all_sky = Background(np.ones(SHAPE[1:], bool), np.zeros(SHAPE[1:], np.int32), {})
-    # A median of 1000 absolute values is good to 1.17 / √1000 = 3.7 %; 4.5 times that covers 200 channels.
-    np.testing.assert_allclose(measure_noise(from_arrays(flux, 1.0), all_sky).spectrum, true, rtol=0.17)
+    stated = np.broadcast_to((true[:, None, None] / 1.5) ** 2, SHAPE)
+    # A median of 1000 absolute values is good to 3.7 %, and the median of 151 such channels to 0.4 %.
+    np.testing.assert_allclose(measure_noise(from_arrays(flux, stated), all_sky).spectrum, true, rtol=0.02)
