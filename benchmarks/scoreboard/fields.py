@@ -48,6 +48,10 @@ class Field:
 
         return replace(self.grid, read_into=read_into)
 
+    def channel_variance(self):
+        """Each channel's median variance, over that of a typical voxel."""
+        return 1 / np.maximum(np.median(self.weight, axis=(1, 2)), 1e-9) / self.noise**2
+
     def random_place(self, margin=4):
         """An x and a y inside the field."""
         return self.rng.uniform(margin, np.array(self.flux.shape[:0:-1]) - 1 - margin)

@@ -117,7 +117,7 @@ def one_sided_noise(field):
 
 def bright_sky_residuals(field):
     """Stripes on the sky lines, several times as strong as the simulator's."""
-    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    variance = field.channel_variance()
     lines = np.maximum(variance - 1, 0)
     for spectrum in (lines, np.gradient(lines)):
         field.add(0.15 * spectrum, field.rng.standard_normal(field.y.shape))
@@ -125,7 +125,7 @@ def bright_sky_residuals(field):
 
 def bad_slice(field):
     """One slice has residuals that are a third of the sky lines' variance."""
-    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    variance = field.channel_variance()
     row = field.rng.integers(6, field.flux.shape[1] - 8)
     field.add(np.maximum(variance - 1, 0) / 3, (field.y >= row) & (field.y < row + 3))
 
@@ -204,7 +204,7 @@ def crowded_stars(field):
 
 def unsubtracted_sky(field):
     """The sky was never subtracted, and the slices differ in throughput by 1 %."""
-    variance = 1 / np.maximum(np.median(field.weight, axis=(1, 2)), 1e-9) / field.noise**2
+    variance = field.channel_variance()
     _, ny, nx = field.flux.shape
     throughput = 1 + 0.01 * field.rng.standard_normal((ny, 2))
     field.add(15 * variance, throughput[field.y // 2, 2 * field.x // nx])

@@ -5,7 +5,6 @@ chance take all the weight. So is a single value that a reduction got wrong. Bot
 of STAT: each channel's typical value times each spaxel's.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.algebra import median
 from muse_empbh.stages._numerics.robust import evenly, spread
+from muse_empbh.stages._numerics.sums import ordered_sum
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Summary, Variance
 
@@ -134,11 +134,7 @@ def _sum_over(
     channels: NDArray[np.intp], cube: Cube, term: Callable[[Floats], Floats], resources: Resources
 ) -> Floats:
     """The sum of ``term(weight)`` over some channels, where ``weight`` has the shape (1, ny, nx)."""
-
-    def subtotal(group: NDArray[np.intp]) -> Floats:
-        return functools.reduce(np.add, (term(cube.read(z, z + 1)[1]) for z in group))
-
-    return np.add.reduce(resources.map(subtotal, np.array_split(channels, min(_PARTIAL_SUMS, len(channels)))))
+    return ordered_sum(lambda z: term(cube.read(z, z + 1)[1]), channels, _PARTIAL_SUMS, resources)
 
 
 def _survey(cube: Cube, resources: Resources) -> _Survey:

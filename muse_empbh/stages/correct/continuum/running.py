@@ -12,6 +12,7 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.jit import kernel, part, uint64
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages
+from muse_empbh.stages._numerics.sums import ordered_sum
 
 HALF_WINDOW = 4
 """A window reaches this many bins to each side. The median of nine withstands lines in up to four."""
@@ -25,15 +26,7 @@ _PARTIAL_SUMS = 8
 
 def sum_over_bins(term: Callable[[int], Floats], bins: np.ndarray, resources: Resources) -> Floats:
     """The sum of ``term(b)`` over some bins."""
-
-    def subtotal(group: np.ndarray) -> Floats:
-        total = term(group[0])
-        for b in group[1:]:
-            release_pages()
-            total += term(b)
-        return total
-
-    return np.add.reduce(resources.map(subtotal, np.array_split(bins, min(len(bins), _PARTIAL_SUMS))))
+    return ordered_sum(term, bins, _PARTIAL_SUMS, resources)
 
 
 @kernel
