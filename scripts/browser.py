@@ -47,8 +47,9 @@ def opened(browser, address):
 
 
 def settled(page):
-    """Wait until every key that was pressed has had its effect."""
+    """Wait until every key that was pressed has had its effect, and the list has been drawn again."""
     page.wait_for_selector("body[aria-busy=false]", timeout=120_000)
+    page.evaluate("() => new Promise(requestAnimationFrame)")
     return page
 
 

@@ -154,8 +154,9 @@ def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, ta
     assert number(tools.settled(page)) == 2
     page.select_option("#filter", "all")
     page.select_option("#order", "wavelength")
-    expect(page.locator("#rows > div").nth(10)).to_be_visible()
-    listed = [float(text) for text in page.locator("#rows span:nth-child(3)").all_inner_texts()]
+    cells = tools.settled(page).locator("#rows span:nth-child(3)")
+    listed = [float(text) for text in cells.all_inner_texts()]
+    assert len(listed) > 10
     assert listed == sorted(listed)
 
     page.route("**/decide", lambda route: held.append(route), times=1)  # a slow disk
