@@ -174,13 +174,21 @@ SITUATIONS = {
     "large galaxy": _troubled(troubles.large_galaxy),
     "starburst": _troubled(troubles.starburst, "galaxies", around=8300),
     "foreground nebula": _troubled(troubles.foreground_nebula, "galaxies", around=6700),
+    "gas in the sky spectrum": _troubled(troubles.gas_in_the_sky_spectrum, "galaxies", around=6700),
     # Damaged cubes, hard fields and unusual files.
     "spoilt channels": _troubled(troubles.spoilt_channels),
     "understated slice": _troubled(troubles.understated_slice),
+    "spoilt ends": _troubled(troubles.spoilt_ends),
+    "spoilt band": _troubled(troubles.spoilt_band),
+    "noisy slice": _troubled(troubles.noisy_slice),
+    "noisy stretch": _troubled(troubles.noisy_stretch),
+    "faded border": _troubled(troubles.faded_border),
     "one-sided band": _troubled(troubles.one_sided_band),
     "one-sided patch": _troubled(troubles.one_sided_patch),
     "one-sided noise": _troubled(troubles.one_sided_noise),
     "telluric residuals": _troubled(troubles.telluric_residuals, around=7600),
+    "telluric bands": _troubled(troubles.telluric_bands, around=7300),
+    "cool stars": _troubled(troubles.cool_stars),
     "crowded stars": _troubled(troubles.crowded_stars),
     "close pairs": _troubled(troubles.close_pairs, emitters=10),
     "quasar": _troubled(troubles.quasar, shape=(3681, 36, 36), emitters=20),
@@ -192,6 +200,10 @@ SITUATIONS = {
 }
 
 
-def make_field(name, seed, shape=None):
-    """The `Field` of a situation. Each situation draws its own skies, so their errors are independent."""
-    return SITUATIONS[name].make(np.random.default_rng([seed, zlib.crc32(name.encode())]), seed, shape)
+def make_field(name, seed, shape=None, troubled=True):
+    """The `Field` of a situation. Each situation draws its own skies, so their errors are independent.
+
+    Unless it is ``troubled``, it is the same field before the situation's trouble was added.
+    """
+    situation = SITUATIONS[name] if troubled else replace(SITUATIONS[name], trouble=None)
+    return situation.make(np.random.default_rng([seed, zlib.crc32(name.encode())]), seed, shape)

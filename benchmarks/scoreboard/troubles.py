@@ -187,6 +187,47 @@ def understated_slice(field):
     field.weight[channels, row : row + 2, nx // 6 : -nx // 6] *= 1000
 
 
+def spoilt_ends(field):
+    """The first three and the last two channels hold smooth errors of one sign, and of any size."""
+    size = field.rng.choice([-1, 1]) * np.exp(field.rng.uniform(np.log(3), np.log(300)))
+    for ends in (np.s_[:3], np.s_[-2:]):
+        field.flux[ends] += size * field.noise * _smooth_noise(field, field.flux[ends].shape, (0, 2, 2)) ** 2
+
+
+def spoilt_band(field):
+    """Twelve channels anywhere hold smooth errors of both signs, and of any size."""
+    (channels,), size = _some_channels(field, 1, 12), np.exp(field.rng.uniform(0, np.log(100)))
+    field.flux[channels] += size * field.noise * _smooth_noise(field, field.flux[channels].shape, (1, 2, 2))
+
+
+def _add_noise(field, where):
+    """Multiply the noise by a factor of 2 to 30, of which STAT knows nothing."""
+    factor = np.exp(field.rng.uniform(np.log(2), np.log(30)))
+    extra = np.sqrt((factor**2 - 1) / np.where(field.weight > 0, field.weight, np.inf), dtype=np.float32)
+    field.flux += where * extra * _smooth_noise(field, field.flux.shape, 0.45)
+
+
+def noisy_slice(field):
+    """One slice is noisier than STAT says, in every channel."""
+    row = field.rng.integers(6, field.flux.shape[1] - 8)
+    _add_noise(field, (field.y >= row) & (field.y < row + 2))
+
+
+def noisy_stretch(field):
+    """So is a block of 6 × 30 spaxels, in 150 channels."""
+    (channels,), (x, y) = _some_channels(field, 1, 150), field.random_place()
+    inside = (field.z >= channels.start) & (field.z < channels.stop)
+    _add_noise(field, inside & (abs(field.y - y) < 3) & (abs(field.x - x) < 15))
+
+
+def faded_border(field):
+    """Two edges were barely exposed, so flux and noise are small there. Part of their sky is left in."""
+    border = (field.x < 1) | (field.y < 2)
+    field.add(_smooth_noise(field, len(field.flux), 3) ** 2, border)
+    field.flux *= np.where(border, np.float32(0.1), np.float32(1))
+    field.weight *= np.where(border, np.float32(100), np.float32(1))
+
+
 def telluric_residuals(field):
     """The telluric A band is overcorrected, which leaves a comb of peaks on every star."""
     comb = sum(field.profile(centre, 4) for centre in np.arange(*_TELLURIC_BAND, 8))
@@ -202,6 +243,28 @@ def crowded_stars(field):
         field.add(brightness * (1 - 0.2 * troughs), field.star_image(*field.random_place(margin=2)))
 
 
+def telluric_bands(field):
+    """Twelve bright stars keep 12 to 15 % of the telluric A and B bands."""
+    teeth = np.r_[
+        7594 + np.cumsum(field.rng.uniform(4, 12, 10)), 6866 + np.cumsum(field.rng.uniform(4, 12, 5))
+    ]
+    bands = sum(field.rng.uniform(0.5, 1) * field.profile(centre, 4) for centre in teeth)
+    left = field.rng.choice([-1, 1]) * field.rng.uniform(0.12, 0.15) * bands
+    for brightness in np.exp(field.rng.uniform(np.log(10), np.log(300), 12)):
+        field.add(brightness * (1 + left), field.star_image(*field.random_place()))
+
+
+def cool_stars(field):
+    """Six bright stars have deep absorption lines, and molecular bands with sharp heads."""
+    for brightness in np.exp(field.rng.uniform(np.log(3), np.log(300), 6)):
+        spectrum = np.ones(len(field.flux))
+        for centre in field.rng.choice(field.wavelength, len(spectrum) // 80):
+            spectrum *= 1 - field.rng.uniform(0.05, 0.4) * field.profile(centre, field.rng.uniform(4, 12))
+        for head in field.rng.choice(field.wavelength, len(spectrum) // 300):
+            spectrum *= 1 - 0.3 * (field.wavelength > head) * field.profile(head, 150)
+        field.add(brightness * spectrum, field.star_image(*field.random_place()))
+
+
 def unsubtracted_sky(field):
     """The sky was never subtracted, and the slices differ in throughput by 1 %."""
     variance = field.channel_variance()
@@ -214,6 +277,14 @@ def foreground_nebula(field):
     """Patchy Galactic gas fills the field."""
     spectrum = sum(height * field.profile(centre, 2.7) for centre, height in _NEBULAR_LINES.items())
     field.add(5 * spectrum, np.exp(0.7 * _smooth_noise(field, field.flux.shape[1:], 3)))
+    field.truth.unlisted += [(centre - 5, centre + 5) for centre in _NEBULAR_LINES]
+
+
+def gas_in_the_sky_spectrum(field):
+    """Smooth gas covers the field, and its mean was subtracted with the sky."""
+    spectrum = sum(height * field.profile(centre, 2.7) for centre, height in _NEBULAR_LINES.items())
+    gas = np.exp(0.7 * _smooth_noise(field, field.flux.shape[1:], 8))
+    field.add(3 * spectrum, gas - gas.mean())
     field.truth.unlisted += [(centre - 5, centre + 5) for centre in _NEBULAR_LINES]
 
 
