@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 R = TypeVar("R")
 Run = dict[str, Any]
 """The values of some options, by name."""
+RANGE = "LOW HIGH"
+"""The metavar of an option that takes two numbers."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,17 @@ OPTIONS = {
         "Enlarge the null sample with this many differences of the exposures, at most one fewer than those.",
         sets="differences.count",
         of_one_cube=True,
+        by_name=True,
+    ),
+    "wavelength": Option(
+        tuple, RANGE, "Test only this range, in Angstrom.", (), sets="select.wavelength", by_name=True
+    ),
+    "exclude_wavelength": Option(
+        tuple,
+        RANGE,
+        "Leave this range out of the test, in Angstrom.",
+        (),
+        sets="select.exclude_wavelength",
         by_name=True,
     ),
     "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),

@@ -83,7 +83,10 @@ def test_a_cut_of_abell_478_holds_its_lines_and_no_others(blue, red, expected):
     cube = load_cube(example_path("abell478"))
     first, last = np.searchsorted(cube.wavelength, [blue, red])
     lines = lines_of(held(cube, *cube.read(first, last), slice(first, last)))
-    assert sorted(lines["LBDA_OBS"]) == pytest.approx(expected, abs=2.5)
+    # The gas has two knots, so a line may have two rows.
+    matches = np.abs(lines["LBDA_OBS"].value[:, None] - expected) <= 2.5
+    assert matches.any(axis=1).all()
+    assert set(matches.sum(axis=0)) <= {1, 2}
     assert lines["OBVIOUS"].all()
 
 

@@ -18,7 +18,9 @@ class RetiredParameter(NamedTuple):
 
 RETIRED_STAGES: dict[str, str] = {}
 """Each stage's name, and a sentence that says what does its work now."""
-RETIRED_PARAMETERS: dict[str, RetiredParameter] = {}
+RETIRED_PARAMETERS: dict[str, RetiredParameter] = {
+    "veto.merge_channels": RetiredParameter("VetoParameters", 5.0),
+}
 """The keys have the form ``stage.parameter``."""
 
 

@@ -17,6 +17,7 @@ KEYWORDS = {
     "PER": "the FDR is that of each line or source",
     "LBDAMIN": "[Angstrom] first channel tested",
     "LBDAMAX": "[Angstrom] last channel tested",
+    "LBDAGAPS": "[Angstrom] not tested",
     "NMASKED": "spaxels that select left out",
     "NTEST": "m: maxima tested",
     "NNULL": "n: size of the null sample",

@@ -98,12 +98,14 @@ def read_extrema(path: Path) -> dict[str, Any]:
             counterparts=counterparts,
             sightings=sightings,
             troughs=troughs,
+            vetoed=hdu_table(hdus["VETOED"]) if "VETOED" in hdus else None,
         )
         channels, spaxels = facts.get("channels"), image("TESTED")
         scope = Scope(
             header.get("PER") == "source",
             channels and range(*channels),
             None if spaxels is None else spaxels > 0,
+            tuple(range(*gap) for gap in facts.get("gaps", ())),
         )
         mask, light = image("BACKGROUND"), image("SCATTERED")
         background = None
@@ -186,6 +188,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         yield table_hdu(counterparts.objects, "COUNTERPARTS")
     if sightings := result.extrema.sightings:
         yield table_hdu(sightings.peaks, "SIGHTINGS")
+    if result.extrema.vetoed is not None:
+        yield table_hdu(result.extrema.vetoed, "VETOED")
 
     channels, spaxels = result.scope.channels, result.scope.spaxels
     troughs, light = result.extrema.troughs, background and background.scattered_light
@@ -214,7 +218,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
 
     # JSON carries any path or header text exactly, which a header card cannot.
     cube = {"pixel_scale": float(grid.pixel_scale), "flux_unit": grid.flux_unit, "air": bool(grid.air)}
-    facts = {
+    facts: dict[str, Any] = {
         "cube": cube | {"name": grid.name, "header": grid.header},
         "fsf_origin": grid.fsf.origin,
         "path": str(result.input_path or ""),
@@ -224,6 +228,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "exposures": sightings.names if sightings else None,
         "troughs": troughs.count if troughs else None,
     }
+    if gaps := result.scope.gaps:
+        facts["gaps"] = [[gap.start, gap.stop] for gap in gaps]
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 
 

@@ -17,6 +17,7 @@ import typer
 from muse_empbh._version import __version__
 from muse_empbh.cli import commands
 from muse_empbh.cli.display import complain
+from muse_empbh.cli.options import WithRanges
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 
 _FIRST = ("detect", "select", "demo")
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     for name in dict.fromkeys([*_FIRST, *names]):
         command = import_module(f"{commands.__name__}.{name}").command
-        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
+        app.command(name, cls=WithRanges, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     try:
         with _plain_warnings(), _clean_termination():
             app(args=_spread(sys.argv[1:] if argv is None else argv), prog_name="muse-empbh")

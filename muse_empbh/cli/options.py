@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
 
-from muse_empbh._options import OPTIONS
+from muse_empbh._options import OPTIONS, RANGE
 
 __all__ = [
     "Alpha",
@@ -27,6 +28,16 @@ __all__ = [
 ]
 
 
+class WithRanges(TyperCommand):
+    """Lets a repeatable option take two numbers each time, which typer has no annotation for."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for option in self.params:
+            if option.metavar == RANGE:
+                option.nargs = 2
+
+
 def as_flag(name: str, place: inspect.Parameter) -> inspect.Parameter:
     """An option of a run as the argument of a command, for `with_options`."""
     return place.replace(name=name, default=OPTIONS[name].default or None, annotation=_annotation(name))
@@ -35,11 +46,14 @@ def as_flag(name: str, place: inspect.Parameter) -> inspect.Parameter:
 def _annotation(name: str) -> Any:
     option = OPTIONS[name]
     repeatable = option.default == ()
-    kind: Any = list[option.kind] if repeatable else option.kind  # type: ignore[name-defined]
+    each = Any if option.metavar == RANGE else option.kind
+    kind: Any = list[each] if repeatable else each  # type: ignore[valid-type]
     text = f"{option.help} Repeatable." if repeatable else option.help
     if option.unset:
         text += f" [default: {option.unset}]"
-    flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=text)
+    # A range is passed on as it was typed, and the parameters of the stage check it.
+    parser = (lambda words: words) if option.metavar == RANGE else None
+    flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=text, parser=parser)
     return Annotated[kind if option.default else kind | None, flag]
 
 
@@ -63,5 +77,7 @@ Variance: Any = _annotation("variance")
 Segmap: Any = _annotation("segmap")
 Mask: Any = _annotation("mask")
 NullCube: Any = _annotation("null_cube")
+Wavelength: Any = _annotation("wavelength")
+ExcludeWavelength: Any = _annotation("exclude_wavelength")
 Threads: Any = _annotation("threads")
 MaxMemory: Any = _annotation("max_memory")

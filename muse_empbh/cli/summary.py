@@ -4,6 +4,7 @@ import json
 import textwrap
 from pathlib import Path
 
+import numpy as np
 from astropy.table import Table
 
 from muse_empbh.cli.display import complain, say
@@ -60,6 +61,8 @@ def print_summary(result: Result, folder: Path) -> None:
         say("  these are counts of sources: the FDR is that of SOURCES, and LINES lists their lines")
     floor = _counted(header["FLOOR"], per)
     say(f"  resolution floor: {floor}; rule of thumb: n >= {header['NADVISED']:,}")
+    if (vetoed := result.extrema.vetoed) is not None:
+        say(f"  {_vetoes(vetoed[vetoed['SIGN'] > 0])}")
     if sightings := result.extrema.sightings:
         signs = sightings.dropped["SIGN"]
         dropped = f"{(signs > 0).sum():,} maxima and {(signs < 0).sum():,} minima"
@@ -85,6 +88,12 @@ def print_summary(result: Result, folder: Path) -> None:
             say("\nThe best candidates, which are not detections:")
             _print_rows(result.candidates[:5])
     say(f"\nWritten to {folder}")
+
+
+def _vetoes(maxima: Table) -> str:
+    dropped = np.isnan(maxima["SCORE_LEFT"]).sum()
+    lowered = len(set(maxima.iterrows("X_PIX", "Y_PIX", "Z_PIX"))) - dropped
+    return f"the vetoes dropped {dropped:,} maxima and lowered {lowered:,}: see VETOED in extrema.fits"
 
 
 def _counted(count: int, noun: str) -> str:

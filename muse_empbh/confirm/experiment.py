@@ -19,8 +19,7 @@ from muse_empbh.pipeline.runner import Progress, load_source, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages.products import UNRESOLVED, Calibration, Exposures, Peaks, Template
-from muse_empbh.stages.vet.veto.probes import gather
-from muse_empbh.stages.vet.veto.suspects import Suspects
+from muse_empbh.stages.vet.veto.probes import Places, Probes, gather
 
 _TROUGHS = 400
 """The deepest minima of each half's empty sky, which show what false detections give in the other."""
@@ -49,10 +48,10 @@ class _Half:
         """The S/N here of ``other``'s peaks, signed as each, and the precision of that flux."""
         peaks = other.peaks
         sign = np.where(np.arange(len(peaks)) < other.detections, 1, -1).astype(np.int8)
-        suspects = Suspects.describe(peaks, sign, self.cube, self.templates, self.correlation)
-        gather(self.cube, [probes := suspects.probes()], resources)
-        precision = np.sqrt((probes.sums.weight[:, 0] * suspects.line**2).sum(axis=1, dtype=float))
-        return suspects.snr(probes.sums) / (self.calibration.at(peaks) if self.calibration else 1), precision
+        probes = Probes(Places.of(peaks, sign, self.cube, self.templates, self.correlation))
+        gather(self.cube, [probes], resources)
+        precision = np.sqrt((probes.weight * probes.places.line**2).sum(axis=1, dtype=float))
+        return probes.snr() / (self.calibration.at(peaks) if self.calibration else 1), precision
 
 
 def confirm(

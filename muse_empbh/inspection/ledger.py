@@ -18,7 +18,7 @@ ARTEFACT = -1
 """The grade under 0."""
 _NEAR = (1.2, 5.0)
 """How far a line may have moved in a new run: in FWHM of the source, and in Å or its width if that is more.
-Within that, the vetoes leave only one peak."""
+Within that, the vetoes seldom leave a second peak."""
 
 
 class Verdict(NamedTuple):

@@ -33,7 +33,7 @@ class Result(ResultData):
     notes : tuple of str
         Every warning and assumption of the run.
     extrema : Extrema
-        The maxima, and the null sample.
+        The maxima, and the null sample. Its table ``vetoed`` says why a peak was dropped or lowered.
     symmetry : Table or None
         The comparison of the two. The verdict is ``header["SYMMETRY"]``.
     grid : Cube

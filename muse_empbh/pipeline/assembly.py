@@ -128,6 +128,9 @@ def _header(products: Products, digest: str) -> fits.Header:
     } | {key: selection.summary.get(name) for key, name in _FROM_SELECTION.items()}
     if channels := selection.scope.channels:
         values["LBDAMIN"], values["LBDAMAX"] = source.wavelength[[channels[0], channels[-1]]].tolist()
+    if gaps := selection.scope.gaps:
+        limits = source.wavelength[[(gap[0], gap[-1]) for gap in gaps]]
+        values["LBDAGAPS"] = ", ".join(f"{low:.2f}-{high:.2f}" for low, high in limits)
     if selection.scope.spaxels is not None:
         values["NMASKED"] = int((~selection.scope.spaxels).sum())
     if products["grouping"].expected is not None:

@@ -36,7 +36,8 @@ def reselect(
     method: str | None = None,
     *,
     per: str | None = None,
-    wavelength: Sequence[float] | None = None,
+    wavelength: Sequence[Any] | None = None,
+    exclude_wavelength: Sequence[Any] | None = None,
     mask: PathLike | None = None,
     cube: Any = None,
     resources: Resources = Resources(),
@@ -57,8 +58,10 @@ def reselect(
         The rule that fills ``lines``. By default the result's.
     per : {"line", "source"}, optional
         What the FDR is a share of. By default the result's.
-    wavelength : (float, float), optional
+    wavelength : (float, float) or a list of such, optional
         Test only the peaks between these, in Å, against the null scores there.
+    exclude_wavelength : (float, float) or a list of such, optional
+        Leave the peaks between these out of the test, and the null scores too.
     mask : path, optional
         A FITS image that is nonzero where peaks are not to be tested.
     cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
@@ -85,6 +88,7 @@ def reselect(
         "method": method or None,
         "per": per,
         "wavelength": None if wavelength is None else list(wavelength),
+        "exclude_wavelength": None if exclude_wavelength is None else list(exclude_wavelength),
         "mask": anchored(mask, Path()),
     }
     return retest(result, choice, cube, resources, progress)

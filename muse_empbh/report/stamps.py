@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,11 +43,15 @@ def png(values: NDArray, valid: NDArray[np.bool_], colours: str) -> str:
     """An image of values from 0 to 1, with y upward and one pixel per value, as a data URI."""
     levels = np.where(valid, np.rint(np.clip(np.nan_to_num(values), 0, 1) * (_LEVELS - 1)), _LEVELS)
     image = Image.fromarray(levels.astype(np.uint8)[::-1])
-    palette = colormaps[colours](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3]
-    image.putpalette(palette.tobytes() + bytes(_NO_DATA))
+    image.putpalette(_palette(colours))
     buffer = io.BytesIO()
     image.save(buffer, "PNG")
     return data_uri(buffer.getvalue())
+
+
+@cache
+def _palette(colours: str) -> bytes:
+    return colormaps[colours](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() + bytes(_NO_DATA)
 
 
 def stamp_spaxels(cube: Cube) -> int:

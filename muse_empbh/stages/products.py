@@ -80,6 +80,8 @@ class Correction:
 class Variance(Correction):
     """A model of STAT. ``apply`` replaces the weights that are not to be trusted."""
 
+    notes: tuple[str, ...] = ()
+
 
 @dataclass(frozen=True, eq=False)
 class Stars(Correction):
@@ -163,6 +165,7 @@ class Nuisance(Correction):
     """(nz, patterns): how much of each is subtracted from each channel."""
     levelled: NDArray[np.bool_]
     """(nz,): those whose zero level is subtracted."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -371,15 +374,17 @@ class Scope:
     channels: range | None = None
     spaxels: NDArray[np.bool_] | None = None
     """(ny, nx): True where peaks are tested."""
+    gaps: tuple[range, ...] = ()
+    """The runs within ``channels`` that are left out."""
 
     def covers(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> NDArray[np.bool_]:
         """Whether each voxel lies in the part."""
         inside = np.ones(len(z), bool) if self.spaxels is None else self.spaxels[y, x]
-        return (
-            inside
-            if self.channels is None
-            else inside & (z >= self.channels.start) & (z < self.channels.stop)
-        )
+        if self.channels is not None:
+            inside = inside & (z >= self.channels.start) & (z < self.channels.stop)
+        for gap in self.gaps:
+            inside = inside & ((z < gap.start) | (z >= gap.stop))
+        return inside
 
 
 class Tested(Protocol):
@@ -433,6 +438,8 @@ class Extrema:
     counterparts: Counterparts | None = None
     sightings: Sightings | None = None
     troughs: Troughs | None = None
+    vetoed: Table | None = None
+    """A row for each time that a veto dropped or lowered a peak of either sign, with its rule and value."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,9 +113,45 @@ def test_a_part_is_tested_against_its_own_null_scores(fields, cli, tmp_path):
     assert cli("report", tmp_path / "part").status == 0
 
 
+def test_ranges_may_be_repeated_and_excluded_in_detect_and_select_alike(fields, cli, tmp_path):
+    cube, _, run = fields[1]
+    ranges = "--wavelength", 6300, 6800, "--wavelength", 7000, 8000
+    ranges += "--exclude-wavelength", 7100, 7200, "--exclude-wavelength", 7900, 9000
+    assert cli("select", run, "-o", tmp_path / "again", "--per", "line", "--no-report", *ranges).status == 0
+    assert cli("detect", cube, "-o", tmp_path / "anew", "--no-report", *ranges).status == 0
+    whole, again, anew = map(read_result, (run, tmp_path / "again", tmp_path / "anew"))
+    wave = 6200 + 1.25 * np.arange(SHAPE[0])
+    tested = (abs(wave - 6550) <= 250) | (abs(wave - 7500) <= 500) & (abs(wave - 7150) > 50) & (wave < 7900)
+    test, null = (peaks.score[tested[peaks.z]] for peaks in (whole.extrema.maxima, whole.extrema.minima))
+    called = reselect(
+        whole,
+        per="line",
+        wavelength=[(6300, 6800), (7000, 8000)],
+        exclude_wavelength=[(7100, 7200), (7900, 9000)],
+    )
+    for result in (again, anew, called):
+        assert sorted(result.lines["SCORE"]) == sorted(test[empbh(test, null, 0.2).rejected]) != []
+        assert result.header["LBDAGAPS"] == "6801.25-6998.75, 7100.00-7200.00"
+        assert result.header["VOLTEST"] == pytest.approx(whole.header["VOLTEST"] * tested.mean(), rel=0.01)
+        assert result.scope.gaps == (range(481, 640), range(720, 801))
+
+
+def test_the_vetoed_peaks_are_stored_and_survive_a_new_test(fields, cli, tmp_path):
+    stored = Table.read(fields[1][2] / "extrema.fits", "VETOED", mask_invalid=False)
+    out = cli("select", fields[1][2], "-o", tmp_path / "again", "--alpha", 0.1, "--no-report").out
+    again = read_result(tmp_path / "again").extrema.vetoed
+    assert set(stored["SIGN"]) == {1, -1}
+    for name in stored.colnames:
+        np.testing.assert_array_equal(again[name].tolist(), stored[name].tolist())
+    assert f"dropped {np.isnan(stored['SCORE_LEFT'][stored['SIGN'] > 0]).sum()} maxima" in out
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        (("--exclude-wavelength", 600, 700), "Give --exclude-wavelength in Å"),
+        (("--exclude-wavelength", 6000, 9000), "leaves no channel to test"),
+        (("--exclude-wavelength", 6500, "red"), "select.exclude_wavelength"),
         (("--wavelength", 600, 700), "No channel lies between 600 and 700"),
         (("--wavelength", 7000, 6500), "two wavelengths, rising"),
         (("--mask", "all.fits"), "leaves out every spaxel"),

@@ -8,7 +8,7 @@ from muse_empbh.stages._numerics.convolve import filter_plane, fold
 from muse_empbh.stages._numerics.profiles import line_profile, mirror, spatial_profile
 from muse_empbh.stages.correct import measure_noise
 from muse_empbh.stages.search import FilterParameters, matched_filter
-from muse_empbh.stages.vet.veto.probes import Probes, gather
+from muse_empbh.stages.vet.veto.probes import Places, Probes, gather
 
 ONE = FilterParameters(line_fwhm=(4.0,), sizes=(1.0,))
 
@@ -90,14 +90,13 @@ def test_probes_equal_weighted_sums(scene):
     field.variance = field.rng.uniform(0.5, 2, field.flux.shape)
     cube = field.cube()
     flux, weight = (np.pad(a, 4) for a in cube.read())
-    x, y, z = np.array([[0, 7], [13, 15]]), np.array([[0, 5], [11, 3]]), np.array([18, 1])
-    profiles = np.array([[1, 0.6, 0.2], [1, 0.5, 0]], np.float32)
-    probes = Probes(x, y, z, profiles, 3)
+    x, y, z = np.array([0, 7, 13, 15]), np.array([0, 5, 11, 3]), np.array([18, 18, 1, 1])
+    profiles, ones = np.float32([[1, 0.6, 0.2], [1, 0.5, 0]]).repeat(2, axis=0), np.ones(4)
+    probes = Probes(Places(ones, x, y, z, ones, ones, ones, profiles, np.ones((4, 7)), ones, ones))
     gather(cube, [probes], Resources(block=3))
-    for row, place in np.ndindex(2, 2):
+    for row in range(4):
         kernel = np.outer(mirror(profiles[row]), mirror(profiles[row]))
-        top, left = y[row, place] + 2, x[row, place] + 2
-        box = np.s_[z[row] + 1 : z[row] + 8, top : top + 5, left : left + 5]
+        box = np.s_[z[row] + 1 : z[row] + 8, y[row] + 2 : y[row] + 7, x[row] + 2 : x[row] + 7]
         signals, weights = ((a * weight[box] * kernel).sum(axis=(1, 2)) for a in (flux[box], kernel))
-        np.testing.assert_allclose(probes.sums.signal[row, place], signals, atol=1e-5)
-        np.testing.assert_allclose(probes.sums.weight[row, place], weights, atol=1e-5)
+        np.testing.assert_allclose(probes.signal[row], signals, atol=1e-5)
+        np.testing.assert_allclose(probes.weight[row], weights, atol=1e-5)

@@ -39,3 +39,15 @@ def test_minima_on_an_object_join_the_null_sample_unless_they_are_its_absorption
     extrema, sky = made["extrema"], made["background"].mask
     widened = extrema.null_volume > 900 * sky.sum()
     assert (widened, bool(extrema.notes), np.sum(extrema.minima.score > 6) > 10) == (features == "blobs",) * 3
+
+
+def test_sky_line_residuals_on_an_object_do_not_bring_its_minima_into_the_null_sample(scene):
+    field = scene((900, 64, 64))
+    field.add_sky_lines(range(20, 900, 20))
+    field.flux[:, 8:40, 8:40] += 0.7
+    for z in range(20, 900, 20):
+        field.add_line(z, *field.rng.integers(12, 36, 2), -7)
+    made = run_stages(field.cube(), load_recipe(), until="evidence")
+    arguments = {name: made[name] for name in ("extrema", "background", "cube", "continuum")}
+    assert take_null_sample(**arguments).notes
+    assert not take_null_sample(**arguments, noise=made["noise"]).notes

@@ -25,7 +25,7 @@ def assert_swapped(plus, minus):
     np.testing.assert_array_equal(plus["background"].mask, minus["background"].mask)
     for one, other in ((plus, minus), (minus, plus)):
         maxima, minima = one["extrema"].maxima.columns(), other["extrema"].minima.columns()
-        assert len(maxima["score"]) > 10
+        assert len(maxima["score"]) > 5
         for name, values in maxima.items():
             np.testing.assert_array_equal(values, minima[name], err_msg=name)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from muse_empbh.stages.correct import VarianceParameters, model_variance
-from muse_empbh.stages.correct import variance as module
+from muse_empbh.stages.correct.variance import stage as module
 
 SHAPE = (400, 30, 30)
 

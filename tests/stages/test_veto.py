@@ -1,8 +1,9 @@
+import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from muse_empbh.cube import from_arrays
 from muse_empbh.pipeline import load_recipe, run_stages
@@ -90,14 +91,80 @@ def test_a_break_and_absorption_lines_give_no_peak_but_an_emission_line_does(sce
     assert_at(strong(field), [(1000, 15, 15)])
 
 
-def test_a_compact_line_is_seen_through_the_features_of_a_larger_galaxy(scene):
-    field = scene((1200, 44, 44))
-    features = ndimage.gaussian_filter1d(field.rng.standard_normal(1200), 2)[:, None, None]
-    field.flux += 5 * (1 + 0.05 * features / features.std()) * field.image(22, 22, 25)
-    field.add_line(600, 20, 24, 13)
-    assert len(strong(field, "extrema")) > 5
-    assert 600 not in strong(field, "calibrate")[:, 0]
-    assert_at(strong(field), [(600, 20, 24)])
+@pytest.mark.parametrize("ratio", [1, 3, 10])
+def test_two_lines_three_fsf_widths_apart_are_two_peaks(scene, ratio):
+    """Nine pairs in ten must be told apart. If that many were, 17 of 20 would be in 87 % of trials."""
+    field, pairs = scene((1050, 44, 44), ratio), []
+    for z in range(50, 1050, 50):
+        (y, x), angle = field.rng.uniform(17, 27, 2), field.rng.uniform(0, 2 * np.pi)
+        pairs.append([(z, y, x), (z, y + 10.5 * np.sin(angle), x + 10.5 * np.cos(angle))])
+        field.add_line(*pairs[-1][0], 10 * ratio)
+        field.add_line(*pairs[-1][1], 10)
+    found = strong(field)
+    seen = (np.abs(np.array(pairs)[:, :, None] - found) <= 2).all(axis=3).any(axis=2)
+    assert seen.all(axis=1).sum() >= 17
+    assert len(found) <= seen.sum() + 1
+
+
+def add_stars(field, spectrum):
+    for y, x in itertools.product((8, 22, 36), (8, 22)):
+        field.flux += field.rng.uniform(60, 120) * spectrum * field.image(y, x)
+
+
+def test_a_telluric_residual_on_the_stars_gives_a_warning_and_no_peak(scene):
+    field = scene(SHAPE)
+    add_stars(field, 1 + 0.12 * field.profile(400))
+    field.add_line(400, 15, 37, 12)
+    assert len(strong(field, "calibrate")) > 3
+    assert_at(strong(field), [(400, 15, 37)])
+    (note,) = run_stages(field.cube(), load_recipe(), until="veto")["extrema"].notes
+    blue, red = map(float, re.search(r"at (\d+) to (\d+) Å. That is a telluric residual", note).groups())
+    assert blue < 6900 + 1.25 * 400 < red < blue + 25
+
+
+def test_a_peak_on_a_star_is_divided_by_its_noise_and_a_share_of_the_light(scene):
+    field = scene(SHAPE)
+    star = 100 * field.image(22, 22)
+    field.flux += star
+    field.add_line(300, 22, 22, 60, sigma=1.19)
+    field.add_line(500, 8, 8, 60, sigma=1.19)
+    recipe = load_recipe("default", {"veto.continuum_error": 0.02})
+    extrema = run_stages(field.cube(), recipe, until="veto")["extrema"]
+    template = field.profile(300, 1.19) * field.image(22, 22)
+    error = 0.02 * (template * star).sum() / np.linalg.norm(template)
+    assert extrema.notes == ()
+    assert 500 not in extrema.vetoed["Z_PIX"][extrema.vetoed["SCORE"] > 30]
+    row = extrema.vetoed[0]
+    assert (row["RULE"], row["Z_PIX"]) == ("starlight", 300)
+    # The filter's separable template is not quite the Moffat.
+    assert [row["VALUE"], row["SCORE_LEFT"]] == pytest.approx([error, 60 / np.hypot(1, error)], rel=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_every_peak_that_is_dropped_or_lowered_is_on_record(scene, sign):
+    field = scene((400, 90, 90))
+    disc = 1.5 * np.exp(-0.5 * ((field.y - 45) / 3) ** 2) * (abs(field.x - 45) < 40)
+    field.flux += field.profile(200, 2.0) * (40 * field.image(45, 45, 5) + disc)
+    field.flux[100:105, 20, 20] += 15
+    made = run_stages(field.cube(sign), load_recipe(set=["nuisance.spike_threshold=0"]), until="calibrate")
+    left = veto_peaks(made["cube"], made["extrema"], made["continuum"], made["noise"])
+
+    def scores(extrema):
+        sides = (1, extrema.maxima), (-1, extrema.minima)
+        return {
+            (s, *place): score for s, p in sides for *place, score in zip(p.z, p.y, p.x, p.score, strict=True)
+        }
+
+    replayed = scores(made["extrema"])
+    for row in left.vetoed:
+        place = tuple(row["SIGN", "Z_PIX", "Y_PIX", "X_PIX"])
+        assert replayed.pop(place) == row["SCORE"]
+        if np.isfinite(row["SCORE_LEFT"]):
+            replayed[place] = row["SCORE_LEFT"]
+    assert replayed == scores(left)
+    strongest = left.vetoed[left.vetoed["SCORE"] > STRONG]
+    assert (set(strongest["SIGN"]), {"sharp", "wing"} - set(strongest["RULE"])) == ({sign}, set())
+    assert (left.vetoed["VALUE"][left.vetoed["RULE"] == "sharp"] > 1).all()
 
 
 @pytest.mark.parametrize(
@@ -128,7 +195,8 @@ def test_a_score_on_another_scale_meets_the_same_fates(scene, rescore):
 
     best, expected = (e.maxima[np.argsort(-e.maxima.score)[: len(lines)]] for e in (vetoed, usual))
     assert_at(np.column_stack([best.z, best.y, best.x]), lines)
-    assert 0 < vetoed.summary["sharp_maxima"] <= usual.summary["sharp_maxima"]
+    for rows in (usual.vetoed, vetoed.vetoed):
+        assert (rows["RULE"][0], rows["Y_PIX"][0], rows["X_PIX"][0]) == ("sharp", 20, 20)
     assert usual.summary["examined"] / 2 < vetoed.summary["examined"] <= usual.summary["examined"]
     # The shifted scores cross zero, where a relative tolerance alone would allow no error at all.
     np.testing.assert_allclose(best.score, np.sort(rescore(expected))[::-1], rtol=0.05, atol=0.01)

@@ -11,6 +11,12 @@ from muse_empbh._legacy.recipes import RETIRED_PARAMETERS
 
 HERE = Path(__file__).parent
 SCRIPT = runpy.run_path(str(HERE.parent.parent / "scripts" / "store_surface.py"))
+RETUNED = {
+    "EvidenceParameters": {"floor"},
+    "FilterParameters": {"line_fwhm", "sizes"},
+    "VetoParameters": {"merge_radius", "roughness"},
+}
+"""A parameter keeps its meaning but not a tuned default. These have another default than in some release."""
 
 
 @pytest.fixture(scope="module", params=sorted(HERE.glob("*.json")), ids=lambda path: path.stem)
@@ -48,6 +54,12 @@ def test_the_comparison_tells_a_break_from_an_addition(new, broken):
     assert broken_calls(["a", "b=1", "*c=2"], new) == broken
 
 
+def with_todays_default(argument, owner, today):
+    name = argument.partition("=")[0]
+    retuned = name.lstrip("*") in RETUNED.get(owner, ())
+    return next((each for each in today if retuned and each.startswith(f"{name}=")), argument)
+
+
 def test_names_keep_their_paths_members_and_arguments(released):
     problems = []
     for path, members in released["names"].items():
@@ -57,6 +69,7 @@ def test_names_keep_their_paths_members_and_arguments(released):
         retired = {key.split(".")[1] for key, row in RETIRED_PARAMETERS.items() if row.owner == name}
         for member, arguments in members.items():
             arguments = [each for each in arguments if each.lstrip("*").partition("=")[0] not in retired]
+            arguments = [with_todays_default(each, name, now.get(member, [])) for each in arguments]
             if broken := ["gone"] if member not in now else broken_calls(arguments, now[member]):
                 problems.append((path, member, broken))
     assert len(released["names"]) > 400
@@ -65,7 +78,11 @@ def test_names_keep_their_paths_members_and_arguments(released):
 
 def test_flags_keep_their_values_and_defaults(released):
     now = SCRIPT["flags"]()
-    assert {flag: now.get(flag) for flag in released["flags"]} == released["flags"]
+    # A flag may come to be repeatable, since giving it once still does what it did.
+    once = (
+        {"select --wavelength": [2, False, "None"]} if now["select --wavelength"] == [2, True, "None"] else {}
+    )
+    assert {flag: (now | once).get(flag) for flag in released["flags"]} == released["flags"]
     commands = {flag.split()[0] for flag in released["flags"]}
     added = [flag for flag in now.keys() - released["flags"].keys() if flag.split()[0] in commands]
     assert [flag for flag in added if "required" in now[flag]] == []

@@ -28,12 +28,11 @@ def command(
     per: Annotated[
         str | None, Option(metavar="line|source", help="What the FDR is a share of. [default: as in DIR]")
     ] = None,
-    wavelength: Annotated[
-        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Test only this range, in Angstrom.")
-    ] = None,
+    wavelength: options.Wavelength = None,
     mask: Annotated[
         Path | None, Option(metavar="FILE", help="A map that is nonzero where peaks are not to be tested.")
     ] = None,
+    exclude_wavelength: options.ExcludeWavelength = None,
 ) -> None:
     """Test a result again, or a part of it, without filtering again."""
     from muse_empbh.catalogue.result import result_folder
@@ -50,6 +49,7 @@ def command(
             method,
             per=per,
             wavelength=wavelength,
+            exclude_wavelength=exclude_wavelength,
             mask=mask,
             cube=cube,
             resources=resources,

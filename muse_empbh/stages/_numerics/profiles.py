@@ -10,6 +10,8 @@ from muse_empbh.cube.model import Cube
 
 WHITE_NOISE = np.ones((3, 1))
 """`Noise.correlation` for independent voxels."""
+RESOLUTION_CHANNELS = 2
+"""A resolution element is taken to span this many channels, as in MUSE and most other spectrographs."""
 
 _WIDTH_STEP = 1.02
 """Ratio of neighbouring widths in the table of spatial profiles. An error of 1 % in width costs no S/N."""

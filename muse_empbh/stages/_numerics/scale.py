@@ -15,18 +15,14 @@ from numpy.typing import NDArray
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages.products import Peaks
 
-_QUANTILES, _NOISE_SNR = (0.9, 0.99), (2.8, 3.7)
+_QUANTILES, _NOISE_SNR = (0.9, 0.99), (2.76, 3.63)
 """Shares of all peaks, and the S/N under which those of the default filter lie. Measured, on mock fields."""
 _USUAL = (2.0, 4.0)
 """The range of the first of those quantiles in which the scores are S/N, or as good as."""
 _SAMPLED_PEAKS = 20_000
 """Peaks of each sign from which the quantiles are taken, to about 0.02 in S/N."""
-_TYPICAL_ERROR, _LARGEST_ERROR, _SLACK = 0.03, 0.15, 0.3
-"""How far a remeasured S/N may lie from the filter's: as a share in the median; and for any one peak, as a
-share plus an S/N. The filter shortens its taps and shares an FSF between fields, which on mock mosaics and
-the real cubes made at most 0.4 % and 11 %."""
 _ORDINARY = 2.5
-"""S/N under which no peak counts as strong: a fifth of all noise peaks reach it."""
+"""S/N under which no peak counts as strong: a sixth of all noise peaks reach it."""
 
 
 class Scale(NamedTuple):
@@ -85,20 +81,13 @@ def rescored(
     return left
 
 
-def is_snr(scores: Floats, measured: NDArray[np.float64]) -> bool:
-    """Whether uncalibrated ``scores`` are the S/N that was ``measured`` under their templates."""
-    error, size = np.abs(scores - measured), np.abs(measured)
-    typical = np.median(error - _TYPICAL_ERROR * size)
-    return bool(typical <= 0 and np.all(error <= _LARGEST_ERROR * size + _SLACK))
-
-
-def carry_over(scores: Floats, before: Floats, after: Floats, scale: Scale) -> Floats:
+def carry_over(scores: Floats, before: np.ndarray, after: np.ndarray, scale: Scale) -> Floats:
     """``scores``, changed as their S/N was from ``before`` to ``after``.
 
-    Where the score is a rising function of the S/N, the result is that function of ``after``.
+    Where the score is a rising function of the S/N, the result is that function of ``after``. NaN stays NaN.
     """
     above_zero = np.maximum(scores - scale.zero, 0)
     curve = np.r_[0, np.sort(before)], np.r_[0, np.sort(above_zero)]
     old, new = np.interp(before, *curve), np.interp(after, *curve)
-    change = np.divide(new - old, old, out=np.zeros_like(old), where=old > 0)
+    change = (new - old) / np.where(old > 0, old, np.inf)
     return (scores + change * above_zero).astype(np.float32)

@@ -8,7 +8,7 @@ from muse_empbh.stages.correct.continuum.stage import ContinuumParameters, estim
 from muse_empbh.stages.correct.noise.stage import NoiseParameters, measure_noise
 from muse_empbh.stages.correct.nuisance.stage import NuisanceParameters, model_nuisance
 from muse_empbh.stages.correct.stars.stage import StarsParameters, subtract_stars
-from muse_empbh.stages.correct.variance import VarianceParameters, model_variance
+from muse_empbh.stages.correct.variance.stage import VarianceParameters, model_variance
 
 __all__ = [
     "BackgroundParameters",

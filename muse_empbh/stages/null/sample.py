@@ -16,10 +16,11 @@ from scipy.special import bdtrc
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, RESOLUTION_CHANNELS
+from muse_empbh.stages._numerics.refit import SKY_LINE
 from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Continuum, Extrema, Peaks, Summary, Troughs
+from muse_empbh.stages.products import Background, Continuum, Extrema, Noise, Peaks, Summary, Troughs
 
 _SMOOTHING_WIDTHS, _CENTRE_CONTRAST = (0.5, 1.5), 0.4
 """The white-light image is smoothed over these two multiples of the FSF's width. An object's centre is where
@@ -33,6 +34,8 @@ _STORED_SHARE, _FEWEST_STORED = 0.02, 500
 _ABSORBING_SNR, _LINE_CHANNELS = 6.0, 10
 """The absorption lines of a continuum can score as high as the strongest noise if it has this S/N under the
 FSF in this many channels. Fitted."""
+_BRIGHT_SNR = 25.0
+"""From this S/N on, ordinary absorption lines do so anywhere on an object, or on a blend of stars. Fitted."""
 
 
 class NullParameters(Parameters):
@@ -50,6 +53,7 @@ def take_null_sample(
     params: NullParameters = NullParameters(),
     cube: Cube | None = None,
     continuum: Continuum | None = None,
+    noise: Noise | None = None,
 ) -> Extrema:
     """Keep the minima inside the background, and count the valid voxels in which they were sought.
 
@@ -65,6 +69,8 @@ def take_null_sample(
         Only its FSF is read.
     continuum : Continuum, optional
         With it and ``cube``, the minima on the objects are checked against those of the sky.
+    noise : Noise, optional
+        With it, that check leaves out the sky lines, whose residuals fall on objects and sky alike.
 
     Returns
     -------
@@ -92,9 +98,11 @@ def take_null_sample(
         light = continuum.above_sky(background)
         centres = ~region & _is_peaked(light, fwhm)
         weight = _LINE_CHANNELS * continuum.white_weight / np.maximum(extrema.valid_channels, 1)
-        absorbing = centres & (_smoothed_snr(light, weight, fwhm) > _ABSORBING_SNR)
-        outskirts = ~region & ~centres
-        if params.widen and (excess := _excess(minima, region, outskirts)):
+        snr = _smoothed_snr(light, weight, fwhm)
+        absorbing = centres & (snr > _ABSORBING_SNR)
+        outskirts = ~region & ~centres & (snr < _BRIGHT_SNR)
+        compared = minima[_clear_of_sky_lines(noise)[minima.z]] if noise else minima
+        if params.widen and (excess := _excess(compared, region, outskirts)):
             region = region | outskirts
             notes.append(
                 f"The continuum objects hold noise that the sky lacks: away from their centres, {excess}. "
@@ -124,6 +132,11 @@ def _smoothed_snr(light: Floats, weight: NDArray[np.floating], fwhm: float) -> F
     """The S/N of an image under a Gaussian of ``fwhm`` spaxels, whatever its sign."""
     sigma = fwhm / FWHM_PER_SIGMA
     return np.abs(ndimage.gaussian_filter(light * np.sqrt(weight), sigma)) * np.sqrt(4 * np.pi) * sigma
+
+
+def _clear_of_sky_lines(noise: Noise) -> NDArray[np.bool_]:
+    """The channels that are over a resolution element from any sky line."""
+    return ndimage.maximum_filter1d(noise.sky_level, 2 * RESOLUTION_CHANNELS + 1) <= SKY_LINE
 
 
 def _is_peaked(light: Floats, fwhm: float) -> NDArray[np.bool_]:

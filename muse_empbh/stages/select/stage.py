@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -41,14 +41,27 @@ class SelectParameters(Parameters):
         None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
     )
     per: Literal["line", "source"] = Field("line", description="What the FDR is a share of.")
-    wavelength: tuple[float, ...] = Field((), description="Test only the peaks between these two, in Å.")
+    wavelength: tuple[float, ...] = Field(
+        (), description="Test only the peaks between these two, in Å. Further pairs add further ranges."
+    )
     mask: Path | None = Field(None, description="A map that is nonzero where peaks are not tested.")
+    exclude_wavelength: tuple[float, ...] = Field(
+        (), description="Do not test the peaks between these two, in Å, or between any further pair."
+    )
 
-    @field_validator("wavelength")
+    @field_validator("wavelength", "exclude_wavelength", mode="before")
+    @classmethod
+    def _unpaired(cls, ranges: Any) -> Any:
+        """A list of pairs is taken as their numbers in a row."""
+        if isinstance(ranges, list | tuple) and all(np.shape(each) == (2,) for each in ranges):
+            return [limit for pair in ranges for limit in pair]
+        return ranges
+
+    @field_validator("wavelength", "exclude_wavelength")
     @classmethod
     def _rising(cls, limits: tuple[float, ...]) -> tuple[float, ...]:
-        if limits and not (len(limits) == 2 and limits[0] < limits[1]):
-            raise ValueError("it should be two wavelengths, rising")
+        if len(limits) % 2 or any(low >= high for low, high in zip(limits[::2], limits[1::2], strict=True)):
+            raise ValueError("each range should be two wavelengths, rising")
         return limits
 
 
@@ -112,7 +125,7 @@ def select(
     >>> select(extrema, SelectParameters(alpha=0.2)).count >= 12
     True
     """
-    scope = make_scope(params.per, params.wavelength, params.mask, source)
+    scope = make_scope(params.per, params.wavelength, params.exclude_wavelength, params.mask, source)
     sizes = volumes(extrema, scope, source.shape[0] if source else 1, background)
     outcomes, curves, counts = {}, {}, {}
     for per_source in (False, True) if has_sources(extrema) or scope.per_source else (False,):

@@ -22,6 +22,8 @@ _PARTIAL_SUMS = 8
 """A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
 _SMOOTHING_SPAXELS = 1.5
 """The map of the noise is smoothed by a Gaussian with this standard deviation."""
+_QUIETEST = 0.75
+"""A spaxel counts as at least this noisy, over what STAT says. One that is quieter has lost its light too."""
 
 
 class SpaxelNoise(NamedTuple):
@@ -90,7 +92,8 @@ def _noise_map(squares: Floats, count: Floats, sky: NDArray[np.bool_]) -> NDArra
     if not (known & sky).any():
         return np.ones(sky.shape)
     excess = np.log(spread_from_capped(squares / np.maximum(count, 1)))
-    return np.exp(smooth_map(excess - np.median(excess[known & sky]), known, _SMOOTHING_SPAXELS))
+    excess = np.maximum(excess - np.median(excess[known & sky]), np.log(_QUIETEST))
+    return np.exp(smooth_map(excess, known, _SMOOTHING_SPAXELS))
 
 
 def _covariance(flux: Floats, weight: Floats) -> NDArray[np.float64]:

@@ -17,6 +17,7 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import spatial_variance
 from muse_empbh.stages._numerics.robust import evenly
+from muse_empbh.stages._wording import wavelengths_of
 from muse_empbh.stages.correct.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
 from muse_empbh.stages.correct.nuisance.patterns import (
     CLIP_SIGMA,
@@ -34,6 +35,11 @@ _SKY_MARGIN = 2
 """This many channels beside a sky line count as part of it, since a shift leaves a residual on its flanks."""
 _STRONG_SKY = 2.5
 """A sky line with this many times the noise between the sky lines may itself fill a channel. Fitted."""
+_GAS_SCATTER = 2.5
+"""Gas fills a channel whose sky cells scatter by this many times their noise. On a sky line, whose residuals
+grow faster than its noise, the limit rises as the cube of that noise. Fitted."""
+_FEWEST_GAS_CELLS = 30
+"""With fewer sky cells than this, one galaxy or mere chance would pass for such gas."""
 _PARTIAL_SUMS = 4
 """A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
 _SAMPLED_CELLS = 1000
@@ -137,7 +143,22 @@ def model_nuisance(
         "levelled_channels": int(np.count_nonzero(zero)),
     }
     patterns = maps[: len(spectra)].reshape(-1, ny, nx)
-    return Nuisance(remove, summary, patterns, loadings[:, : len(spectra)], zero != 0)
+    return Nuisance(
+        remove, summary, patterns, loadings[:, : len(spectra)], zero != 0, _gas_notes(cube, cells, noise)
+    )
+
+
+def _gas_notes(cube: Cube, cells: "_Cells", noise: Noise) -> tuple[str, ...]:
+    """A warning, if the empty sky is more uneven in some channels than any sky line there can explain."""
+    sky_line = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1)
+    uneven = channel_scatter(cells.sampled)[:, 0] > _GAS_SCATTER * np.maximum(sky_line, 1) ** 3
+    if not uneven.any() or cells.sampled.shape[1] < _FEWEST_GAS_CELLS:
+        return ()
+    return (
+        f"Gas seems to cover much of the field, at {wavelengths_of(cube, uneven)}. It may be a foreground "
+        "nebula or belong to a large galaxy, and part of it may have been subtracted with the sky. Rows at "
+        "those wavelengths may be its knots. To leave them out, pass --exclude-wavelength LOW HIGH.",
+    )
 
 
 class _Cells(NamedTuple):

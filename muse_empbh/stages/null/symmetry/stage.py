@@ -168,5 +168,5 @@ def _warning(table: Table) -> str:
     return (
         f"The symmetry check failed. Faint maxima outnumber the minima in {places}. Unless that is real "
         f"extended emission, the FDR may be {failed['INFLATION'].max():.1f} times the stated one, or more. "
-        "Treat the lines there with care, or leave that part out with --mask."
+        "Treat the lines there with care, or leave that part out with --mask or --exclude-wavelength."
     )

@@ -12,7 +12,13 @@ from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import LIBRARY_BYTES, Resources
 from muse_empbh.stages._numerics.plain_code import LANES, TILE
-from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.profiles import (
+    RESOLUTION_CHANNELS,
+    WHITE_NOISE,
+    line_profile,
+    mirror,
+    variance_factor,
+)
 from muse_empbh.stages._numerics.robust import spread_from_capped
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Noise, ScoreBlock, Scores, Spread, Template
@@ -32,11 +38,17 @@ _SHARES = 16
 class FilterParameters(Parameters):
     """Parameters of the matched filter. The bank holds every line width at every size."""
 
+    line_widths: tuple[Annotated[float, Field(gt=0, le=80)], ...] = Field(
+        (1.4, 3.0),
+        min_length=1,
+        max_length=15,
+        description="FWHM of the line templates, in resolution elements of two channels.",
+    )
     line_fwhm: tuple[Annotated[float, Field(gt=0, le=200)], ...] = Field(
-        (3.2, 5.6, 10.0), min_length=1, max_length=15, description="Widths of the line templates, in Å."
+        (), max_length=15, description="The same in Å. If any is given, line_widths is not used."
     )
     sizes: tuple[Annotated[float, Field(gt=0, le=20)], ...] = Field(
-        (1.0, 1.5),
+        (1.0,),
         min_length=1,
         max_length=15,
         description="Spatial FWHM of the templates over that of the FSF: 1 is a point source.",
@@ -82,9 +94,10 @@ def matched_filter(
     """
     nz, ny, nx = cube.shape
     correlation = WHITE_NOISE if noise is None else noise.correlation
-    templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in params.line_fwhm)
+    widths = params.line_fwhm or [n * RESOLUTION_CHANNELS * cube.channel_width for n in params.line_widths]
+    templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in widths)
     spatial = SpatialFilter(cube, params.sizes, correlation)
-    lines = [line_profile(width / cube.channel_width) for width in params.line_fwhm]
+    lines = [line_profile(width / cube.channel_width) for width in widths]
     line_taps, line_lengths = tap_table(lines, [variance_factor(mirror(p), correlation[0]) for p in lines])
     halo, tallies = line_taps.shape[-1] - 1, tallies_of(line_lengths)
     tiles = -(-ny * nx // TILE)

@@ -62,7 +62,7 @@ class EvidenceParameters(Parameters):
     """Parameters of the sources' evidence."""
 
     floor: float = Field(
-        4.1, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
+        4.3, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
     )
     lsf_fwhm: float | None = Field(
         None, gt=0, le=100, description="Of the line-spread function in Å. By default MUSE's, or 2 channels."

@@ -1,5 +1,6 @@
-"""A closer look at the strong peaks, before the test and with the same rules for both signs.
+"""The stage ``veto`` drops or lowers the strong peaks of either sign that are not lines of their own.
 
-A peak is dropped when it is narrower than any source can be, or repeats a stronger peak of the same line.
-Its score is lowered by what it owes to the wing of a brighter line, or to the features of a continuum.
+Each rule has a module: `sharpness` for artefacts, `neighbours` for the light of a stronger peak, and
+`starlight` for the errors of a continuum. They get their numbers from the cube through `probes`,
+and `verdicts` applies and records what they decide.
 """

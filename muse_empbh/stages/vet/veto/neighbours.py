@@ -1,82 +1,104 @@
-"""Peaks that repeat a stronger one of their sign, or sit on its wing."""
+"""Peaks that repeat a stronger one of their sign, or owe part of their score to its light."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from muse_empbh.stages.vet.veto.probes import Probes
-from muse_empbh.stages.vet.veto.suspects import Suspects
+from muse_empbh.stages.vet.veto.probes import Places, Probes
 
-_PARENT_SCORE = 7.0
-"""S/N from which a line's wings can lift noise to the threshold. Fitted."""
-_WING_REACH = 6
-"""FWHM of the template that a wing reaches, for each factor of ten in the parent's S/N. Fitted."""
-_WING_CHANNELS = 24
-"""Channels that a wing reaches along the spectrum: about 1,300 km/s at 7000 Å. Fitted."""
+Array = NDArray[np.float64]
+Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
+
+_BRIGHT = 7.0
+"""From this S/N on, a line's wings can lift noise to the threshold. Fitted."""
+_REACH = 6
+"""A wing reaches this many FSF widths for each factor of ten in the line's S/N. Fitted."""
+_REACH_SPEED = 1300
+"""It reaches this far along the spectrum, in km/s. Fitted."""
 _ALLOWANCE = 0.8
-"""S/N of the saddle that is forgiven: wings fill little of a cube, so their noise peaks are lower. Fitted."""
+"""This much of a wing's S/N is forgiven. Wings fill little of a cube, so their noise peaks less. Fitted."""
+_CENTRE = 2
+"""A line must be this many times as strong as a peak to be the centre of its light, and not another knot."""
 _PATH = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8])
-"""Shares of the way to the parent at which the saddle is sought. It lies nearer the fainter peak."""
+"""The saddle is sought at these shares of the way to the bright line. It lies nearer to the faint peak."""
 
 
-def repeats(
-    peaks: Suspects, eligible: NDArray[np.bool_], radius: float, channels: float
-) -> NDArray[np.bool_]:
-    """Whether a stronger eligible peak is within ``radius`` FWHM, and one line width or ``channels``."""
-    centres = np.flatnonzero(eligible)
-    reach = np.maximum(radius * peaks.fwhm[centres], 1e-3), np.maximum(peaks.line_fwhm[centres], channels)
-    repeated = np.zeros(len(peaks), bool)
-    repeated[_weaker_nearby(peaks, centres, *reach)[1]] = True
+def repeats(peaks: Places, snr: Array, eligible: NDArray[np.bool_], radius: float, speed: float) -> Array:
+    """The S/N of the stronger peak that each one repeats, or 0.
+
+    That peak is ``eligible``, and lies within ``radius`` FWHM, and within one line width or ``speed`` km/s.
+    """
+    reach = np.maximum(radius * peaks.fwhm, 1e-3), np.maximum(peaks.line_fwhm, speed / peaks.channel_speed)
+    stronger, weaker = _weaker(peaks, snr, np.flatnonzero(eligible), *reach)
+    repeated = np.zeros(len(snr))
+    np.maximum.at(repeated, weaker, snr[stronger])
     return repeated
 
 
 class Wings:
-    """Joins each peak to the nearest bright one above it. Gather ``paths``, then ask `prominence`."""
+    """Pairs each peak with the bright line that lights it most. Gather ``probes``, then ask `light`.
 
-    def __init__(self, peaks: Suspects, eligible: NDArray[np.bool_]) -> None:
-        bright = np.flatnonzero(eligible & (peaks.score >= _PARENT_SCORE))
-        radius = _WING_REACH * peaks.fwhm[bright] * np.log10(peaks.score[bright])
-        parent, child = _weaker_nearby(peaks, bright, radius, np.full(len(bright), float(_WING_CHANNELS)))
-        distance = np.sum([(a[parent] - a[child]) ** 2 for a in (peaks.x, peaks.y, peaks.z)], axis=0)
-        order = np.lexsort((parent, distance, child))
-        self.children, first = np.unique(child[order], return_index=True)
-        self.parents = parent[order][first]
+    The bright line's light at the peak is at most that at the saddle between them, since it falls outward.
+    And it is no more than that at the opposite point, since halos and discs are nearly symmetric. So a
+    second source keeps its score even where there is hardly a dip, and no model of the bright line is needed.
+    """
 
-        def toward(position: NDArray[np.intp]) -> NDArray[np.intp]:
-            start, end = position[self.children, None], position[self.parents, None]
-            return np.rint(start + _PATH * (end - start)).astype(np.intp)
+    def __init__(self, peaks: Places, narrow: Places, snr: Array, eligible: NDArray[np.bool_]) -> None:
+        """``narrow`` holds the same peaks, under the narrowest line template."""
+        reach = _REACH * peaks.fwhm * np.log10(np.maximum(snr, _BRIGHT)), _REACH_SPEED / peaks.channel_speed
+        bright, faint = _weaker(peaks, snr, np.flatnonzero(eligible & (snr >= _BRIGHT)), *reach)
+        light = snr[bright] / (1 + _squared_distance(peaks, bright, faint, peaks.fwhm, peaks.line_fwhm)) ** 2
+        order = np.lexsort((bright, -light, faint))
+        self.faint, first = np.unique(faint[order], return_index=True)
+        self.bright = bright[order][first]
 
-        self._peaks = children = peaks[self.children]
-        self._channel = toward(peaks.z) - children.z[:, None] + _WING_CHANNELS
-        reach = peaks.reach + _WING_CHANNELS
-        self.paths = Probes(toward(peaks.x), toward(peaks.y), children.z, children.profile, reach)
+        def along(position: NDArray[np.intp], *opposite: float) -> NDArray[np.intp]:
+            start, end = position[self.faint, None], position[self.bright, None]
+            return np.rint(start + np.r_[_PATH, opposite] * (end - start)).astype(np.intp).ravel()
 
-    def prominence(self, narrow: Suspects) -> NDArray[np.float64]:
-        """Each child's score above the lowest point on the way to its parent.
+        # The opposite point has the peak's own wavelength in a halo, and the mirrored one in a rotating disc.
+        x, y, z = along(peaks.x, 2, 2), along(peaks.y, 2, 2), along(peaks.z, 0, 2)
+        rows = self.faint.repeat(len(_PATH) + 2)
+        self.probes = [Probes(replace(each[rows], x=x, y=y, z=z)) for each in (peaks, narrow)]
 
-        A broad template fills the gap between two close lines, so the better of it and ``narrow`` counts.
-        """
-        heights = []
-        for children in (self._peaks, narrow[self.children]):
-            path = np.take_along_axis(children.scores(self.paths.sums), self._channel[:, :, None], axis=2)[
-                :, :, 0
-            ]
-            heights.append(path[:, 0] - np.maximum(np.fmin.reduce(path, axis=1) - _ALLOWANCE, 0))
-        return np.nan_to_num(np.fmax(*heights))
+    def light(self, snr: Array, real: NDArray[np.bool_]) -> Array:
+        """How much of each peak's ``snr`` is the light of a bright line, if that line is ``real``."""
+        left, centred = np.zeros(len(self.faint)), snr[self.bright] > _CENTRE * snr[self.faint]
+        # A broad template fills the gap between two close lines, so the better of the two templates counts.
+        for probes in self.probes:
+            scores = probes.snr().reshape(-1, len(_PATH) + 2)
+            known = np.where(probes.response().reshape(scores.shape) > 0, scores, np.inf)
+            wing = np.minimum(known[:, :-2].min(axis=1), np.where(centred, known[:, -2:].max(axis=1), np.inf))
+            left = np.maximum(left, scores[:, 0] - np.maximum(wing - _ALLOWANCE, 0))
+        light = np.zeros(len(snr))
+        light[self.faint] = np.maximum(snr[self.faint] - left, 0) * real[self.bright]
+        return light
 
 
-def _weaker_nearby(
-    peaks: Suspects, centres: NDArray[np.intp], radius: np.ndarray, channels: np.ndarray
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Each centre paired with each weaker peak of its sign inside its ellipsoid."""
-    position = np.column_stack([peaks.x, peaks.y, peaks.z])
-    near = KDTree(position).query_ball_point(position[centres], np.maximum(radius, channels))
-    which = np.repeat(np.arange(len(centres)), [len(n) for n in near])
-    centre, other = centres[which], np.concatenate([*near, []]).astype(np.intp)
-    dx, dy, dz = (position[other] - position[centre]).T
-    inside = (dx**2 + dy**2) / radius[which] ** 2 + (dz / channels[which]) ** 2 <= 1
-    gap = peaks.score[centre] - peaks.score[other]
-    paired = (
-        inside & (peaks.sign[centre] == peaks.sign[other]) & ((gap > 0) | ((gap == 0) & (centre < other)))
-    )
-    return centre[paired], other[paired]
+def pairs(peaks: Places, centres: NDArray[np.intp], radius: Array, channels: Array) -> Pairs:
+    """Each row of ``centres``, paired with every peak in its ellipsoid of ``radius`` and ``channels``."""
+    squeeze = np.median(radius / channels)  # which makes the ellipsoids nearly round, as the tree needs
+    position = np.column_stack([peaks.x, peaks.y, squeeze * peaks.z])
+    reach = np.maximum(radius, squeeze * channels)[centres]
+    near = KDTree(position).query_ball_point(position[centres], reach * (1 + 1e-9))
+    centre, other = centres.repeat([len(n) for n in near]), np.concatenate([*near, []]).astype(np.intp)
+    inside = _squared_distance(peaks, centre, other, radius, channels) <= 1
+    return centre[inside], other[inside]
+
+
+def _weaker(peaks: Places, snr: Array, centres: NDArray[np.intp], radius: Array, channels: Array) -> Pairs:
+    """Those `pairs` in which the second peak is weaker, and of the same sign."""
+    centre, other = pairs(peaks, centres, radius, channels)
+    gap = snr[centre] - snr[other]
+    kept = (peaks.sign[centre] == peaks.sign[other]) & ((gap > 0) | ((gap == 0) & (centre < other)))
+    return centre[kept], other[kept]
+
+
+def _squared_distance(
+    peaks: Places, centre: np.ndarray, other: np.ndarray, radius: Array, channels: Array
+) -> Array:
+    """In units of each centre's ``radius`` across the field, and of its ``channels`` along the spectrum."""
+    dx, dy, dz = (position[other] - position[centre] for position in (peaks.x, peaks.y, peaks.z))
+    return (dx**2 + dy**2) / radius[centre] ** 2 + (dz / channels[centre]) ** 2

@@ -1,56 +1,105 @@
-"""Short spectra, spatially filtered, at many places, gathered in one pass over the cube."""
+"""The matched filter at chosen places, from one pass over the cube."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.jit import kernel
+from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
+from muse_empbh.stages._numerics.profiles import (
+    line_profile,
+    mirror,
+    spatial_profiles,
+    spatial_variance,
+    variance_factor,
+)
+from muse_empbh.stages._numerics.robust import reciprocal
+from muse_empbh.stages.line_table import channel_speed
+from muse_empbh.stages.products import Peaks, Template
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
-    """Σ w k flux and Σ w k² for a spatial kernel k, each of shape (rows, places, channels)."""
+class Places:
+    """Voxels, each with a sign and a template. Widths are in spaxels and channels."""
 
-    signal: Floats
-    weight: Floats
+    sign: NDArray[np.int8]
+    x: NDArray[np.intp]
+    y: NDArray[np.intp]
+    z: NDArray[np.intp]
+    fwhm: NDArray[np.float64]
+    line_fwhm: NDArray[np.float64]
+    channel_speed: NDArray[np.float64]
+    """The width of a channel there, in km/s."""
+    profile: Floats
+    """(rows, distances): the spatial template, ending in zeros."""
+    line: Floats
+    """(rows, channels): the line template, on both sides."""
+    spatial_variance: NDArray[np.float64]
+    """The factor by which the noise's correlation raises the variance under the spatial template."""
+    line_variance: NDArray[np.float64]
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Sums":
-        return Sums(self.signal[rows], self.weight[rows])
+    @classmethod
+    def of(
+        cls,
+        peaks: Peaks,
+        sign: NDArray[np.int8],
+        cube: Cube,
+        templates: Sequence[Template],
+        correlation: np.ndarray,
+    ) -> "Places":
+        """The places of some peaks, each with the template that found it."""
+        x, y, z = (a.astype(np.intp) for a in (peaks.x, peaks.y, peaks.z))
+        field, (width, size) = cube.fsf.field_at(y, x), peaks.shapes(templates)
+        fwhm = size * cube.fsf.fwhm[field, z] / cube.pixel_scale
+        spatial, shape_of = spatial_profiles(fwhm, cube.fsf.beta[field, z])
+        widths, line_of = np.unique(width / cube.channel_width, return_inverse=True)
+        lines = [line_profile(each) for each in widths]
+        return cls(
+            sign, x, y, z, fwhm, widths[line_of], channel_speed(cube, z),
+            _table(spatial)[shape_of],
+            np.array([mirror(p) for p in _table(lines)], np.float32)[line_of],
+            np.array([spatial_variance(mirror(p), correlation) for p in spatial])[shape_of],
+            np.array([variance_factor(mirror(p), correlation[0]) for p in lines])[line_of],
+        )  # fmt: skip
 
-    def minus(self, factor: np.ndarray, other: "Sums", product: "Sums") -> "Sums":
-        """The sums for k - factor × k', from those for k' and for √(k k')."""
-        factor = factor[:, None, None]
-        weight = self.weight - 2 * factor * product.weight + factor**2 * other.weight
-        return Sums(self.signal - factor * other.signal, np.maximum(weight, 0))
+    def __getitem__(self, rows: Any) -> "Places":
+        return Places(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
 class Probes:
-    """Gathers ``sums`` in the channels within ``reach`` of each place, for a separable kernel k.
+    """Short spectra of Σ w k flux and Σ w k² around some places, for each one's spatial template k.
 
-    ``x`` and ``y`` have shape (rows, places), and ``z`` one channel for each row. ``profiles`` holds each
-    row's kernel at distances 0, 1, 2..., ending in zeros. Whatever lies outside the cube counts as empty.
+    Both are (rows, channels), and are complete after `gather`. What lies outside the cube counts as empty.
     """
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, profiles: Floats, reach: int) -> None:
-        self._x, self._y = (np.ascontiguousarray(a, np.int32) for a in (x, y))
-        self._order = np.argsort(z, kind="stable")
-        self._first = z[self._order].astype(np.int64) - reach
-        self._profiles = np.ascontiguousarray(profiles, np.float32)
-        self.sums = Sums(*np.zeros((2, *x.shape, 2 * reach + 1), np.float32))
+    def __init__(self, places: Places) -> None:
+        self.places, self._order = places, np.argsort(places.z, kind="stable")
+        self._first = places.z[self._order] - places.line.shape[1] // 2
+        self.signal, self.weight = np.zeros((2, *places.line.shape), np.float32)
 
     def fill(self, start: int, flux: Floats, weight: Floats) -> None:
         """Take in one block of channels."""
-        length = self.sums.signal.shape[2]
-        rows = slice(*self._first.searchsorted([start - length + 1, start + len(flux)]))
-        _probe(
-            flux, weight, start, self._order[rows], self._first[rows], self._x, self._y,
-            self._profiles, self.sums.signal, self.sums.weight,
-        )  # fmt: skip
+        rows = slice(*self._first.searchsorted([start - self.signal.shape[1] + 1, start + len(flux)]))
+        at = self._order[rows], self._first[rows] - start, self.places.x, self.places.y
+        _probe(flux, weight, *at, self.places.profile, self.signal, self.weight)
+
+    def snr(self) -> NDArray[np.float64]:
+        """The uncalibrated score of each place, signed as it is. It is zero without data."""
+        return self.places.sign * self._over_noise(self.signal)
+
+    def response(self) -> NDArray[np.float64]:
+        """The score that a flat spectrum of unit height, with the shape of the template, would have."""
+        return self._over_noise(self.weight)
+
+    def _over_noise(self, spectra: Floats) -> NDArray[np.float64]:
+        places = self.places
+        variance = (self.weight * places.line**2).sum(axis=1) * places.spatial_variance * places.line_variance
+        return (spectra * places.line).sum(axis=1) * np.sqrt(reciprocal(variance))
 
 
 def gather(cube: Cube, groups: Sequence[Probes], resources: Resources) -> None:
@@ -63,39 +112,31 @@ def gather(cube: Cube, groups: Sequence[Probes], resources: Resources) -> None:
     map_blocks(cube, fill, resources)
 
 
+def _table(profiles: list[NDArray[np.float64]]) -> Floats:
+    table = np.zeros((len(profiles), max(map(len, profiles))), np.float32)
+    for row, profile in zip(table, profiles, strict=True):
+        row[: len(profile)] = profile
+    return table
+
+
 @kernel
 def _probe(
-    flux: Floats,
-    weight: Floats,
-    start: int,
-    rows: NDArray[np.intp],
-    first: NDArray[np.int64],
-    xs: NDArray[np.int32],
-    ys: NDArray[np.int32],
-    profiles: Floats,
-    signals: Floats,
-    weights: Floats,
-) -> None:
+    flux: Floats, weight: Floats, rows: NDArray[np.intp], first: NDArray[np.intp], xs: NDArray[np.intp],
+    ys: NDArray[np.intp], profiles: Floats, signals: Floats, weights: Floats,
+) -> None:  # fmt: skip
+    """The spectrum of ``rows[k]`` starts at channel ``first[k]`` of the block."""
     nz, ny, nx = flux.shape
-    taps = np.empty(2 * profiles.shape[1], np.float32)
     for k in range(len(rows)):
-        row = rows[k]
-        half = profiles.shape[1] - 1
+        row, half = rows[k], profiles.shape[1] - 1
         while profiles[row, half] == 0:
             half -= 1
-        for j in range(2 * half + 1):
-            taps[j] = profiles[row, abs(j - half)]
-        for place in range(xs.shape[1]):
-            x, y = xs[row, place], ys[row, place]
-            left, right = max(x - half, 0), min(x + half + 1, nx)
-            for z in range(max(first[k] - start, 0), min(first[k] + signals.shape[2] - start, nz)):
-                signal, total = np.float32(0), np.float32(0)
-                for v in range(max(y - half, 0), min(y + half + 1, ny)):
-                    down = taps[v - y + half]
-                    for u in range(left, right):
-                        tap = down * taps[np.uint64(u - x + half)]
-                        weighted = tap * weight[np.uint64(z), np.uint64(v), np.uint64(u)]
-                        signal += weighted * flux[np.uint64(z), np.uint64(v), np.uint64(u)]
-                        total += weighted * tap
-                signals[row, place, start + z - first[k]] = signal
-                weights[row, place, start + z - first[k]] = total
+        x, y = xs[row], ys[row]
+        for z in range(max(first[k], 0), min(first[k] + signals.shape[1], nz)):
+            signal, total = np.float32(0), np.float32(0)
+            for v in range(max(y - half, 0), min(y + half + 1, ny)):
+                for u in range(max(x - half, 0), min(x + half + 1, nx)):
+                    tap = profiles[row, uint64(abs(v - y))] * profiles[row, uint64(abs(u - x))]
+                    weighted = tap * weight[uint64(z), uint64(v), uint64(u)]
+                    signal += weighted * flux[uint64(z), uint64(v), uint64(u)]
+                    total += weighted * tap
+            signals[row, z - first[k]], weights[row, z - first[k]] = signal, total

@@ -1,4 +1,4 @@
-"""STAT is trusted only as far as it predicts the noise.
+"""The stage ``variance``: its parameters, and its model of STAT.
 
 A variance from the scatter of a few exposures is itself mostly noise, and the voxels where it is low by
 chance take all the weight. So is a single value that a reduction got wrong. Both are judged against a model
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
-from muse_empbh.cube.rows import in_few_rows, rows_with
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.algebra import median
 from muse_empbh.stages._numerics.robust import evenly, spread
 from muse_empbh.stages._numerics.sums import ordered_sum
+from muse_empbh.stages.correct.variance.damage import find_damage
+from muse_empbh.stages.correct.variance.sample import sample_channels
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Summary, Variance
 
@@ -27,8 +27,6 @@ _SURVEYED_CHANNELS = 64
 """STAT is surveyed in this many channels, which give each spaxel's level to 30 % even from two exposures."""
 _AVERAGED_CHANNELS = 256
 """A STAT that is not trusted is averaged over this many channels, which is good to 9 % from two exposures."""
-_SAMPLED_SPAXELS = 500
-"""The median of this many spaxels gives a channel's typical STAT, to 6 % with three exposures."""
 _TESTED_SPAXELS = 4000
 """STAT is compared with the noise in this many spaxels, which give the trust to about 0.02."""
 _PARTIAL_SUMS = 4
@@ -52,14 +50,17 @@ class VarianceParameters(Parameters):
     lowest: float = Field(
         0.2, ge=0, lt=1, description="A variance under this share of the model is replaced by it; 0 for none."
     )
+    damage: float = Field(
+        2.0,
+        ge=0,
+        description="A part whose noise is this many times what STAT says is set aside; 0 for none.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class _Survey:
     """What the surveyed channels show of each spaxel's STAT, relative to its channel's typical value."""
 
-    reference: NDArray[np.intp]
-    """The flat indices of the spaxels that give a channel's typical value."""
     level: Floats
     """Each spaxel's geometric mean. It is NaN if the sample missed the spaxel, which then keeps its STAT."""
     scatter: Floats
@@ -75,7 +76,7 @@ class _Survey:
 def model_variance(
     cube: Cube, params: VarianceParameters = VarianceParameters(), resources: Resources = Resources()
 ) -> Variance:
-    """Replace what is noise or error in STAT by a smooth model of it.
+    """Replace what is noise or error in STAT by a smooth model, and set aside the damaged parts of a cube.
 
     The variance becomes the model plus a share of STAT's departure from it. That share, the trust, is the
     slope of the squared noise against STAT: 1 for an exact STAT, and 0 for the scatter of exposures.
@@ -93,7 +94,7 @@ def model_variance(
     Returns
     -------
     Variance
-        Its ``apply(cube)`` is the cube with the new weights.
+        Its ``apply(cube)`` is the cube with the new weights. Its ``notes`` say what was set aside.
 
     Examples
     --------
@@ -102,45 +103,39 @@ def model_variance(
     True
     """
     survey = _survey(cube, resources)
+    sample = sample_channels(cube, survey.level, resources)
     scattered = survey.scatter > _LEAST_SCATTER
+    damage = find_damage(cube, sample, params.damage, resources) if params.damage else None
+    if damage:  # a damaged part says nothing of how far the rest can be trusted
+        scattered[np.concatenate([cells.spaxels for cells in damage.cells])] = False
     trust = 1.0
     if params.smooth and scattered.any():
-        trust = _trust(cube, survey, evenly(np.flatnonzero(scattered), _TESTED_SPAXELS))
-    level = survey.level if trust == 1 else _mean_level(cube, survey, resources)
-    terms = level, survey.ceiling, np.float32(trust), np.float32(params.lowest)
+        trust = _trust(cube, survey, sample.typical, evenly(np.flatnonzero(scattered), _TESTED_SPAXELS))
+    level = survey.level if trust == 1 else _mean_level(cube, survey, sample.typical, resources)
+    typical, terms = sample.typical, (level, survey.ceiling, np.float32(trust), np.float32(params.lowest))
 
     def correct(start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
-        typical = _typical(weight, survey.reference, survey.level)
-        _reweigh(weight.reshape(len(weight), -1), spans, typical, *terms)
+        _reweigh(weight.reshape(len(weight), -1), spans, typical[start:], *terms)
 
     summary: Summary = {"trust": round(trust, 3), "scattered_share": round(float(scattered.mean()), 3)}
-    return Variance(RowWise(correct, rows_with(survey.reference, cube.shape)), summary)
-
-
-@kernel
-def _typical(weight: Floats, spaxels: NDArray[np.intp], level: Floats) -> Floats:
-    """Each channel's median of the variance over ``level``. It is NaN where those spaxels have no data."""
-    typical, sample = np.empty(len(weight), np.float32), np.empty(len(spaxels))
-    for z in range(len(weight)):
-        plane, count = weight[z].reshape(-1), 0
-        for spaxel in spaxels:
-            sample[count] = plane[spaxel] * level[spaxel]
-            count += sample[count] > 0
-        typical[z] = 1 / median(sample[:count]) if count else np.nan
-    return typical
+    reweigh = RowWise(correct)
+    if damage is None:
+        return Variance(reweigh, summary)
+    places, notes = damage.describe(cube)
+    return Variance(reweigh.then(RowWise(damage.set_aside)), summary | places, notes)
 
 
 def _sum_over(
-    channels: NDArray[np.intp], cube: Cube, term: Callable[[Floats], Floats], resources: Resources
+    channels: NDArray[np.intp], cube: Cube, term: Callable[[int, Floats], Floats], resources: Resources
 ) -> Floats:
-    """The sum of ``term(weight)`` over some channels, where ``weight`` has the shape (1, ny, nx)."""
-    return ordered_sum(lambda z: term(cube.read(z, z + 1)[1]), channels, _PARTIAL_SUMS, resources)
+    """The sum of ``term(channel, weight)`` over some channels, where ``weight`` has the shape (1, ny, nx)."""
+    return ordered_sum(lambda z: term(z, cube.read(z, z + 1)[1]), channels, _PARTIAL_SUMS, resources)
 
 
 def _survey(cube: Cube, resources: Resources) -> _Survey:
     """Measure the level and the scatter of each spaxel's STAT on a sample of the channels."""
 
-    def moments(weight: Floats) -> Floats:
+    def moments(z: int, weight: Floats) -> Floats:
         valid = weight.ravel() > 0
         usual = np.median(weight.flat[evenly(np.flatnonzero(valid), _TESTED_SPAXELS)]) if valid.any() else 1
         log = np.log(usual / np.where(valid, weight.ravel(), usual))
@@ -150,20 +145,15 @@ def _survey(cube: Cube, resources: Resources) -> _Survey:
     count, total, squares = _sum_over(channels, cube, moments, resources)
     mean = total / np.maximum(count, 1)
     scatter = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
-    reference = np.zeros(1, np.intp)
-    if count.any():
-        reference = evenly(
-            in_few_rows(np.flatnonzero(count), cube.shape[2], _SAMPLED_SPAXELS), _SAMPLED_SPAXELS
-        )
-    return _Survey(reference, np.where(count > 0, np.exp(mean), np.float32(np.nan)), scatter)
+    return _Survey(np.where(count > 0, np.exp(mean), np.float32(np.nan)), scatter)
 
 
-def _mean_level(cube: Cube, survey: _Survey, resources: Resources) -> Floats:
+def _mean_level(cube: Cube, survey: _Survey, typical: Floats, resources: Resources) -> Floats:
     """Each spaxel's arithmetic mean, without outliers. For a χ², the geometric mean is too low."""
     highest = survey.ceiling * survey.level * np.exp(survey.scatter / 2)
 
-    def relative(weight: Floats) -> Floats:
-        inverse = weight.ravel() * _typical(weight, survey.reference, survey.level)
+    def relative(z: int, weight: Floats) -> Floats:
+        inverse = weight.ravel() * typical[z]
         valid = inverse > 0
         return np.array([valid, np.where(valid, 1 / np.maximum(inverse, 1 / highest), 0)], np.float32)
 
@@ -171,13 +161,13 @@ def _mean_level(cube: Cube, survey: _Survey, resources: Resources) -> Floats:
     return total / np.where(count > 0, count, np.float32(np.nan))
 
 
-def _trust(cube: Cube, survey: _Survey, spaxels: NDArray[np.intp]) -> float:
+def _trust(cube: Cube, survey: _Survey, typical: Floats, spaxels: NDArray[np.intp]) -> float:
     """The slope of the squared noise against STAT, both over the model. It is 1 unless it is clearly less."""
     pairs = []
     for z in evenly(np.arange(cube.shape[0] - 2), _SURVEYED_CHANNELS):
         # Two channels apart, the continuum is the same and the noise is no longer correlated.
-        flux, weight = (block[::2].copy() for block in cube.read(z, z + 3))
-        model = _typical(weight, survey.reference, survey.level)[:, None] * survey.level[spaxels]
+        flux, weight = (block[::2] for block in cube.read(z, z + 3))
+        model = typical[z : z + 3 : 2, None] * survey.level[spaxels]
         flux, weight = (block.reshape(2, -1)[:, spaxels] for block in (flux, weight))
         stat = 1 / np.where(weight > 0, weight, np.nan)
         if (known := np.isfinite(stat).all(axis=0)).any():
