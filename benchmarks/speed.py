@@ -28,20 +28,10 @@ from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.resources import Resources
 map_blocks(load_cube(sys.argv[1]), lambda *block: None, Resources())
 """
-PRODUCTS = """
-import sys
-import numpy as np
-from threadpoolctl import threadpool_limits
-from muse_empbh.resources import Resources
-matrix = np.ones((1024, 1024), np.float32)
-with threadpool_limits(1):
-    Resources(int(sys.argv[1])).map(lambda _: (matrix @ matrix)[0, 0], range(240))
-"""
 RATIOS = {
     "120 × 120: times faster than ORIGIN": ("ORIGIN", "small"),
     "320 × 320 in 1 GB: voxels per second, over ORIGIN's at 120 × 120": ("ORIGIN", "capped"),
     "two threads over one": ("serial", "standard"),
-    "the same for matrix products, which share nothing": ("products 1", "products 2"),
     "first run over a warm one": ("first", "small"),
     "`completeness` over `detect`": ("completeness", "standard"),
     "`completeness --result` over `detect`": ("reusing", "standard"),
@@ -107,8 +97,6 @@ def plan(folder, origin, mosaic):
         runs["ORIGIN"] = Run("ORIGIN, steps 1–7", SMALL, command)
     runs |= reading(STANDARD) | ours("capped", STANDARD, "detect", "--max-memory", "1GB")
     runs |= ours("serial", STANDARD, "detect", "--threads", "1") | ours("standard", STANDARD, "detect")
-    for threads in (1, 2):
-        runs[f"products {threads}"] = Run("", STANDARD, [sys.executable, "-c", PRODUCTS, threads])
     runs |= ours("reusing", STANDARD, "completeness", "--result", folder / "standard")
     runs |= ours("completeness", STANDARD, "completeness")
     return runs, ours("mosaic", MOSAIC, "detect", "--max-memory", "2GB") | reading(MOSAIC) if mosaic else {}
@@ -142,8 +130,6 @@ def main():
 def print_runs(folder, runs, turns):
     print("| run | spaxels | seconds | ns per voxel | peak GB | passes |\n" + "| --- " * 6 + "|")
     for name, (label, side, *_) in runs.items():
-        if not label:
-            continue
         seconds, gigabytes, read = zip(*(turn[name] for turn in turns if name in turn), strict=True)
         typical, passes = statistics.median(seconds), max(read) / cube(folder, side).stat().st_size
         cells = f"{typical:.1f} | {typical / (CHANNELS * side**2) * 1e9:.0f} | {max(gigabytes):.2f}"
