@@ -89,15 +89,15 @@ class Damage:
             summary["masked_at"] = places = wavelengths_of(cube, self.channels)
             notes.append(
                 f"The channels at {places} were masked, since their flux strays far beyond STAT. They are "
-                "damaged, or hold wide gas that was partly subtracted with the sky. To search them all the "
-                "same, pass --set variance.damage=0."
+                "damaged, or hold strong sky residuals, or wide gas that was partly subtracted with the sky. "
+                "To search them all the same, pass --set variance.damage=0."
             )
         if regions:
             summary["damaged_at"] = places = some_of(regions)
             if sizes[0] >= _WORTH_A_WARNING:
                 notes.append(
-                    f"A slice or a border seems to be damaged, since STAT is far too low at {places}. Those "
-                    "voxels were given less weight, so faint lines there may be missing."
+                    f"STAT is far too low at {places}. A slice or a border is damaged there, or holds strong "
+                    "sky residuals. Those voxels were given less weight, so faint lines may be missing."
                 )
         return summary, tuple(notes)
 
