@@ -31,6 +31,9 @@ _DEEPER = 0.25
 """The inspection reaches as far as empBH does at α plus this share of 1 - α."""
 _NOISE_PEAKS = 20
 """It also reaches the score of this many peaks of Gaussian noise, however many artefacts there are."""
+_NOISE_SNR = (2.8, 3.7)
+"""About the S/N under which 90 % and 99 % of the noise peaks lie. These must not follow the filter's bank:
+a stored inspection is only finished as long as the same peaks are drawn for it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +142,8 @@ def draw(result: ResultData) -> Draw:
     # distance under that threshold would not, since it depends on the signs above it.
     false, alpha = (np.cumsum(counted) + 1) * tested / (null + 1), result.header["ALPHA"]
     within = false <= (alpha + _DEEPER * (1 - alpha)) * np.cumsum(sign > 0)
-    usual = scale_of_noise((extrema.maxima, extrema.minima)).score(snr_of_noise(tested, _NOISE_PEAKS))
+    scale = scale_of_noise((extrema.maxima, extrema.minima), _NOISE_SNR)
+    usual = scale.score(snr_of_noise(tested, _NOISE_PEAKS, _NOISE_SNR))
     cut = max(float(scores[within].min(initial=usual)), least)
     shown, counted = (scores >= cut) & (sign > 0), (scores >= cut) & counted
 

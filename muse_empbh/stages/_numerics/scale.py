@@ -36,19 +36,19 @@ class Scale(NamedTuple):
         return self.zero + self.slope * snr
 
 
-def scale_of_noise(sides: Sequence[Peaks]) -> Scale:
-    """The scale on which most of these peaks are noise."""
+def scale_of_noise(sides: Sequence[Peaks], noise_snr: tuple[float, float] = _NOISE_SNR) -> Scale:
+    """The scale on which most of these peaks are noise, whose `_QUANTILES` lie at ``noise_snr``."""
     sample = np.concatenate([side.score[:: 1 + len(side) // _SAMPLED_PEAKS] for side in sides])
     low, high = np.quantile(sample, _QUANTILES).tolist() if len(sample) else (0.0, 0.0)
     if _USUAL[0] < low < _USUAL[1] or not low < high:
         return Scale()
-    slope = (high - low) / (_NOISE_SNR[1] - _NOISE_SNR[0])
-    return Scale(low - slope * _NOISE_SNR[0], slope)
+    slope = (high - low) / (noise_snr[1] - noise_snr[0])
+    return Scale(low - slope * noise_snr[0], slope)
 
 
-def snr_of_noise(peaks: int, reaching: int) -> float:
+def snr_of_noise(peaks: int, reaching: int, noise_snr: tuple[float, float] = _NOISE_SNR) -> float:
     """The S/N that so many of the ``peaks`` of Gaussian noise reach, or else one in a hundred."""
-    snr = usual = _NOISE_SNR[1]
+    snr = usual = noise_snr[1]
     excess = math.log(max(peaks * (1 - _QUANTILES[1]) / reaching, 1))
     for _ in range(3):  # peaks above an S/N of s thin out as s² exp(-s² / 2)
         snr = math.sqrt(usual**2 + 2 * excess + 4 * math.log(snr / usual))
