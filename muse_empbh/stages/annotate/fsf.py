@@ -119,7 +119,9 @@ def _of_lines(cube: Cube, lines: Table) -> Array:
     rows: list[int] = []
     for row in np.flatnonzero(np.isfinite(sizes[0]) & (unsure == 0)):
         most = _MOST_STARS if lines["SCORE"][row] >= _LINE_SCORE else _FEWEST_LINES
-        if len(rows) < most and np.all(np.hypot(x[rows] - x[row], y[rows] - y[row]) > fsf[row]):
+        # The knots of one wide cloud are one object, so a place is as large as its line.
+        apart = fsf[row] * max(sizes[0, row], 1)
+        if len(rows) < most and np.all(np.hypot(x[rows] - x[row], y[rows] - y[row]) > apart):
             rows.append(int(row))
     return sizes[:, rows]
 
