@@ -81,12 +81,15 @@ def measure_lines(
         spread = (dispersion**2 + priors.blur[line] ** 2 + priors.blur[lead] ** 2) / step**2
         sigma, half = math.sqrt(axis.lsf[int(centre)] ** 2 + spread), priors.split[line] / step / 2
         reach, inverse, share = min(half + 3 * sigma, MARGIN - 1), 1 / sigma, 1 / (sigma * (1 + red))
+        # A sum that is kept in an array would add up in an order that depends on where that array lies.
+        total, weights = 0.0, 0.0
         for z in range(math.ceil(centre - reach), int(centre + reach) + 1):
             height = share * _bell((z - centre + half) * inverse)
             if red:
                 height += share * red * _bell((z - centre - half) * inverse)
-            sums[line, 0] += height * signal[MARGIN + z]
-            sums[line, 1] += height * height * weight[MARGIN + z]
+            total += height * signal[MARGIN + z]
+            weights += height * height * weight[MARGIN + z]
+        sums[line, 0], sums[line, 1] = total, weights
 
 
 @part
