@@ -27,8 +27,6 @@ class RowWise:
 
     on_spans: Callable[[int, Floats, Floats, Spans], None]
     """What it leaves outside the spans means nothing."""
-    needs: NDArray[np.bool_] | bool = False
-    """(ny,): rows that must be among them."""
 
     def __call__(self, start: int, flux: Floats, weight: Floats) -> None:
         self.on_spans(start, flux, weight, np.array([[0, flux.shape[1] * flux.shape[2]]], np.intp))
@@ -40,7 +38,7 @@ class RowWise:
             self.on_spans(start, flux, weight, spans)
             other.on_spans(start, flux, weight, spans)
 
-        return RowWise(both, self.needs | other.needs)
+        return RowWise(both)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ def only_rows(cube: Cube, wanted: NDArray[np.bool_]) -> Cube:
     wanted = np.broadcast_to(wanted, cube.shape[:2])
 
     def read_into(start: int, flux: Floats, weight: Floats) -> None:
-        rows = np.logical_or(wanted[start : start + len(flux)].any(axis=0), reader.needs)
+        rows = np.logical_or.reduce(wanted[start : start + len(flux)], axis=0)
         reader.on_spans(start, flux, weight, runs_of(rows) * cube.shape[2])
 
     return replace(cube, read_into=read_into)
