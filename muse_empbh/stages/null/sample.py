@@ -16,8 +16,8 @@ from scipy.special import bdtrc
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
-from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, RESOLUTION_CHANNELS
-from muse_empbh.stages._numerics.refit import SKY_LINE
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
+from muse_empbh.stages._numerics.refit import SKY_LINE, nearby_sky
 from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Extrema, Noise, Peaks, Summary, Troughs
@@ -101,7 +101,7 @@ def take_null_sample(
         snr = _smoothed_snr(light, weight, fwhm)
         absorbing = centres & (snr > _ABSORBING_SNR)
         outskirts = ~region & ~centres & (snr < _BRIGHT_SNR)
-        compared = minima[_clear_of_sky_lines(noise)[minima.z]] if noise else minima
+        compared = minima[(nearby_sky(cube, noise) <= SKY_LINE)[minima.z]]
         if params.widen and (excess := _excess(compared, region, outskirts)):
             region = region | outskirts
             notes.append(
@@ -132,11 +132,6 @@ def _smoothed_snr(light: Floats, weight: NDArray[np.floating], fwhm: float) -> F
     """The S/N of an image under a Gaussian of ``fwhm`` spaxels, whatever its sign."""
     sigma = fwhm / FWHM_PER_SIGMA
     return np.abs(ndimage.gaussian_filter(light * np.sqrt(weight), sigma)) * np.sqrt(4 * np.pi) * sigma
-
-
-def _clear_of_sky_lines(noise: Noise) -> NDArray[np.bool_]:
-    """The channels that are over a resolution element from any sky line."""
-    return ndimage.maximum_filter1d(noise.sky_level, 2 * RESOLUTION_CHANNELS + 1) <= SKY_LINE
 
 
 def _is_peaked(light: Floats, fwhm: float) -> NDArray[np.bool_]:

@@ -16,6 +16,7 @@ from muse_empbh.cube.rows import runs_of
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import spatial_variance
+from muse_empbh.stages._numerics.refit import nearby_sky
 from muse_empbh.stages._numerics.robust import evenly
 from muse_empbh.stages._wording import wavelengths_of
 from muse_empbh.stages.correct.nuisance.cells import CELL, add_projection, subtract_model, sum_cells
@@ -113,7 +114,7 @@ def model_nuisance(
     cells = _measure_cells(despiked, sample, channels, cell_noise, params.zero_level, resources)
 
     # A nebula that fills the field has many lines, which would be learnt as a pattern of the sky.
-    weak = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1) < _STRONG_SKY
+    weak = nearby_sky(cube, noise) < _STRONG_SKY
     kept = np.flatnonzero(~(ndimage.binary_dilation(cells.nebular, iterations=_SKY_MARGIN) & weak)[channels])
     for new, old in enumerate(kept):  # in place, since a mosaic's cells take much memory
         cells.on_sky_lines[new] = cells.on_sky_lines[old]
@@ -150,8 +151,7 @@ def model_nuisance(
 
 def _gas_notes(cube: Cube, cells: "_Cells", noise: Noise) -> tuple[str, ...]:
     """A warning, if the empty sky is more uneven in some channels than any sky line there can explain."""
-    sky_line = ndimage.maximum_filter1d(noise.sky_level, 2 * _SKY_MARGIN + 1)
-    uneven = channel_scatter(cells.sampled)[:, 0] > _GAS_SCATTER * np.maximum(sky_line, 1) ** 3
+    uneven = channel_scatter(cells.sampled)[:, 0] > _GAS_SCATTER * nearby_sky(cube, noise) ** 3
     if not uneven.any() or cells.sampled.shape[1] < _FEWEST_GAS_CELLS:
         return ()
     return (
