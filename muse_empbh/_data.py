@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import shlex
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,3 +23,18 @@ def read_data(name: str) -> Table:
     from astropy.table import Table
 
     return Table.read(shipped_folder("data") / f"{name}.ecsv", format="ascii.ecsv", encoding="utf-8")
+
+
+def fitted(name: str) -> float:
+    """A constant that was set by trial. ``scripts/refit_constants.py`` tries other values."""
+    return fitted_constants()[name]
+
+
+@cache
+def fitted_constants() -> dict[str, float]:
+    """The shipped table, or the copy that ``MUSE_EMPBH_CONSTANTS`` names. Astropy would be slow to import."""
+    path = Path(os.environ.get("MUSE_EMPBH_CONSTANTS") or shipped_folder("data") / "fitted_constants.ecsv")
+    _, *rows = (
+        shlex.split(line) for line in path.read_text("utf-8").splitlines() if not line.startswith("#")
+    )
+    return {name: float(value) for name, value, _ in rows}

@@ -35,7 +35,7 @@ _MOVED = {
     "stages.filter": {"stages.search": "FilterParameters matched_filter"},
     "stages.fsf": {"stages.annotate": "FsfParameters check_fsf"},
     "stages.measure": {
-        "stages.annotate.measure.stage": "COLUMNS",
+        "stages.annotate.measure": "COLUMNS",
         "stages.annotate": "MeasureParameters measure_lines",
     },
     "stages.nebulae": {

@@ -20,6 +20,9 @@ RETIRED_STAGES: dict[str, str] = {}
 """Each stage's name, and a sentence that says what does its work now."""
 RETIRED_PARAMETERS: dict[str, RetiredParameter] = {
     "veto.merge_channels": RetiredParameter("VetoParameters", 5.0),
+    "sources.radius": RetiredParameter("SourcesParameters", 0.7),
+    "sources.velocity": RetiredParameter("SourcesParameters", 300.0),
+    "sources.tolerance": RetiredParameter("SourcesParameters", 120.0),
 }
 """The keys have the form ``stage.parameter``."""
 

@@ -21,10 +21,10 @@ from muse_empbh.pipeline.recipes import Recipe
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.scale import scale_of_noise, signed, snr_of_noise
-from muse_empbh.stages.annotate.sources.spectra import best_redshifts
+from muse_empbh.stages.annotate.sources.redshifts import best_redshifts
 from muse_empbh.stages.hypotheses import higher_score, with_counterparts
 from muse_empbh.stages.products import Peaks, Troughs, rows_at
-from muse_empbh.stages.vet.evidence.stage import EvidenceParameters, weigh_as_peaks
+from muse_empbh.stages.vet.evidence import EvidenceParameters, weigh_as_peaks
 
 TOP_GRADE = 3
 _DEEPER = 0.25
@@ -98,8 +98,7 @@ class Draw:
         for sign, own, (members, identities) in zip((1, -1), shown, found, strict=True):
             lines, owner = members.of(own)
             owned = by_owner(lines_of(lines, extrema.templates), owner, len(own))
-            unknown = np.full(len(own), np.nan)
-            likely = likely_of(best_redshifts(identities, rows_at(identities.sources, own), unknown))
+            likely = likely_of(best_redshifts(identities, rows_at(identities.sources, own)))
             for k, row in enumerate(np.flatnonzero(self.sign == sign)):
                 subjects[row] = replace(subjects[row], lines=owned[k], likely=likely[k])
         return subjects

@@ -22,9 +22,10 @@ _STRONG = 0.07
 _SAME_REDSHIFT = 0.002
 """Of 1 + z. It covers Lyα's offset from the systemic velocity."""
 
-_LINES = read_data("galaxy_lines")
-_RATIO = np.max([_LINES[name] for name in read_data("galaxy_types")["TYPE"]], axis=0)
-_SHIFT = dict(zip(_LINES["NAME"].tolist(), (_LINES["SHIFT"].value / LIGHT_SPEED).tolist(), strict=True))
+_RATIO = np.max([REST_LINES[name] for name in read_data("galaxy_types")["TYPE"]], axis=0)
+_SHIFT = dict(
+    zip(REST_LINES["NAME"].tolist(), (REST_LINES["SHIFT"].value / LIGHT_SPEED).tolist(), strict=True)
+)
 
 
 class Identification(NamedTuple):
@@ -62,7 +63,8 @@ def on_offer(grid: Cube, channel: int, likely: tuple[Identification, ...]) -> li
     """The ``likely`` ones, and then every other line that can lead a spectrum."""
     observed = float(air_to_vacuum(grid.wavelength[channel]) if grid.air else grid.wavelength[channel])
     others = [
-        Identification(observed / line.wavelength - 1, line.name) for line in REST_LINES if line.leading
+        Identification(float(observed / rest - 1), str(name))
+        for name, rest in REST_LINES[REST_LINES["LEADING"]].iterrows("NAME", "WAVELENGTH")
     ]
 
     def is_listed(other: Identification) -> bool:
@@ -73,11 +75,11 @@ def on_offer(grid: Cube, channel: int, likely: tuple[Identification, ...]) -> li
 
 def predicted(grid: Cube, choice: Identification) -> list[Predicted]:
     """The lines that fall within the cube, from blue to red."""
-    shift = _LINES["SHIFT"].value / LIGHT_SPEED - _SHIFT.get(choice.line, 0)
-    vacuum = _LINES["WAVELENGTH"].value * (1 + choice.z) * np.exp(shift)
+    shift = REST_LINES["SHIFT"].value / LIGHT_SPEED - _SHIFT.get(choice.line, 0)
+    vacuum = REST_LINES["WAVELENGTH"].value * (1 + choice.z) * np.exp(shift)
     observed = vacuum_to_air(vacuum) if grid.air else vacuum
-    split = observed * _LINES["SPLIT"].value / LIGHT_SPEED
-    rows = zip(_LINES["NAME"].tolist(), observed.tolist(), split.tolist(), _RATIO.tolist(), strict=True)
+    split = observed * REST_LINES["SPLIT"].value / LIGHT_SPEED
+    rows = zip(REST_LINES["NAME"].tolist(), observed.tolist(), split.tolist(), _RATIO.tolist(), strict=True)
     return [
         Predicted(name, wavelength, apart, ratio >= _STRONG)
         for name, wavelength, apart, ratio in rows

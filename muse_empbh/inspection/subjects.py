@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.inspection.redshifts import Identification
-from muse_empbh.stages.annotate.sources.spectra import REDSHIFT_COLUMNS
+from muse_empbh.stages.annotate.sources.redshifts import REDSHIFT_COLUMNS
 from muse_empbh.stages.line_table import measured, peak_voxels
 from muse_empbh.stages.products import UNRESOLVED, Peaks, Template
 

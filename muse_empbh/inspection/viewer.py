@@ -20,7 +20,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.spectra import unpack
-from muse_empbh.stages.annotate.sources.spectra import SAME_LINE
+from muse_empbh.stages._model.grouping import SAME_LINE
 from muse_empbh.stages.line_table import fsf_spaxels
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
@@ -117,7 +117,7 @@ class Viewer:
         bands: list[Band] = []
         for line in subject.lines:
             apart = np.abs([each.wavelength / wavelength[line.z] - 1 for each in expected]) * LIGHT_SPEED
-            if apart.min(initial=np.inf) < SAME_LINE:
+            if apart.min(initial=np.inf) < SAME_LINE * LIGHT_SPEED:
                 found.setdefault(int(apart.argmin()), line)
             elif all(abs(band.wavelength - wavelength[line.z]) > band.width for band in bands):
                 bands.append(Band("", float(wavelength[line.z]), line.width, 0.0, line))

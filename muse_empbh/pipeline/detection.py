@@ -16,7 +16,6 @@ from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.output import PathLike, written_by_us
 from muse_empbh.pipeline._result import Result, write_files
 from muse_empbh.pipeline.assembly import assemble
-from muse_empbh.pipeline.compilation import compile_stages
 from muse_empbh.pipeline.limits import fit_in_memory, make_resources
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
@@ -135,7 +134,6 @@ def run_recipe(
     source, path = load_source(cube, recipe), _path(cube)
     resources = fit_in_memory(source, resources)
     fingerprint = _start_digest(path or source, resources)
-    compile_stages([step.name for step in recipe.steps], resources)
     counts: dict[str, object] = {
         "input": source.name,
         "shape": source.shape,

@@ -22,9 +22,10 @@ from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stag
 from muse_empbh.pipeline.settings import anchored
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
+from muse_empbh.stages.line_table import strongest_lines
 from muse_empbh.stages.null import Symmetry
 from muse_empbh.stages.phases import Phase
-from muse_empbh.stages.products import Exposures, Nebulae, SavedNoise, rows_at
+from muse_empbh.stages.products import Exposures, Measurements, Nebulae, SavedNoise, rows_at
 from muse_empbh.stages.select import Selection
 
 __all__ = ["reopen", "reselect"]
@@ -139,6 +140,8 @@ def retest(
             records.append(_carry_over(step, result.lines, products["lines"], missing))
             if "nebulae" in step.stage.makes:
                 products["nebulae"] = _carry_maps(result, products["lines"])
+            if "measurements" in step.stage.makes:
+                products["measurements"] = _carry_expected(result, products["lines"])
         else:
             records.append(earlier[step.name])
 
@@ -253,6 +256,15 @@ def _carry_maps(result: Result, lines: Table) -> Nebulae:
     return Nebulae(
         lines, {new: maps[was] for new, was in zip(lines["ID"].tolist(), old, strict=True) if was in maps}
     )
+
+
+def _carry_expected(result: Result, lines: Table) -> Measurements:
+    """The measured lines of the sources of ``result``, each under the voxel of its source's strongest row."""
+    if result.expected is None or "CONTINUUM" not in result.expected.colnames:
+        return Measurements(lines)
+    expected = result.expected[np.isfinite(result.expected["CONTINUUM"])]
+    expected.update(strongest_lines(result.lines)["X_PIX", "Y_PIX", "Z_PIX"][expected["SOURCE_ID"] - 1])
+    return Measurements(lines, expected)
 
 
 def _carry_over(step: Step, old: Table, new: Table, reason: str) -> Record:

@@ -13,6 +13,8 @@ class LineFlag(IntFlag):
     CONTINUUM = 4
     BLENDED = 8
     POOR_FIT = 16
+    REPEAT = 32
+    BROAD = 64
 
 
 FLAG_MEANINGS = {
@@ -21,6 +23,8 @@ FLAG_MEANINGS = {
     LineFlag.CONTINUUM: "it lies on a continuum object",
     LineFlag.BLENDED: "another line overlaps it, and the flux was divided between them",
     LineFlag.POOR_FIT: "the fit failed or ran into a bound, so the measurements are rough or NaN",
+    LineFlag.REPEAT: "it is a further peak of a stronger row's line, and repeats that row's flux",
+    LineFlag.BROAD: "it is over 1,650 km/s wide, as in a quasar",
 }
 
 

@@ -1,10 +1,11 @@
 """Reading a table of lines whose optional columns may be absent."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Table
+from astropy.table import Column, Table
 from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.model import Cube
@@ -39,6 +40,24 @@ def channel_speed(cube: Cube, z: Any) -> Any:
 def line_flux_unit(cube: Cube, per: str = "") -> units.UnitBase | None:
     """The cube's unit times Å, perhaps over another. None if the cube has none."""
     return units.Unit(cube.flux_unit) * units.AA / units.Unit(per) if cube.flux_unit else None
+
+
+def described_columns(
+    cube: Cube, meanings: Mapping[str, tuple[str, str]], values: Mapping[str, Any]
+) -> list[Column]:
+    """A column for each of the ``meanings``, which give its unit and description.
+
+    The units "flux", "brightness" and "density" are those of a line, of a line per square arcsecond, and of the cube.
+    """
+    own = {
+        "flux": line_flux_unit(cube),
+        "brightness": line_flux_unit(cube, "arcsec2"),
+        "density": cube.flux_unit or None,
+    }
+    return [
+        Column(values[name], name, unit=own.get(unit, unit or None), description=text)
+        for name, (unit, text) in meanings.items()
+    ]
 
 
 def strongest_lines(lines: Table) -> Table:

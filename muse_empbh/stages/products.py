@@ -30,6 +30,7 @@ __all__ = [
     "Exposures",
     "Extrema",
     "Identities",
+    "Measurements",
     "Members",
     "Nebula",
     "Nebulae",
@@ -440,6 +441,16 @@ class Extrema:
     troughs: Troughs | None = None
     vetoed: Table | None = None
     """A row for each time that a veto dropped or lowered a peak of either sign, with its rule and value."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The lines with their measurements added, and all the lines of their sources from the same fit."""
+
+    lines: Table
+    expected: Table | None = None
+    """A row for each source and line. ``X_PIX``, ``Y_PIX`` and ``Z_PIX`` are those of the source's strongest row,
+    and the other columns are among those of ``EXPECTED``."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,4 @@
-"""The emission lines that a redshift may rest on, and what each implies about the others."""
-
-from typing import NamedTuple
+"""The emission lines that a redshift may rest on, and wavelengths in air and in vacuum."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,35 +11,10 @@ BLUEST = -0.003
 """The lowest redshift: that of the galaxies which approach us fastest."""
 
 
-class RestLine(NamedTuple):
-    """A line, or a doublet too close to be counted as two."""
-
-    name: str
-    wavelength: float
-    """In vacuum, in Å."""
-    leading: bool
-    """Whether it can be the strongest line of a spectrum. Every solution needs such a line."""
-    slack: float
-    """How far it may lie from the systemic velocity, beyond the usual tolerance, in km/s."""
-
-
-REST_LINES = tuple(RestLine(*row) for row in read_data("rest_lines").as_array().tolist())
-USUAL_PAIRS = {frozenset(pair) for pair in read_data("line_pairs").as_array().tolist()}
-"""The pairs that are often the two strongest lines in view. Any other is too likely to be chance."""
-LABELS: dict[str, str] = dict(read_data("galaxy_lines").iterrows("NAME", "LABEL"))
+REST_LINES = read_data("galaxy_lines")
+"""The one list of lines. A doublet too close to be counted as two is one line."""
+LABELS: dict[str, str] = dict(REST_LINES.iterrows("NAME", "LABEL"))
 """Each line's name as it is printed, without its wavelength."""
-
-
-def least_ratios() -> NDArray[np.float64]:
-    """``[i, j]``: the least flux of line j when line i has a flux of 1, through any chain of lines."""
-    names = [line.name for line in REST_LINES]
-    ratios = np.zeros((len(names), len(names)))
-    for line, implied, ratio in read_data("line_ratios"):
-        ratios[names.index(line), names.index(implied)] = ratio
-    for via in range(len(REST_LINES)):
-        ratios = np.maximum(ratios, np.outer(ratios[:, via], ratios[via]))
-    np.fill_diagonal(ratios, 0)
-    return ratios
 
 
 def air_to_vacuum(wavelength: ArrayLike) -> NDArray[np.float64]:

@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.model import Cube
 
@@ -81,6 +81,12 @@ def variance_factor(taps: NDArray[np.float64], correlation: NDArray[np.float64])
     """The variance of Σ taps × noise along one axis, over what it would be for independent voxels."""
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :][: len(correlation)]
     return max(2 * float(overlaps @ correlation[: len(overlaps)]) / overlaps[0] - 1, LEAST_VARIANCE)
+
+
+def smooth_variance(sigma: ArrayLike, correlation: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`variance_factor` for Gaussian taps of each ``sigma``."""
+    overlaps = np.exp(-np.square(np.arange(len(correlation)) / (2 * np.asarray(sigma)[..., None])))
+    return np.maximum(2 * (overlaps * correlation).sum(axis=-1) - 1, LEAST_VARIANCE)
 
 
 def wide_variance(correlation: NDArray[np.float64]) -> float:

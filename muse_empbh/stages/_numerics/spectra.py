@@ -85,9 +85,7 @@ def _pack(
                 out[k] = np.float32(signal[uint64(own[k])]).view(np.uint32)
 
 
-@kernel
 def unpack(packed: np.ndarray, snr: Floats, precision: Floats) -> None:
-    """Fill in one spectrum: the S/N of each channel, and the inverse of its error, zero without data."""
-    high, low = snr.view(np.uint32), precision.view(np.uint32)
-    for z in range(uint64(len(packed))):
-        high[z], low[z] = packed[z] & 0xFFFF0000, packed[z] << 16
+    """Fill in some spectra: the S/N of each channel, and the inverse of its error, zero without data."""
+    np.bitwise_and(packed, np.uint32(0xFFFF0000), out=snr.view(np.uint32))
+    np.left_shift(packed, np.uint32(16), out=precision.view(np.uint32))

@@ -4,7 +4,7 @@ Its stages run in this order: `measure` or `nebulae`, `fsf` and `sources`.
 """
 
 from muse_empbh.stages.annotate.fsf import FsfParameters, check_fsf
-from muse_empbh.stages.annotate.measure.stage import MeasureParameters, measure_lines
+from muse_empbh.stages.annotate.measure import MeasureParameters, measure_lines, measure_sources
 from muse_empbh.stages.annotate.nebulae.stage import NebulaeParameters, measure_nebulae
 from muse_empbh.stages.annotate.sources.stage import Grouping, SourcesParameters, group_sources
 
@@ -18,4 +18,5 @@ __all__ = [
     "group_sources",
     "measure_lines",
     "measure_nebulae",
+    "measure_sources",
 ]

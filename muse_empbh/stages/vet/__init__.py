@@ -5,7 +5,7 @@ Its stages run in this order: `calibrate`, `veto`, `consistency` and `evidence`.
 
 from muse_empbh.stages.vet.calibrate import CalibrateParameters, calibrate_scores
 from muse_empbh.stages.vet.consistency.stage import ConsistencyParameters, check_consistency
-from muse_empbh.stages.vet.evidence.stage import EvidenceParameters, weigh_sources
+from muse_empbh.stages.vet.evidence import EvidenceParameters, weigh_sources
 from muse_empbh.stages.vet.veto.stage import VetoParameters, veto_peaks
 
 __all__ = [

@@ -1,7 +1,7 @@
 """The stage ``nebulae``: its parameters, and the function that a recipe runs."""
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import NDArray
 from pydantic import Field
 
@@ -18,7 +18,7 @@ from muse_empbh.stages.annotate.nebulae.aperture import LAST_REACH, Blobs, conne
 from muse_empbh.stages.annotate.nebulae.box import Images, Measured, measure_box
 from muse_empbh.stages.annotate.nebulae.cleaning import Setting
 from muse_empbh.stages.flags import LineFlag
-from muse_empbh.stages.line_table import channel_speed, line_flux_unit, peak_voxels
+from muse_empbh.stages.line_table import channel_speed, described_columns, peak_voxels
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
     Background,
@@ -255,8 +255,7 @@ def _with_columns(cube: Cube, lines: Table, found: Measured, flags: NDArray[np.i
         2 * found.limit * step / scale,
         flags,
     )
-    units = {"flux": line_flux_unit(cube), "brightness": line_flux_unit(cube, "arcsec2")}
     lines = lines.copy()
-    for (name, (unit, description)), values in zip(COLUMNS.items(), columns, strict=True):
-        lines[name] = Column(values, unit=units.get(unit, unit or None), description=description)
+    for column in described_columns(cube, COLUMNS, dict(zip(COLUMNS, columns, strict=True))):
+        lines[column.name] = column
     return lines

@@ -1,4 +1,4 @@
-"""The stage ``evidence``: its parameters, and the function that a recipe runs."""
+"""The stage ``evidence``: the peaks of both signs are grouped into sources, and scored by their whole spectra."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,13 +7,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Table
 from numpy.typing import NDArray
 from pydantic import Field
 
+from muse_empbh._blas import blas_threads
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
+from muse_empbh.stages._model.broad import BroadLines
+from muse_empbh.stages._model.continuum_odds import BAND
+from muse_empbh.stages._model.grouping import FLOOR, Grouper, Seeds
+from muse_empbh.stages._model.identities import identities_of, members_of
+from muse_empbh.stages._model.line_shapes import MARGIN
+from muse_empbh.stages._model.posterior import Model
+from muse_empbh.stages._model.priors import Axis, load_types
 from muse_empbh.stages._numerics.apertures import APERTURE, Apertures
 from muse_empbh.stages._numerics.blanking import blanked
 from muse_empbh.stages._numerics.profiles import (
@@ -24,7 +31,7 @@ from muse_empbh.stages._numerics.profiles import (
     variance_factor,
 )
 from muse_empbh.stages._numerics.scale import Scale, scale_of_noise, strong_rows
-from muse_empbh.stages._numerics.spectra import BYTES_PER_CHANNEL
+from muse_empbh.stages._numerics.spectra import BYTES_PER_CHANNEL, unpack
 from muse_empbh.stages.line_table import fsf_spaxels
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import (
@@ -37,19 +44,7 @@ from muse_empbh.stages.products import (
     Peaks,
     Summary,
 )
-from muse_empbh.stages.rest_lines import air_to_vacuum, vacuum_to_air
-from muse_empbh.stages.vet.evidence.companions import Axis
-from muse_empbh.stages.vet.evidence.continuum import BAND
-from muse_empbh.stages.vet.evidence.grouping import Found, Seeds, find_sources, nothing_found
-from muse_empbh.stages.vet.evidence.priors import Priors, load_priors
-from muse_empbh.stages.vet.evidence.shapes import make_shapes
-from muse_empbh.stages.vet.evidence.weighing import Model, Room
 
-_MUSE_LSF = (5.866e-8, -9.187e-4, 6.040)
-"""The FWHM of MUSE's line-spread function in Å, as a polynomial in wavelength (Bacon et al. 2017)."""
-_REACH, _REACH_PER_DECADE, _FAINT = 1.2, 1.5, 5.0
-"""FWHM of the FSF within which a peak's light may make others; its rise with each factor of ten in S/N; and
-the S/N at which that starts. They follow the wings of a Moffat."""
 _FEWEST = 300
 """Peaks that are weighed even under the floor, since in a small cube the threshold may fall below it."""
 _USUAL_LINE = 4.0
@@ -62,7 +57,7 @@ class EvidenceParameters(Parameters):
     """Parameters of the sources' evidence."""
 
     floor: float = Field(
-        4.3, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
+        FLOOR, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
     )
     lsf_fwhm: float | None = Field(
         None, gt=0, le=100, description="Of the line-spread function in Å. By default MUSE's, or 2 channels."
@@ -121,7 +116,7 @@ def weigh_sources(
     weighed = _weigh(cube, strong, (1, -1), extrema, continuum, background, noise, params, resources)
 
     scored, summary = [], Summary()
-    for name, side, own, (snr, found, _) in zip(("maxima", "minima"), sides, rows, weighed, strict=True):
+    for name, side, own, (snr, found) in zip(("maxima", "minima"), sides, rows, weighed, strict=True):
         leads, score = found.lead == np.arange(len(own)), side.score.copy()
         # A wider template has fewer independent places in which noise can peak.
         area = (side[own].shapes(extrema.templates)[1] / APERTURE) ** 2
@@ -133,8 +128,8 @@ def weigh_sources(
         extrema,
         maxima=scored[0],
         minima=scored[1],
-        members=_members(scored[0][rows[0]], weighed[0].found),
-        identities=weighed[0].identities,
+        members=members_of(scored[0][rows[0]], weighed[0].found),
+        identities=identities_of(cube, strong[0], weighed[0].found),
         summary=summary,
         notes=(),
     )
@@ -156,13 +151,15 @@ def weigh_as_peaks(
     """
     strong = [side[side.ranking()] for side in sides]
     weighed = _weigh(cube, strong, (1, 1), extrema, continuum, background, noise, params, resources)
-    return [(_members(peaks, one.found), one.identities) for peaks, one in zip(strong, weighed, strict=True)]
+    return [
+        (members_of(peaks, one.found), identities_of(cube, peaks, one.found))
+        for peaks, one in zip(strong, weighed, strict=True)
+    ]
 
 
 class _Weighed(NamedTuple):
     snr: NDArray[np.float64]
-    found: Found
-    identities: Identities
+    found: Grouper
 
 
 def _weigh(
@@ -181,91 +178,102 @@ def _weigh(
     if extrema.sightings:  # what was dropped must not lend a second line to a noise peak
         cube = blanked(cube, Peaks.of(extrema.sightings.dropped), extrema.templates)
     scale, apertures = scale_of_noise((extrema.maxima, extrema.minima)), Apertures(cube, correlation)
-    axis = _axis(cube, params.lsf_fwhm)
-    names, priors = load_priors(axis.log_wavelength, params.types)
-    model = Model(priors, make_shapes(priors, *axis), axis)
+    axis, types = Axis.of(cube, params.lsf_fwhm), load_types(params.types)
+    model, quasars = Model.of(axis, types), types[types["TYPE"] == "QUASAR"]
+    broad = BroadLines(axis, quasars) if len(quasars) else None
+    spread, centres = (
+        _spread(cube, extrema, scale, correlation),
+        continuum.centres if continuum else np.zeros(1),
+    )
 
-    both = _bands(Peaks.concatenate(strong), apertures, continuum, background, resources)
-    bands = np.split(both, [len(strong[0])])
+    both = _knots(Peaks.concatenate(strong), apertures, continuum, background, resources)
+    knots = [sign * own for sign, own in zip(continuum_signs, np.split(both, [len(strong[0])]), strict=True)]
     seeds = [
-        _seeds(cube, peaks, extrema, background, scale, params.floor, sign * band)
-        for peaks, band, sign in zip(strong, bands, continuum_signs, strict=True)
+        _seeds(
+            cube,
+            peaks,
+            extrema,
+            background,
+            scale,
+            params.floor,
+            _bands(peaks, own, centres) * (1 if continuum else np.nan),
+        )
+        for peaks, own in zip(strong, knots, strict=True)
     ]
-    spread = _spread(cube, extrema, scale, correlation)
-    found = _search(model, seeds, spread, apertures, _seeds_per_pass(cube), resources)
-    return [
-        _Weighed(seed.snr, outcome, _identities(cube, peaks, outcome, names, priors))
-        for peaks, seed, outcome in zip(strong, seeds, found, strict=True)
-    ]
-
-
-def _search(
-    model: Model,
-    seeds: list[Seeds],
-    spread: Floats,
-    apertures: Apertures,
-    per_pass: int,
-    resources: Resources,
-) -> list[Found]:
-    """The sources of each sign. A seed depends on the stronger ones, so each sign has one thread."""
-    found = [nothing_found(len(side.z), len(model.priors.log_rest)) for side in seeds]
+    groupers, by_spaxel = (
+        [Grouper(model, side, broad) for side in seeds],
+        extrema.calibration and extrema.calibration.by_spaxel,
+    )
+    to_bins = np.array(
+        [np.interp(broad.centres if broad else [0], centres, knot) for knot in np.eye(len(centres))]
+    )
 
     def find(side: int, first: int, batches: Iterable[np.ndarray]) -> None:
-        room = Room.for_priors(model.priors)
         for packed in batches:
-            find_sources(model, seeds[side], first, packed, 1 - 2 * side, spread, found[side], room)
+            rows = slice(first, first + len(packed))
+            divisor = (
+                1
+                if by_spaxel is None
+                else by_spaxel[:, strong[side].y[rows], strong[side].x[rows]].mean(axis=0)[:, None]
+            )
+            signal, weight = _signal_and_weight(packed, 1 - 2 * side, spread * divisor)
+            groupers[side].add(first, signal, weight, (knots[side][rows] @ to_bins).astype(np.float32))
             first += len(packed)
 
-    def one_pass(first: int) -> None:
-        places = [np.array([side.y, side.x], np.intp)[:, first : first + per_pass] for side in seeds]
+    def one_pass(first: int, count: int) -> None:
+        """A seed depends on the stronger ones, so each sign has one thread."""
+        places = [np.array([side.y, side.x], np.intp)[:, first : first + count] for side in strong]
         (y, x), maxima = np.hstack(places), places[0].shape[1]
         spectra, sides = apertures.spectra(y, x, resources), (range(maxima), range(maxima, len(y)))
         resources.map(lambda side: find(side, first, spectra.batches(sides[side])), (0, 1))
 
-    for first in range(0, max(len(side.z) for side in seeds), per_pass):
-        one_pass(first)
-    return found
+    with blas_threads(1):  # a threaded product adds up in another order
+        for first in range(0, max(map(len, strong)), per_pass := _seeds_per_pass(cube)):
+            one_pass(first, per_pass)
+    for grouper in groupers:
+        grouper.doubt_coincidences()
+    return [_Weighed(side.snr, grouper) for side, grouper in zip(seeds, groupers, strict=True)]
 
 
-def _members(strong: Peaks, found: Found) -> Members:
-    joined = np.flatnonzero(np.bincount(found.lead, minlength=1)[found.lead] > 1)
-    return Members(strong[joined], strong[found.lead[joined]])
+def _signal_and_weight(packed: np.ndarray, sign: int, spread: Floats) -> Floats:
+    """Each channel's flux over its variance, and its inverse variance, with a margin at each end."""
+    both = np.zeros((2, len(packed), packed.shape[1] + 2 * MARGIN), np.float32)
+    snr, precision = both[:, :, MARGIN:-MARGIN]
+    unpack(packed, snr, precision)
+    inverse = precision / spread**2
+    snr *= sign * inverse
+    precision *= inverse
+    return both
 
 
-def _axis(cube: Cube, lsf_fwhm: float | None) -> Axis:
-    muse = np.maximum(np.polyval(_MUSE_LSF, cube.wavelength.clip(4650, 9350)), 2 * cube.channel_width)
-    lsf = np.full_like(muse, lsf_fwhm) if lsf_fwhm else muse
-    vacuum = air_to_vacuum(cube.wavelength) if cube.air else cube.wavelength
-    sigma = np.maximum(lsf / cube.channel_width / FWHM_PER_SIGMA, 0.5)
-    return Axis(np.log(vacuum), cube.channel_width / cube.wavelength, sigma)
-
-
-def _bands(
+def _knots(
     peaks: Peaks,
     apertures: Apertures,
     continuum: Continuum | None,
     background: Background | None,
     resources: Resources,
 ) -> Floats:
-    """The fitted continuum above the sky, in the band on each side of each peak."""
-    knots, centres = (continuum.knots, continuum.centres) if continuum else ((), ())
+    """(peaks, knots): the fitted continuum above the sky, as the flux of a point source at each peak."""
+    if continuum is None:
+        return np.zeros((len(peaks), 1), np.float32)
 
-    def in_bands(b: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
-        distance, knot = np.outer([-1, 1], centres[b] - peaks.z), knots[b]
-        side, rows = np.nonzero((distance >= BAND[0]) & (distance <= BAND[1]))
+    def above_sky(b: int) -> Floats:
+        knot = continuum.knots[b]
         sky = knot[::3, ::3][background.mask[::3, ::3]] if background else knot[:0, 0]
         level = np.median(sky[sky != 0]) if sky.any() else 0
-        return (
-            rows,
-            side,
-            apertures.flux((knot - level) * (knot != 0), int(centres[b]), peaks.y[rows], peaks.x[rows]),
-        )
+        return apertures.flux((knot - level) * (knot != 0), int(continuum.centres[b]), peaks.y, peaks.x)
 
-    sums, counts = np.zeros((2, len(peaks), 2))
-    for rows, side, flux in resources.map(in_bands, range(len(knots))):
-        sums[rows, side] += flux
-        counts[rows, side] += 1
-    return (sums / np.where(counts > 0, counts, np.nan)).astype(np.float32)
+    return np.column_stack(resources.map(above_sky, range(len(continuum.knots))))
+
+
+def _bands(peaks: Peaks, knots: Floats, centres: NDArray[np.float64]) -> Floats:
+    """(peaks, 2): the mean of the knots in the band on each side of each peak, or NaN if it has none."""
+    distance = (
+        np.array([-1, 1], np.float32)[:, None] * (centres - peaks.z[:, None]).astype(np.float32)[:, None]
+    )
+    inside = (distance >= BAND[0]) & (distance <= BAND[1])
+    counts = inside.sum(axis=2, dtype=np.float32)
+    return (inside * knots[:, None]).sum(axis=2) / np.where(counts > 0, counts, np.float32(np.nan))
 
 
 def _seeds(
@@ -278,17 +286,14 @@ def _seeds(
     bands: Floats,
 ) -> Seeds:
     z, y, x = peaks.z, peaks.y, peaks.x
-    snr = (peaks.score.astype(float) - scale.zero) / scale.slope
-    fwhm = fsf_spaxels(cube, z, y, x)
-    reach = fwhm * (_REACH + _REACH_PER_DECADE * np.log10(np.maximum(snr / _FAINT, 1)))
-    width, size = peaks.shapes(extrema.templates)
-    sigma, size = width / cube.channel_width / FWHM_PER_SIGMA, fwhm * size
-    segment = background.segmentation[y, x] if background else np.zeros(len(x))
-    divisor = extrema.calibration.by_spaxel[:, y, x].mean(axis=0) if extrema.calibration else np.ones(len(x))
-    places = x.astype(float), y.astype(float), z.astype(np.intp)
-    return Seeds(
-        snr, snr >= floor, *places, size, reach, segment.astype(np.int32), sigma, divisor.astype(float), bands
+    snr, (width, size) = (
+        (peaks.score.astype(float) - scale.zero) / scale.slope,
+        peaks.shapes(extrema.templates),
     )
+    segment = background.segmentation[y, x] if background else np.zeros(len(x), np.int32)
+    places = x.astype(float), y.astype(float), z.astype(np.intp)
+    sigma = width / cube.channel_width / FWHM_PER_SIGMA
+    return Seeds(snr, snr >= floor, *places, size * fsf_spaxels(cube, z, y, x), segment, sigma, bands)
 
 
 def _spread(cube: Cube, extrema: Extrema, scale: Scale, correlation: NDArray[np.float64]) -> Floats:
@@ -303,28 +308,3 @@ def _seeds_per_pass(cube: Cube) -> int:
     """Of each sign."""
     nz, ny, nx = cube.shape
     return int(max(_SPECTRA_BYTES[0], _SPECTRA_BYTES[1] * ny * nx) / (2 * BYTES_PER_CHANNEL * nz))
-
-
-def _identities(cube: Cube, peaks: Peaks, found: Found, names: list[str], priors: Priors) -> Identities:
-    known = np.flatnonzero(found.line[:, 0] >= 0)
-    leads, options, stretch = peaks[known], found.line[known], found.stretch[known]
-    sources = {
-        "X_PIX": leads.x,
-        "Y_PIX": leads.y,
-        "Z_PIX": leads.z,
-        "Z": np.expm1(stretch),
-        "PROBABILITY": found.probability[known],
-        "LINE": np.array([*names, ""])[options],
-    }
-    row, line = np.nonzero(np.isfinite(found.fluxes[known, :, 0]))
-    systemic = stretch[row, 0] - priors.shift[options[row, 0]]
-    vacuum = np.exp(priors.log_rest[line] + priors.shift[line] + systemic)
-    flux, error = found.fluxes[known[row], line].T * np.float32(cube.channel_width)
-    lines = {
-        "ROW": row.astype(np.int32),
-        "LINE": np.array(names)[line],
-        "LBDA_OBS": vacuum_to_air(vacuum) if cube.air else vacuum,
-        "FLUX": flux,
-        "FLUX_ERR": error,
-    }
-    return Identities(Table(sources), Table(lines))

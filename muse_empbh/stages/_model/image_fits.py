@@ -1,0 +1,254 @@
+"""The fit of `profile` to narrow-band images, and their curves of growth."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from muse_empbh._data import fitted
+from muse_empbh.cube.model import Floats
+from muse_empbh.stages._model.least_squares import Fit, Prior, fit_many, with_residual
+from muse_empbh.stages._model.profile import (
+    CORE,
+    GROWTH,
+    HALO,
+    HALO_SCALE,
+    PARAMETERS,
+    PEDESTAL,
+    SHEAR,
+    STRETCH,
+    Profiles,
+    X,
+    Y,
+)
+from muse_empbh.stages._model.records import Array, Images, Mask, Sites, put
+from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, reciprocal, row_median
+
+_VISIBLE = 3.0
+"""An image with less than this S/N, of either sign, is not fitted for its shape. A fit to noise alone would
+find a peak or a trough, and the flux would scatter more than its error says."""
+_TRUSTED_SNR = 200
+"""An image counts as if it had no more than this S/N, since no real source follows the model more closely."""
+_SIZE_SPREAD = fitted("image.size_spread"), fitted("image.size_spread_of_lyman_alpha")
+"""The prior spread of ln(size) for another line, and for the core of Lyα."""
+_HALO_MEAN = fitted("image.halo_mean")
+"""The prior mean of the flux in the halo of Lyα, over the flux that a point source would have."""
+_HALO_SPREAD = fitted("image.halo_spread"), fitted("image.halo_spread_of_lyman_alpha")
+"""Its prior spread for another line, and for Lyα."""
+_SCALE_SPREAD = 0.4
+"""The prior spread of the logarithm of a halo's scale length, as among Lyα emitters."""
+_ELLIPTICITY_SPREAD, _MOST_ELLIPTICITY = 0.35, 0.7
+"""Each ellipticity has the spread of randomly inclined discs. Its bound keeps the two an ellipse."""
+_NARROWEST = 0.35
+"""A core may be this share of the stated FSF wide, in case that is wrong."""
+_MISFIT = fitted("image.misfit")
+"""The model misses about this share of the light that lies outside a point source."""
+_OUTSIDE, _STRANGER, _PATCHY = 2.5, 4.5, 1.25
+"""Beyond the first value times its size, an image should be empty. A patch there that stands out by the second
+value times their scatter is something else. A scatter of the third value times the noise counts as noise."""
+_LEAST_RADIUS, _LOOK_AHEAD = 2.0, 1.5
+"""The curve of growth starts at this many FWHM of the FSF, and goes on while a ring of that width adds more
+than its error."""
+_HALO_SNR, _LEAST_HALO = 2.5, 0.15
+"""A halo is reported if its flux has this S/N, and is that share of the whole."""
+
+
+def typical_halo(fsf: Array) -> Array:
+    """The scale length of a Lyα halo in spaxels: 0.55″ in the wide field, but never far from the FSF."""
+    return np.clip(2.75, 0.5 * fsf, 1.5 * fsf)
+
+
+def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array) -> Images:
+    """Fit (sites, side, side) images, whose middle spaxel is the nearest to each site.
+
+    ``weight`` is the inverse of the variance that a spaxel has in a wide sum.
+    """
+    count, side, _ = image.shape
+    profiles, image, weight = Profiles(side, fsf, beta), image.reshape(count, -1), weight.reshape(count, -1)
+    guess = np.zeros((count, PARAMETERS))
+    guess[:, X], guess[:, Y] = sites.x - np.rint(sites.x), sites.y - np.rint(sites.y)
+    guess[:, GROWTH] = np.log(sites.size / fsf)
+    guess[:, HALO_SCALE] = np.log(np.maximum(typical_halo(fsf), 0.5 * sites.size))
+    flux, variance = _weighted_flux(profiles.parts(guess)[:, CORE], image, weight)
+    held = ~(flux**2 > _VISIBLE**2 * variance)
+    tempering = (1 / (1 + flux**2 * reciprocal(variance) / _TRUSTED_SNR**2)).astype(np.float32)[:, None]
+
+    def fit_rows(rows: np.ndarray) -> Fit:
+        prior = _prior(guess, flux, variance, sites, fsf, held, side).take(rows)
+        data, trust = image[rows], weight[rows] * tempering[rows]
+        return fit_many(lambda values, some: profiles.evaluate(values, rows[some]), data, trust, prior)
+
+    def wandered(fit: Fit) -> Mask:
+        return fit.at_bound[:, X] | fit.at_bound[:, Y] | (fit.values[:, :PEDESTAL].sum(axis=1) * flux < 0)
+
+    fit = fit_rows(np.arange(count))
+    trust = _trust_outside(
+        image - fit.model, weight, _distance(side) / _size(fit, profiles, fsf)[0][:, None], fsf
+    )
+    weight, held = weight * trust, held | wandered(fit)
+    if len(again := np.flatnonzero((trust < 1).any(axis=1) | wandered(fit))):
+        put(fit, again, fit_rows(again))
+    return _describe(fit, profiles, image, weight, tempering[:, 0], sites, fsf, held)
+
+
+def _prior(
+    guess: Array, flux: Array, variance: Array, sites: Sites, fsf: Array, held: Mask, side: int
+) -> Prior:
+    """``flux`` is that of the guessed shape."""
+    prior, chance, free = Prior.about(guess), sites.lyman_alpha, ~held
+    scale, shift = 100 * (np.abs(flux) + np.sqrt(variance)), np.maximum(sites.size, 2)
+    prior.mean[:, CORE], prior.mean[:, HALO] = flux, free * chance * _HALO_MEAN * flux
+    prior.free(CORE, scale)
+    prior.free(PEDESTAL, scale / side**2)
+    prior.free(HALO, free * np.abs(flux) * np.sqrt(np.interp(chance, (0, 1), np.square(_HALO_SPREAD))))
+    for axis in (X, Y):
+        prior.free(axis, free * shift, guess[:, axis] - shift, guess[:, axis] + shift)
+    largest = np.maximum(np.log(0.75 * side / fsf), guess[:, GROWTH])
+    size_spread = np.sqrt(np.interp(chance, (0, 1), np.square(_SIZE_SPREAD)))
+    prior.free(GROWTH, free * size_spread, np.log(_NARROWEST), largest)
+    for axis in (STRETCH, SHEAR):
+        prior.free(axis, free * _ELLIPTICITY_SPREAD, -_MOST_ELLIPTICITY, _MOST_ELLIPTICITY)
+    prior.free(
+        HALO_SCALE,
+        free * _SCALE_SPREAD,
+        np.log(0.3 * fsf),
+        np.maximum(np.log(side / 6), guess[:, HALO_SCALE]),
+    )
+    return prior
+
+
+def _weighted_flux(shape: Floats, image: Floats, weight: Floats) -> tuple[Array, Array]:
+    """The flux of a known shape on an unknown pedestal, and its variance. Both are 0 without data."""
+    mean = (weight * shape).sum(axis=1, dtype=float) * reciprocal(weight.sum(axis=1, dtype=float))
+    response = weight * (shape - mean[:, None].astype(np.float32))
+    variance = reciprocal((response * shape).sum(axis=1, dtype=float))
+    return (response * image).sum(axis=1, dtype=float) * variance, variance
+
+
+def _trust_outside(residual: Floats, weight: Floats, distance: Array, fsf: Array) -> Floats:
+    """A factor on the weights: 0 on other things in the image, and under 1 if the sky there is patchy."""
+    count, side = len(residual), int(np.sqrt(residual.shape[1]))
+    trust, widths = np.ones_like(weight), 2 * np.ceil(fsf / 2).astype(int) + 1
+    for width in np.unique(widths):
+        rows = np.flatnonzero(widths == width)
+        sums = np.array([residual[rows] * weight[rows], weight[rows]]).reshape(2, -1, side, side)
+        total, power = ndimage.uniform_filter(sums, width, mode="constant", axes=(2, 3)).reshape(
+            2, len(rows), -1
+        )
+        outside = (distance[rows] > _OUTSIDE) & (weight[rows] > 0)
+        snr = np.abs(total) * width * np.sqrt(reciprocal(power))
+        scatter = np.fmax(SIGMA_PER_MAD * row_median(np.where(outside, snr, np.nan)[:, ::3]), 1)[:, None]
+        strange = (outside & (snr > _STRANGER * scatter)).reshape(-1, side, side)
+        if (some := strange.any(axis=(1, 2))).any():
+            strange[some] = ndimage.maximum_filter(strange[some], 2 * width - 1, axes=(1, 2))
+        patchy = np.where((scatter > _PATCHY) & (distance[rows] > 1), scatter, 1)
+        trust[rows] = ~(strange.reshape(len(rows), -1) & outside) / patchy**2
+    return trust.reshape(count, -1)
+
+
+def _size(fit: Fit, profiles: Profiles, fsf: Array) -> tuple[Array, Array]:
+    """The FWHM of the FSF that is as sharp as the model, and its error. Sharpness is Σ I⁴ / (Σ I²)²."""
+
+    def sharpness(light: Floats) -> tuple[Array, Floats]:
+        peak = np.abs(light).max(axis=1, keepdims=True)
+        light = light * reciprocal(peak)
+        squares = light * light
+        second, fourth = squares.sum(axis=1, keepdims=True), (squares * squares).sum(axis=1, keepdims=True)
+        by_spaxel = 4 * light * (squares * reciprocal(fourth) - reciprocal(second)) * reciprocal(peak)
+        return (fourth * reciprocal(second**2))[:, 0].astype(float), by_spaxel
+
+    own, by_spaxel = sharpness(fit.model - fit.values[:, PEDESTAL, None].astype(np.float32))
+    gradient = (fit.jacobian @ by_spaxel[:, :, None])[..., 0] * (np.arange(PARAMETERS) != PEDESTAL)
+    size = fsf * np.sqrt(sharpness(profiles.fsf.reshape(len(fsf), -1))[0] * reciprocal(own))
+    return np.where(size > 0, size, fsf), size * np.sqrt(fit.variance(gradient)) / 2
+
+
+def _describe(
+    fit: Fit,
+    profiles: Profiles,
+    image: Floats,
+    weight: Floats,
+    tempering: Floats,
+    sites: Sites,
+    fsf: Array,
+    held: Mask,
+) -> Images:
+    values, errors, (size, size_error) = fit.values.copy(), fit.errors, _size(fit, profiles, fsf)
+    modelled, valid = values[:, CORE] + values[:, HALO], weight > 0
+    light = valid * (image - values[:, PEDESTAL, None].astype(np.float32))
+    radius, circle = _curve_of_growth(light, reciprocal(weight), fsf, profiles.side)
+
+    # The residuals in the circle are summed above those outside it, since the misfit moves the pedestal too.
+    outside = (1 - circle) * weight
+    response = valid * (
+        circle - outside * ((circle * valid).sum(axis=1) * reciprocal(outside.sum(axis=1)))[:, None]
+    )
+    excess, noise = (
+        (response * (image - fit.model)).sum(axis=1),
+        (response**2 * reciprocal(weight)).sum(axis=1),
+    )
+    point, _ = _weighted_flux(profiles.fsf.reshape(len(fsf), -1), image, weight)
+    added, doubt = with_residual(excess, noise, ~held * (_MISFIT * (modelled - point)) ** 2)
+    whole = np.where(held, 1, modelled + added)
+
+    by_core, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight)
+    both = np.zeros_like(values)
+    both[:, :PEDESTAL] = 1
+    total = np.where(held, 1, whole / np.where(held, 1, by_core))
+    variance = np.maximum(fit.variance(both) + doubt - total**2 * core_variance / tempering, 0) / whole**2
+
+    share = values[:, HALO] / whole
+    by_share = np.zeros_like(values)
+    by_share[:, CORE], by_share[:, HALO] = -share / whole, (1 - share) / whole
+    seen = np.where(
+        (np.abs(values[:, HALO]) > _HALO_SNR * errors[:, HALO]) & (share > _LEAST_HALO), 1, np.nan
+    )
+    scale, known = seen * np.exp(values[:, HALO_SCALE]), np.where(held, np.nan, 1)
+    values[:, X] += np.rint(sites.x)
+    values[:, Y] += np.rint(sites.y)
+    return Images(
+        values=values,
+        side=np.full(len(held), profiles.side),
+        held=held,
+        at_bound=fit.at_bound[:, X : GROWTH + 1].any(axis=1),
+        position_error=known * np.hypot(errors[:, X], errors[:, Y]) / np.sqrt(2),
+        size=size,
+        size_error=known * size_error,
+        total=total,
+        total_variance=~held * variance,
+        halo=seen * np.minimum(share, 1),
+        halo_error=seen * np.sqrt(fit.variance(by_share)),
+        halo_scale=scale,
+        halo_scale_error=scale * errors[:, HALO_SCALE],
+        growth=known * (circle * light).sum(axis=1) / whole,
+        growth_error=known * np.sqrt((circle * reciprocal(weight)).sum(axis=1)) / np.abs(whole),
+        growth_radius=known * radius,
+    )
+
+
+def _curve_of_growth(light: Floats, variance: Floats, fsf: Array, side: int) -> tuple[Array, Floats]:
+    """The radius at which each image's flux stops rising, and the share of each spaxel within it."""
+    circles = _circles(side)
+    radii, sign = np.arange(len(circles)), np.sign(light @ circles[min(2, len(circles) - 1)])[:, None]
+    # One product for each image, so that its last bits do not depend on which others share the batch.
+    flux, noise = ((values[:, None] @ circles.T)[:, 0] for values in (light, variance))
+    ahead = np.minimum(radii + np.ceil(_LOOK_AHEAD * fsf).astype(int)[:, None], radii[-1])
+    gain, gain_noise = (np.take_along_axis(sums, ahead, axis=1) - sums for sums in (flux, noise))
+    rising = (sign * gain > np.sqrt(np.abs(gain_noise))) | (radii < np.rint(_LEAST_RADIUS * fsf)[:, None])
+    radius = (rising & (radii < radii[-1])).argmin(axis=1)
+    return radius.astype(float), circles[radius]
+
+
+@lru_cache(8)
+def _circles(side: int) -> Floats:
+    """(radii, spaxels): the share of each spaxel within 0, 1, 2... spaxels of the middle one."""
+    from photutils.aperture import CircularAperture
+
+    apertures = (CircularAperture((side // 2, side // 2), radius) for radius in range(1, side // 2 + 1))
+    shares = [aperture.to_mask(method="exact").to_image((side, side)).ravel() for aperture in apertures]
+    return np.array([np.zeros(side * side), *shares], np.float32)
+
+
+def _distance(side: int) -> Array:
+    """Each spaxel's distance from the middle one."""
+    return np.hypot(*(np.indices((side, side)).reshape(2, -1) - side // 2))

@@ -1,1 +1,0 @@
-"""Measure each detected line: position, wavelength, flux, width, size and flags."""

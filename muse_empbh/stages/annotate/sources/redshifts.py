@@ -1,0 +1,115 @@
+"""Each source's redshifts. The posterior says what its lines are, and their fitted centres give the values."""
+
+import numpy as np
+from astropy.table import Table
+
+from muse_empbh.cube.model import Cube
+from muse_empbh.stages._model.identities import RANKED
+from muse_empbh.stages._model.membership import Membership
+from muse_empbh.stages._model.priors import BLUR, LOG_REST, NAMES, SHIFT, SPLIT, line_numbers, log_vacuum
+from muse_empbh.stages._model.records import Array, Rows
+from muse_empbh.stages._numerics.robust import reciprocal
+from muse_empbh.stages.line_table import measured, peak_voxels
+from muse_empbh.stages.products import Identities
+from muse_empbh.stages.rest_lines import LIGHT_SPEED
+
+REDSHIFT_COLUMNS = (
+    ("Z_BEST", "Z_PROB", "Z_LINE"),
+    ("Z_2", "Z_PROB_2", "Z_LINE_2"),
+    ("Z_3", "Z_PROB_3", "Z_LINE_3"),
+)
+"""For each of the likeliest redshifts: its value, its probability, and what the strongest line then is."""
+_SURE = 0.9
+"""Several lines give a ``Z`` if their redshift has this probability."""
+_ASYMMETRY = 0.02
+"""A fitted centre is uncertain by this share of the line's FWHM at any S/N, since no real line is symmetric."""
+
+
+def best_redshifts(known: Identities, identity: Rows) -> dict[str, np.ndarray]:
+    """The likeliest redshift and the runners-up of these rows of ``known.sources``. Row -1 has none."""
+    z, probability = np.full((2, len(identity), RANKED), np.nan)
+    names, rows = np.zeros(z.shape, "U9"), known.sources[identity[identity >= 0]]
+    z[identity >= 0], probability[identity >= 0], names[identity >= 0] = (
+        rows["Z"],
+        rows["PROBABILITY"],
+        rows["LINE"],
+    )
+    columns: dict[str, np.ndarray] = {}
+    for rank, keys in enumerate(REDSHIFT_COLUMNS):
+        columns |= dict(zip(keys, (z[:, rank], probability[:, rank], names[:, rank]), strict=True))
+    return columns
+
+
+def find_redshifts(
+    cube: Cube, lines: Table, members: Membership, leads: Rows, expected: Table
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The columns of ``SOURCES`` that hold redshifts, and the name of each row of ``lines`` where ``Z`` is given."""
+    columns, count = best_redshifts(members.identities, members.identity[leads]), len(leads)
+    listed = expected[expected["ROW"] >= 0]
+    listed = listed[np.argsort(-lines["SCORE"].value[listed["ROW"]], kind="stable")]
+    source, line = listed["SOURCE_ID"].value - 1, line_numbers(listed["LINE"].value)
+    stretch, error = _stretches(cube, lines, listed, line)
+
+    columns["Z_BEST_ERR"] = (1 + columns["Z_BEST"]) * cube.channel_width / cube.wavelength.mean()
+    own = listed["LINE"].value == columns["Z_LINE"][source]
+    columns["Z_BEST"][source[own]], columns["Z_BEST_ERR"][source[own]] = (
+        np.expm1(stretch[own]),
+        (np.exp(stretch) * error)[own],
+    )
+
+    weight, systemic, distinct = (
+        1 / (error**2 + BLUR[line] ** 2),
+        stretch - SHIFT[line],
+        np.bincount(source, minlength=count),
+    )
+    variance = reciprocal(np.bincount(source, weight, count))
+    mean = np.bincount(source, weight * systemic, count) * variance
+    scatter = np.bincount(source, weight * (systemic - mean[source]) ** 2, count) / np.maximum(
+        distinct - 1, 1
+    )
+    sure = (distinct > 1) & (columns["Z_PROB"] >= _SURE)
+    columns["Z"] = np.where(sure, np.expm1(mean), np.nan)
+    columns["Z_ERR"] = (1 + columns["Z"]) * np.sqrt(variance * np.maximum(scatter, 1))
+    unnamed = np.isin(leads, members.lead[(members.line < 0) & (members.lead != np.arange(len(lines)))])
+    cases = {"secure": sure & (distinct > 2), "pair": sure, "ambiguous": distinct > 1, "unmatched": unnamed}
+    columns["Z_STATUS"] = np.select(list(cases.values()), list(cases), "lone").astype("U9")
+    columns["Z_OPTIONS"] = _options(members.identities, members.identity[leads], columns, source, line)
+
+    names = np.append(members.identities.lines["LINE"].value, "")[members.line]
+    return columns, np.where(np.isin(members.lead, leads[sure]), names, "").astype("U9")
+
+
+def _stretches(cube: Cube, lines: Table, listed: Table, line: Rows) -> tuple[Array, Array]:
+    """ln(1 + z) by each detected line, and its error."""
+    rows = lines[listed["ROW"].value]
+    wavelength = measured(
+        listed, "LBDA_FIT", measured(rows, "LBDA_FIT", cube.wavelength[peak_voxels(rows)[0]])
+    )
+    # A centre that was fitted without regard to a doublet lies anywhere between its members.
+    rough = np.hypot(measured(rows, "LBDA_ERR", cube.channel_width / 2), wavelength * SPLIT[line] / 4)
+    error = np.hypot(measured(listed, "LBDA_ERR", rough), _ASYMMETRY * measured(listed, "FWHM", 0))
+    return log_vacuum(cube, wavelength) - LOG_REST[line], np.maximum(error / wavelength, 1 / LIGHT_SPEED)
+
+
+def _options(
+    known: Identities, identity: Rows, columns: dict[str, np.ndarray], source: Rows, line: Rows
+) -> np.ndarray:
+    """Every plausible identification as text, from the highest redshift down. The likeliest names its lines."""
+    names: list[list[str]] = [[] for _ in identity]
+    for number, name in zip(source.tolist(), NAMES[line].tolist(), strict=True):
+        names[number].append(name)
+    redshifts, leading, texts = (
+        known.sources["PLAUSIBLE_Z"].tolist(),
+        known.sources["PLAUSIBLE_LINE"].tolist(),
+        [],
+    )
+    for number, row in enumerate(identity.tolist()):
+        options = (
+            [pair for pair in zip(redshifts[row], leading[row], strict=True) if pair[1]] if row >= 0 else []
+        )
+        if options:
+            sure = np.isfinite(columns["Z"][number])
+            best = columns["Z" if sure else "Z_BEST"][number], "+".join(names[number][:3]) or options[0][1]
+            options = [best] if sure else [best, *options[1:]]
+        texts.append("; ".join(f"{name} z={z:.4f}" for z, name in sorted(options, reverse=True)))
+    return np.array(texts, str)
