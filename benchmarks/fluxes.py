@@ -89,9 +89,16 @@ def report(fields):
     right = first[first["RIGHT"]]
     for label, own in (("Lyα", right["LINE"] == "LYALPHA"), ("another line", right["LINE"] != "LYALPHA")):
         speed, error = (299_792 * right[name][own] / (1 + right["Z"][own]) for name in ("OFFSET", "ERROR"))
-        cells = np.isfinite(error).sum(), np.median(speed), np.nanmedian(error), 100 * np.mean(np.abs(speed) < error)
+        cells = (
+            np.isfinite(error).sum(),
+            np.median(speed),
+            np.nanmedian(error),
+            100 * np.mean(np.abs(speed) < error),
+        )
         rows.append([label, f"{own.sum()}", *(f"{cell:.0f}" for cell in cells)])
-    print_table(["strongest line", "sources", "with an error", "offset, km/s", "error, km/s", "% within it"], rows)
+    print_table(
+        ["strongest line", "sources", "with an error", "offset, km/s", "error, km/s", "% within it"], rows
+    )
     print(
         f"Z_BEST is right for {first['RIGHT'].mean():.3f} of {len(first)} sources, whose mean Z_PROB is "
         f"{first['PROBABILITY'].mean():.3f}. {sources['REPEATED'].sum()} more are a galaxy's second listing."

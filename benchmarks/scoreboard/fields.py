@@ -20,6 +20,8 @@ class Truth:
     """The x, y and redshift of each galaxy."""
     unlisted: list = field(default_factory=list)
     """Ranges of wavelength, in Å, with real emission that ``lines`` lacks. Each counts as one line."""
+    outlines: list = field(default_factory=list)
+    """For each object that is easily listed in pieces: a mask of its spaxels, and its redshift."""
     nebulae: Table | None = None
     """If this is set, the search is for these nebulae and not for ``lines``."""
     grid: Cube | None = None
@@ -69,10 +71,10 @@ class Field:
         fwhm, beta = np.median(self.grid.fsf.fwhm) / self.grid.pixel_scale, np.median(self.grid.fsf.beta)
         return (1 + ((self.x - x) ** 2 + (self.y - y) ** 2) * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** -beta
 
-    def add_lines(self, lines):
-        """Inject lines, as `inject` takes them, and list them in the truth."""
+    def add_lines(self, lines, owner=0):
+        """Inject lines, as `inject` takes them, and list them in the truth with ``owner`` as their OBJECT_ID."""
         lines = truth_table(self.cube, lines)
-        lines["OBJECT_ID"] = 0
+        lines["OBJECT_ID"] = owner
         self.flux = inject(self.cube, lines).read()[0]
         shared = [name for name in lines.colnames if name in self.truth.lines.colnames]
         self.truth.lines = vstack([self.truth.lines[shared], lines[shared]]) if shared else lines

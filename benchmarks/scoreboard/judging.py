@@ -29,6 +29,8 @@ class Score(NamedTuple):
     lines: int = 0
     sources: int = 0
     redshifts: int = 0
+    pieces: int = 0
+    """The sources that list an object for a second time, or more."""
     flux_bias: float = np.nan
     warned: bool = False
     """Whether the symmetry check failed."""
@@ -51,12 +53,23 @@ def judge(lines, sources, warned, seconds, truth, per_source):
     if truth.nebulae is not None:
         matched = match_nebulae(lines, truth.nebulae, truth.grid)
         bias = _flux_bias(lines, matched, truth.nebulae)
-        return Score(*tested, matched.n_true, matched.n_true, 0, bias, warned, seconds, False)
+        return Score(
+            *tested,
+            matched.n_true,
+            matched.n_true,
+            0,
+            _pieces(lines, matched.line),
+            bias,
+            warned,
+            seconds,
+            False,
+        )
     matched = match(lines, truth.lines)
     found = (
         _count_lines(lines, truth)[0],
         _count_sources(lines, truth)[0],
-        _right_redshifts(sources, truth.galaxies),
+        _right_redshifts(sources, truth.galaxies) + _right_outlines(sources, truth.outlines, truth.galaxies),
+        _pieces(lines, _owners(lines, matched, truth)),
     )
     return Score(*tested, *found, _flux_bias(lines, matched, truth.lines), warned, seconds, False)
 
@@ -92,6 +105,39 @@ def _right_redshifts(sources, galaxies):
         near = np.hypot(sources["X_PIX"].value - x, sources["Y_PIX"].value - y) <= _SAME_PLACE
         right += bool(np.any(np.abs(sources["Z_BEST"][near] - redshift) <= _SAME_REDSHIFT * (1 + redshift)))
     return right
+
+
+def _right_outlines(sources, outlines, galaxies):
+    """The outlined objects, other than those among the ``galaxies``, whose strongest source has their redshift."""
+    y, x = (np.rint(sources[name].value).astype(int) for name in ("Y_PIX", "X_PIX"))
+    right = 0
+    for mask, redshift in outlines:
+        inside = sources["Z_BEST"][mask[y.clip(0, len(mask) - 1), x.clip(0, mask.shape[1] - 1)]]
+        if len(inside) and redshift not in [galaxy[2] for galaxy in galaxies]:
+            right += bool(abs(inside[0] - redshift) <= _SAME_REDSHIFT * (1 + redshift))
+    return right
+
+
+def _owners(lines, matched, truth):
+    """For each row, a number for the object that it is a line of, or -1."""
+    owner = matched.line.copy()
+    if len(truth.lines) and "OBJECT_ID" in truth.lines.colnames:
+        number = truth.lines["OBJECT_ID"].value[owner]
+        owner = np.where((owner >= 0) & (number > 0), len(truth.lines) + number, owner)
+    blue, red = np.reshape(truth.unlisted, (-1, 2)).T
+    unlisted = ((blue <= lines["LBDA_OBS"].value[:, None]) & (lines["LBDA_OBS"].value[:, None] <= red)).any(
+        axis=1
+    )
+    for number, (mask, _) in enumerate(truth.outlines, start=10**6):
+        owner[mask[lines["Y_PIX"], lines["X_PIX"]] & unlisted & (matched.line < 0)] = number
+    return owner
+
+
+def _pieces(lines, owner):
+    """A source belongs to the object of its strongest row."""
+    order = np.argsort(-lines["SCORE"].value, kind="stable")
+    owners = owner[order[np.unique(lines["SOURCE_ID"].value[order], return_index=True)[1]]]
+    return int(np.sum(owners >= 0) - len(np.unique(owners[owners >= 0])))
 
 
 def _flux_bias(rows, matched, truth):

@@ -192,6 +192,9 @@ SITUATIONS = {
     "crowded stars": _troubled(troubles.crowded_stars),
     "close pairs": _troubled(troubles.close_pairs, emitters=10),
     "quasar": _troubled(troubles.quasar, shape=(3681, 36, 36), emitters=20),
+    "quasars": _troubled(troubles.quasars, shape=(3681, 44, 44), emitters=20),
+    "spiral": _troubled(troubles.spiral, shape=_MIDDLE, emitters=25),
+    "arc": _troubled(troubles.arc, shape=_MIDDLE, emitters=25),
     "axis named ANGSTROMS": _troubled(troubles.axis_named_for_its_unit, shape=(600, 50, 50)),
     "space telescope": _troubled(troubles.space_telescope, shape=(600, 50, 50)),
     "exposures on own grids": _troubled(

@@ -11,6 +11,10 @@ from muse_empbh.simulate import simulate
 _TELLURIC_BAND = (7594, 7670)
 _NEBULAR_LINES = {6548.0: 0.13, 6562.8: 1.0, 6583.4: 0.4, 6716.4: 0.25, 6730.8: 0.18}
 _QUASAR_LINES = {1215.7: 3.0, 1240.1: 0.6, 1399.8: 0.3, 1549.1: 1.4, 1640.4: 0.2, 1908.7: 0.6}
+KNOTS = 10**5
+"""The OBJECT_ID of a galaxy that is made of knots."""
+_QUASAR_SPECTRUM = {1216: 90, 1240: 18, 1400: 9, 1549: 35, 1640: 8, 1909: 22, 2799: 35, 4342: 12, 4863: 50}
+"""Round equivalent widths in Å, at rest."""
 
 
 def _smooth_noise(field, shape, sigma):
@@ -306,6 +310,58 @@ def quasar(field):
     field.add(60 * spectrum, field.star_image(x, y))
     field.truth.galaxies.append((x, y, redshift))
     field.truth.unlisted += [(centre * (1 - 1 / 60), centre * (1 + 1 / 60)) for centre in lines]
+
+
+def quasars(field):
+    """Two quasars of any brightness lie between redshifts 1 and 4.5, with lines 2000 to 8000 km/s wide."""
+    side = field.flux.shape[1]
+    for x, y in field.rng.uniform(-2, 2, (2, 2)) + [[side / 4], [3 * side / 4]]:
+        redshift, width = (
+            field.rng.uniform(1, 4.5),
+            np.exp(field.rng.uniform(np.log(2000), np.log(8000))) / 3e5,
+        )
+        rest, lines = field.wavelength / (1 + redshift), 0
+        for centre, equivalent_width in _QUASAR_SPECTRUM.items():
+            height = equivalent_width * field.rng.lognormal(0, 0.3) / (1.064 * width * centre)
+            lines = lines + height * field.profile(observed := centre * (1 + redshift), width * observed)
+            if field.wavelength[0] < observed < field.wavelength[-1]:
+                field.truth.unlisted.append((observed * (1 - width), observed * (1 + width)))
+        spectrum = ((field.wavelength / 7000) ** -1.5 * (1 + lines)) * np.where(rest < 1215, 0.55, 1)
+        field.add(np.exp(field.rng.uniform(np.log(4), np.log(100))) * spectrum, field.star_image(x, y))
+        field.truth.galaxies.append((x, y, redshift))
+        field.truth.outlines.append((np.hypot(field.x - x, field.y - y)[0] < 8, redshift))
+
+
+def _add_knots(field, x, y, speed, redshift, lines, continuum):
+    """One galaxy as many knots, each with its own velocity. ``lines`` gives each line's S/N in a usual knot."""
+    strength = field.rng.lognormal(0, 0.5, len(x))
+    rows = [
+        (*knot[:2], rest * (1 + redshift) * (1 + knot[2] / 3e5), snr * knot[3], 0.25, 3.5)
+        for knot in zip(x, y, speed, strength, strict=True)
+        for rest, snr in lines.items()
+    ]
+    field.add_lines(Table(rows=rows, names=("X_PIX", "Y_PIX", "LBDA_OBS", "SNR", "SIZE", "FWHM")), KNOTS)
+    distance = np.hypot(field.x[0, ..., None] - x, field.y[0, ..., None] - y)
+    field.add(np.full(len(field.flux), continuum), np.exp(-0.5 * (distance / 3) ** 2) @ strength)
+    field.truth.outlines.append((distance.min(axis=2) < 4, redshift))
+
+
+def spiral(field):
+    """An inclined spiral, 7″ across, rotates at 200 km/s and has twenty H II regions."""
+    radius, angle = field.rng.uniform(1, 18, 20), field.rng.uniform(0, 2 * np.pi, 20)
+    x, y = np.array([radius * np.cos(angle), 0.6 * radius * np.sin(angle)]) + field.flux.shape[1] / 2
+    lines = {4861.3: 5, 5006.8: 4, 6562.8: 20, 6583.5: 7, 6716.4: 4, 6730.8: 3}
+    _add_knots(
+        field, x, y, 200 * np.tanh(radius / 5) * np.cos(angle), field.rng.uniform(0.1, 0.35), lines, 0.5
+    )
+
+
+def arc(field):
+    """A lensed [O II] emitter is an arc of eight knots, 8″ long, with a faint continuum."""
+    angle, side = np.linspace(-0.7, 0.7, 8) + field.rng.uniform(-0.05, 0.05, 8), field.flux.shape[1]
+    x, y = side / 2 + 30 * np.sin(angle), side / 2 + 30 * np.cos(angle) - 26
+    lines = {3726.0: 7, 3728.8: 9, 4861.3: 4, 4958.9: 3, 5006.8: 9}
+    _add_knots(field, x, y, 60 * angle, field.rng.uniform(0.5, 0.85), lines, 0.08)
 
 
 def broad_lines_on_stars(field):

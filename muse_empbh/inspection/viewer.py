@@ -116,8 +116,8 @@ class Viewer:
         found: dict[int, Line] = {}
         bands: list[Band] = []
         for line in subject.lines:
-            apart = np.abs([each.wavelength / wavelength[line.z] - 1 for each in expected]) * LIGHT_SPEED
-            if apart.min(initial=np.inf) < SAME_LINE * LIGHT_SPEED:
+            apart = np.abs([each.wavelength / wavelength[line.z] - 1 for each in expected])
+            if apart.min(initial=np.inf) < SAME_LINE:
                 found.setdefault(int(apart.argmin()), line)
             elif all(abs(band.wavelength - wavelength[line.z]) > band.width for band in bands):
                 bands.append(Band("", float(wavelength[line.z]), line.width, 0.0, line))

@@ -55,8 +55,16 @@ class BroadLines:
 
         ``continuum`` is what was subtracted from each spectrum, at the `centres` of the bins.
         """
-        near = np.arange(len(channel))[:, None], (channel[:, None] + MARGIN + np.arange(-4 * _CORE * self._bin, 4 * _CORE * self._bin + 1)).clip(0, signal.shape[1] - 1)
-        narrow, narrow_power = (ndimage.correlate1d(v[near], _NARROW**n, mode="constant") for n, v in enumerate((signal, weight), 1))
+        near = (
+            np.arange(len(channel))[:, None],
+            (channel[:, None] + MARGIN + np.arange(-4 * _CORE * self._bin, 4 * _CORE * self._bin + 1)).clip(
+                0, signal.shape[1] - 1
+            ),
+        )
+        narrow, narrow_power = (
+            ndimage.correlate1d(v[near], _NARROW**n, mode="constant")
+            for n, v in enumerate((signal, weight), 1)
+        )
         snr = (narrow * np.sqrt(reciprocal(narrow_power))).max(axis=1)
         total, power = (np.add.reduceat(v[:, MARGIN:-MARGIN], self._starts, axis=1) for v in (signal, weight))
         flux, place = np.where(power > 0, total * reciprocal(power) + continuum, np.nan), channel // self._bin

@@ -27,6 +27,8 @@ class Measured(NamedTuple):
     shapes: Shapes
     fluxes: Fluxes
     """They are totals over the source, and so is the continuum."""
+    absorbed: Array
+    """The part of each flux that was added for the absorption of the stars."""
     size: Array
     """The source's FWHM on the sky, at the line's wavelength."""
     blended: Mask
@@ -67,7 +69,7 @@ def measure_sites(
     of_stars = of_core * np.where(is_emitter, 1, images.total[site])
     factor = np.where(lines.lyman_alpha, of_core * images.total[site], of_stars)
     level, level_error = of_stars * found.level, of_stars * found.level_error
-    absorbed, flux = lines.absorption * np.maximum(level, 0), factor * found.flux
+    absorbed, flux = lines.absorption * level, factor * found.flux
     variance = factor**2 * found.variance + flux**2 * images.total_variance[site] + (absorbed / 2) ** 2
     fluxes = found._replace(
         flux=flux + absorbed,
@@ -77,7 +79,7 @@ def measure_sites(
         coverage=found.coverage * spectra.coverage[site],
     )
     size = np.sqrt(np.maximum(images.size[site] ** 2 + here.fwhm**2 - at_lead.fwhm[site] ** 2, 0))
-    return Measured(images, shapes, fluxes, size, found.crowded | (blended[site] & lines.listed))
+    return Measured(images, shapes, fluxes, absorbed, size, found.crowded | (blended[site] & lines.listed))
 
 
 def _partners(sites: Sites, lines: Lines, images: Images, weightings: Weightings, seeing: Seeing) -> Partners:

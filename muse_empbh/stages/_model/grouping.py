@@ -86,7 +86,8 @@ class Grouper:
         self.model, self._seeds, self._broad, self._trusted_snr = model, seeds, broad, trusted_snr
         self._position, self._reach, count = model.axis.log_wavelength[seeds.z], seeds.reach, len(seeds.z)
         self._weaker, self._stronger, self._apart = self._pairs()
-        self._own_width = np.zeros(count)
+        self._own_width, ratio = np.zeros(count), model.priors.ratio
+        self._most_ratio = (ratio[:, None] * reciprocal(ratio)[:, :, None]).max(axis=0)
         self.lead = np.arange(count)
         """For each seed, the one that leads its source."""
         self.line = np.full(count, -1)
@@ -171,8 +172,9 @@ class Grouper:
             self._apart[pairs] / seeds.fwhm[other],
         )
         # The least flux, over that of the other's own line, that a line needs to account for this peak.
-        needed = seeds.snr[seed] * reciprocal(_LEEWAY * (self._snr_under(other, seed - first, signal, weight) - 1))
-        needed[needed == 0] = np.inf
+        # Its light is taken to fall off twice as fast as it does, since a true companion peaks where it peaks.
+        local = np.maximum(self._snr_under(other, seed - first, signal, weight), 1e-3)
+        needed = seeds.snr[seed] / (_LEEWAY * local * np.minimum(local / seeds.snr[other], 1))
         velocity = np.abs(position - self._position[other])
         knots = (velocity <= SAME_LINE) & ((apart <= _KNOTS) | self._on_one_object(seed, other))
         same = knots | (
@@ -189,7 +191,9 @@ class Grouper:
             + BLUR[lead]
         )
         allowed = slack[:, None] + SPLIT / 2 + BLUR + np.where(width > BROAD, BROAD_SIGMAS, 1) * width
-        ratio = found.ratio[source]
+        ratio = np.where(
+            found.dispersion[source, lead, None] > BROAD, found.ratio[source], self._most_ratio[lead]
+        )
         # What is left of a broad line says little of its flux, but only a usual line can be broad.
         bright_enough = np.where(
             width > BROAD,

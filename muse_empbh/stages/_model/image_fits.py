@@ -27,16 +27,18 @@ from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, reciprocal, row_me
 _VISIBLE = 3.0
 """An image with less than this S/N, of either sign, is not fitted for its shape. A fit to noise alone would
 find a peak or a trough, and the flux would scatter more than its error says."""
-_TRUSTED_SNR = 200
-"""An image counts as if it had no more than this S/N, since no real source follows the model more closely."""
+_ROUGHNESS = 0.05
+"""No real source follows the model more closely than this share of each spaxel's light, which counts as noise."""
+_PEDESTAL_SPREAD = 0.2
+"""The prior spread of the sky's level, over a spaxel's noise. It decides only where a source fills its image."""
 _SIZE_SPREAD = fitted("image.size_spread"), fitted("image.size_spread_of_lyman_alpha")
 """The prior spread of ln(size) for another line, and for the core of Lyα."""
 _HALO_MEAN = fitted("image.halo_mean")
 """The prior mean of the flux in the halo of Lyα, over the flux that a point source would have."""
 _HALO_SPREAD = fitted("image.halo_spread"), fitted("image.halo_spread_of_lyman_alpha")
 """Its prior spread for another line, and for Lyα."""
-_SCALE_SPREAD = 0.4
-"""The prior spread of the logarithm of a halo's scale length, as among Lyα emitters."""
+_HALO_SCALE, _SCALE_SPREAD = fitted("image.halo_scale"), 0.35
+"""A typical halo has this scale length in spaxels, and the logarithm of that has that prior spread."""
 _ELLIPTICITY_SPREAD, _MOST_ELLIPTICITY = 0.35, 0.7
 """Each ellipticity has the spread of randomly inclined discs. Its bound keeps the two an ellipse."""
 _NARROWEST = 0.35
@@ -54,8 +56,8 @@ _HALO_SNR, _LEAST_HALO = 2.5, 0.15
 
 
 def typical_halo(fsf: Array) -> Array:
-    """The scale length of a Lyα halo in spaxels: 0.55″ in the wide field, but never far from the FSF."""
-    return np.clip(2.75, 0.5 * fsf, 1.5 * fsf)
+    """The scale length of a Lyα halo in spaxels: the typical one, but never far from the FSF."""
+    return np.clip(_HALO_SCALE, 0.5 * fsf, 1.5 * fsf)
 
 
 def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array) -> Images:
@@ -71,10 +73,11 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     guess[:, HALO_SCALE] = np.log(np.maximum(typical_halo(fsf), 0.5 * sites.size))
     flux, variance = _weighted_flux(profiles.parts(guess)[:, CORE], image, weight)
     held = ~(flux**2 > _VISIBLE**2 * variance)
-    tempering = (1 / (1 + flux**2 * reciprocal(variance) / _TRUSTED_SNR**2)).astype(np.float32)[:, None]
+    light = ndimage.uniform_filter(image.reshape(count, side, side), 3, axes=(1, 2)).reshape(count, -1)
+    tempering, noise = 1 / (1 + weight * (_ROUGHNESS * light) ** 2), np.sqrt(reciprocal(weight.max(axis=1)))
 
     def fit_rows(rows: np.ndarray) -> Fit:
-        prior = _prior(guess, flux, variance, sites, fsf, held, side).take(rows)
+        prior = _prior(guess, flux, variance, noise, sites, fsf, held, side).take(rows)
         data, trust = image[rows], weight[rows] * tempering[rows]
         return fit_many(lambda values, some: profiles.evaluate(values, rows[some]), data, trust, prior)
 
@@ -88,18 +91,20 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     weight, held = weight * trust, held | wandered(fit)
     if len(again := np.flatnonzero((trust < 1).any(axis=1) | wandered(fit))):
         put(fit, again, fit_rows(again))
-    return _describe(fit, profiles, image, weight, tempering[:, 0], sites, fsf, held)
+    found = _describe(fit, profiles, image, weight, tempering, fsf, held)
+    found.values[:, [X, Y]] += np.rint([sites.x, sites.y]).T
+    return found
 
 
 def _prior(
-    guess: Array, flux: Array, variance: Array, sites: Sites, fsf: Array, held: Mask, side: int
+    guess: Array, flux: Array, variance: Array, noise: Array, sites: Sites, fsf: Array, held: Mask, side: int
 ) -> Prior:
-    """``flux`` is that of the guessed shape."""
+    """``flux`` is that of the guessed shape, and ``noise`` that of a spaxel."""
     prior, chance, free = Prior.about(guess), sites.lyman_alpha, ~held
     scale, shift = 100 * (np.abs(flux) + np.sqrt(variance)), np.maximum(sites.size, 2)
     prior.mean[:, CORE], prior.mean[:, HALO] = flux, free * chance * _HALO_MEAN * flux
     prior.free(CORE, scale)
-    prior.free(PEDESTAL, scale / side**2)
+    prior.free(PEDESTAL, _PEDESTAL_SPREAD * noise)
     prior.free(HALO, free * np.abs(flux) * np.sqrt(np.interp(chance, (0, 1), np.square(_HALO_SPREAD))))
     for axis in (X, Y):
         prior.free(axis, free * shift, guess[:, axis] - shift, guess[:, axis] + shift)
@@ -169,7 +174,6 @@ def _describe(
     image: Floats,
     weight: Floats,
     tempering: Floats,
-    sites: Sites,
     fsf: Array,
     held: Mask,
 ) -> Images:
@@ -191,11 +195,12 @@ def _describe(
     added, doubt = with_residual(excess, noise, ~held * (_MISFIT * (modelled - point)) ** 2)
     whole = np.where(held, 1, modelled + added)
 
-    by_core, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight)
+    by_core, _ = _weighted_flux(fit.jacobian[:, CORE], image, weight)
+    _, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight * tempering)
     both = np.zeros_like(values)
     both[:, :PEDESTAL] = 1
     total = np.where(held, 1, whole / np.where(held, 1, by_core))
-    variance = np.maximum(fit.variance(both) + doubt - total**2 * core_variance / tempering, 0) / whole**2
+    variance = np.maximum(fit.variance(both) + doubt - total**2 * core_variance, 0) / whole**2
 
     share = values[:, HALO] / whole
     by_share = np.zeros_like(values)
@@ -204,8 +209,6 @@ def _describe(
         (np.abs(values[:, HALO]) > _HALO_SNR * errors[:, HALO]) & (share > _LEAST_HALO), 1, np.nan
     )
     scale, known = seen * np.exp(values[:, HALO_SCALE]), np.where(held, np.nan, 1)
-    values[:, X] += np.rint(sites.x)
-    values[:, Y] += np.rint(sites.y)
     return Images(
         values=values,
         side=np.full(len(held), profiles.side),

@@ -16,7 +16,7 @@ from muse_empbh.stages._numerics.robust import reciprocal
 
 _SIDES = np.array([21, 33, 45, 63, 81, 125])
 """The sides that an image may have, which are odd and quick to transform."""
-_HALO_REACH = 8
+_HALO_REACH = 7
 """An image reaches this many scale lengths of a typical halo, which leaves sky around one of twice that."""
 _FLAT_SNR = 15
 """From about this S/N, a line's wings count as much as its peak, since a galaxy's rim has other velocities."""
@@ -155,9 +155,12 @@ class _Scene(NamedTuple):
         """The height of the line in each spaxel, and its weight, without the neighbours' light."""
         sites, side, channels = self.sites, box.shape[1], box.z + np.arange(box.shape[0])
         band = self._band(row, channels)
-        image = np.einsum("z,zyx,zyx->yx", band, weight, flux)
-        power = np.einsum("z,zyx->yx", band * band, weight)
-        image *= reciprocal(power)
+        # Every spaxel gets the same weights. Its own would avoid a bright line's photon noise, and flatten it.
+        taps, valid = band * weight[:, ::2, ::2].mean(axis=(1, 2)), weight > 0
+        taps *= reciprocal(taps.max())
+        norm = np.tensordot(taps * band, valid, 1)
+        image = np.tensordot(taps, flux * valid, 1) * reciprocal(norm)
+        power = norm**2 * reciprocal(np.tensordot(taps**2, valid / (weight + ~valid), 1))
         for other in self.other[slice(*np.searchsorted(self.own, [row, row + 1]))]:
             if self.earlier is None or self.earlier.held[other]:
                 dy, dx = sites.y[other] - sites.y[row], sites.x[other] - sites.x[row]

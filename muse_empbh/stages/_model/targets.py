@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._model.broad import BROAD
+from muse_empbh.stages._model.engine import Measured
 from muse_empbh.stages._model.grouping import SAME_LINE
 from muse_empbh.stages._model.membership import Membership
 from muse_empbh.stages._model.priors import BLUR, LYMAN_ALPHA, NAMES, RED_SHARE, SPLIT, line_numbers
-from muse_empbh.stages._model.records import Array, Lines, Rows, Sites
+from muse_empbh.stages._model.records import Array, Lines, Rows, Sites, take
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, measured, peak_voxels
 from muse_empbh.stages.products import Background
@@ -21,8 +22,6 @@ _USUAL_WIDTH = 3.0
 """Without a template, a line's FWHM is first taken to be this many channels, a little over the instrument's."""
 _ONE_PLACE, _ONE_OBJECT = 1.5, 10
 """The rows of a source share its fit within this many FWHM, or within that many on one continuum object."""
-_UNKNOWN_LINE = 0.5
-"""A line that has no identification is Lyα with this probability."""
 
 
 class Targets(NamedTuple):
@@ -96,6 +95,21 @@ def make_targets(
     )
 
 
+def refined(targets: Targets, found: Measured) -> Targets:
+    """The same, with the centres, widths and S/N that a first measurement found."""
+    sites, lead = targets.sites, np.empty(len(targets.sites.z), np.intp)
+    lead[targets.lines.site] = targets.lines.lead
+    shapes, seen = take(found.shapes, lead), np.isfinite(found.shapes.centre[lead])
+    sites = sites._replace(
+        z=np.where(seen, shapes.centre, sites.z),
+        width=np.fmax(shapes.width, sites.width),
+        snr=np.where(seen, shapes.width / shapes.width_error, sites.snr),
+    )
+    return targets._replace(
+        sites=sites, lines=targets.lines._replace(width=np.fmax(found.shapes.width, targets.lines.width))
+    )
+
+
 def _lines(
     cube: Cube, rows: Table, found: Membership | None, host: Rows, entry: Rows, listed: int, absorption: float
 ) -> Lines:
@@ -151,7 +165,7 @@ def _sites(
     spread = np.array([np.bincount(of_row, weight * d**2) / total for d in voxels - mean[:, of_row]]).reshape(
         3, -1
     )[:, own]
-    chance = np.full(len(centres), _UNKNOWN_LINE)
+    chance = np.ones(len(centres))  # a line that has no identification may well have a halo
     if found and (named := found.line[centres] >= 0).any():
         sources = found.identities.sources[found.identity[centres[named]]]
         is_lyman_alpha, leads = (

@@ -14,7 +14,7 @@ from muse_empbh.stages._model.engine import Measured, measure_sites
 from muse_empbh.stages._model.membership import Membership, find_membership
 from muse_empbh.stages._model.profile import X, Y
 from muse_empbh.stages._model.records import take
-from muse_empbh.stages._model.targets import Targets, make_targets
+from muse_empbh.stages._model.targets import Targets, make_targets, refined
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, WHITE_NOISE
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import channel_speed, described_columns, peak_voxels
@@ -66,7 +66,7 @@ class MeasureParameters(Parameters):
         0.9, ge=0, le=1, description="Flag a line when less than this share of it falls on valid voxels."
     )
     balmer_absorption: float = Field(
-        0.0,
+        1.0,
         ge=0,
         le=20,
         description="The stars' absorption that is added back to each Balmer line, in Å at rest.",
@@ -122,6 +122,11 @@ def measure_sources(
     targets = make_targets(cube, lines, members, background, params.balmer_absorption)
     correlation = WHITE_NOISE if noise is None else noise.correlation
     found = measure_sites(cube, continuum, targets.sites, targets.lines, correlation, params.reach, resources)
+    if not members:  # nothing said how wide and bright the lines are, so their images are made again
+        targets = refined(targets, found)
+        found = measure_sites(
+            cube, continuum, targets.sites, targets.lines, correlation, params.reach, resources
+        )
 
     columns = _columns(cube, targets, found)
     values = {name: column[targets.of_row] for name, column in columns.items()}
@@ -284,6 +289,7 @@ def _expected(
     table["LINE"] = members.identities.lines["LINE"].value[entries]
     for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR"):
         table[name] = columns[name][line]
+    table["FLUX_ABS"] = found.absorbed[line] * step
     table["LBDA_FIT"] = np.where(
         np.isfinite(fluxes.centre_error), cube.wavelength[0] + fluxes.centre * step, np.nan
     )

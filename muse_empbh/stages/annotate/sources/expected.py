@@ -19,6 +19,7 @@ EXPECTED_COLUMNS = {
     "FLUX_LIMIT": ("flux", "3-sigma upper limit; NaN if FLUX is above 3 sigma"),
     "LINE_ID": ("", "ID of its row in LINES; 0 for none"),
     "DETECTED": ("", "Whether it has a row in LINES, or was only measured"),
+    "FLUX_ABS": ("flux", "Part of FLUX that was added for Balmer absorption"),
     "LBDA_FIT": ("Angstrom", "Fitted peak, or middle of a doublet; NaN if not detected"),
     "LBDA_ERR": ("Angstrom", "1-sigma error of LBDA_FIT"),
     "FWHM": ("Angstrom", "Observed width, of each member for a doublet"),
@@ -29,7 +30,17 @@ EXPECTED_COLUMNS = {
     "EW_ERR": ("Angstrom", "1-sigma error of EW"),
     "EW_LIMIT": ("Angstrom", "Lower limit on EW, where the continuum is under 3 sigma"),
 }
-_FITTED = ("FLUX", "FLUX_ERR", "LBDA_FIT", "LBDA_ERR", "FWHM", "FWHM_ERR", "CONTINUUM", "CONTINUUM_ERR")
+_FITTED = (
+    "FLUX",
+    "FLUX_ERR",
+    "FLUX_ABS",
+    "LBDA_FIT",
+    "LBDA_ERR",
+    "FWHM",
+    "FWHM_ERR",
+    "CONTINUUM",
+    "CONTINUUM_ERR",
+)
 _SIGNIFICANT = 3
 """A value under this many standard errors gets a limit, which lies that many above it."""
 
