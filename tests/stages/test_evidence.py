@@ -3,7 +3,6 @@
 import tempfile
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -16,9 +15,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, mirror, spatial_profile
 from muse_empbh.stages._numerics.spectra import unpack
-from muse_empbh.stages.vet.evidence import shapes
-from muse_empbh.stages.vet.evidence import stage as evidence
-from muse_empbh.stages.vet.evidence.priors import load_priors
+from muse_empbh.stages.vet import evidence
 
 SHAPE, FIRST = (2600, 52, 52), 5400.0
 # In air.
@@ -210,32 +207,3 @@ def test_the_spectra_equal_scipys_filter(cap):
         expected = signal[:, place] / np.sqrt(np.maximum(power[:, place], 1e-30))
         np.testing.assert_allclose(snr, expected, rtol=0.005, atol=0.01)
         np.testing.assert_allclose(precision / precision[0], (power / power[0])[:, place] ** 0.5, rtol=0.01)
-
-
-@pytest.mark.parametrize("channel", [0, 140, 299])
-def test_the_profiles_fitted_side_by_side_equal_numpys_fits(channel):
-    rng, wavelength = np.random.default_rng(0), 7000 + 1.25 * np.arange(300)
-    priors = load_priors(np.log(wavelength), None)[1]
-    made = shapes.make_shapes(priors, np.log(wavelength), 1.25 / wavelength, np.ones(300))
-    flux, weight = np.pad([rng.normal(size=300), rng.uniform(0.5, 2, 300)], [(0, 0), (shapes.MARGIN,) * 2])
-    count = len(made.dispersion)
-    (snr, error), room = np.empty((2, count, shapes.OFFSETS), "f4"), np.empty((2, count), "f4")
-    fit = numba.njit(shapes.fit_shapes.py_func)
-    fit(made, (flux * weight).astype("f4"), weight.astype("f4"), channel, snr, error, room)
-    for offset in range(shapes.OFFSETS):
-        centre = shapes.MARGIN + channel - shapes.SHIFTS + offset // 2
-        under = slice(centre - shapes.HALF, centre + shapes.HALF + 1)
-        profiles = made.profiles[made.range_of[channel], offset % 2].astype(float)
-        power = weight[under] @ profiles**2
-        seen = power > 0
-        expected = ((flux * weight)[under] @ profiles)[seen] / np.sqrt(power[seen])
-        np.testing.assert_allclose(snr[seen, offset], expected, atol=1e-4)
-        np.testing.assert_allclose(error[seen, offset], power[seen] ** -0.5, rtol=1e-4)
-        assert not np.any([snr[~seen, offset], error[~seen, offset]])
-
-
-def test_the_two_lists_of_rest_lines_agree():
-    wavelengths = dict(read_data("galaxy_lines").iterrows("NAME", "WAVELENGTH"))
-    assert all(
-        wavelengths[name] == rest for name, rest in read_data("rest_lines").iterrows("NAME", "WAVELENGTH")
-    )

@@ -5,18 +5,15 @@ import pytest
 from astropy import units
 from astropy.table import Table
 from photutils.aperture import CircularAperture, aperture_photometry
-from scipy.optimize import approx_fprime, least_squares
 from scipy.signal import fftconvolve
 
 from muse_empbh.cube import from_arrays
-from muse_empbh.jit import kernel
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, simulate, truth_table
 from muse_empbh.simulate.lines import emitter_shapes
 from muse_empbh.stages._numerics.discs import disc_profile
-from muse_empbh.stages.annotate.measure import models, surroundings, voxels
-from muse_empbh.stages.annotate.measure.stage import COLUMNS, measure_lines
+from muse_empbh.stages.annotate.measure import COLUMNS, measure_lines
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.products import Background, Noise
 
@@ -224,104 +221,9 @@ def test_rows_anywhere_in_a_hostile_field_are_measured_or_flagged():
     assert all(found["FLAGS"][np.isnan(found["FLUX"])] & LineFlag.POOR_FIT)
 
 
-@kernel
-def collapsed(box, profile, line, quiet):
-    return voxels.extract(box, profile), voxels.collapse(box, line, quiet, 2, 6)
-
-
-@kernel
-def fitted(kind, data, weight, parameters):
-    return models.fit_profile(kind, data, weight, parameters)
-
-
-def test_the_collapsing_kernels_agree_with_weighted_least_squares():
-    rng = np.random.default_rng(4)
-    flux, weight = rng.uniform(0.5, 2, (2, 30, 50)).astype(np.float32) * (rng.random((30, 50)) > 0.1)
-    used, profile = np.arange(50) < 45, rng.random(50)
-    line, quiet = rng.random(30) * (np.arange(30) < 10), np.arange(30) >= 10
-    box = voxels.Voxels(flux, weight, used.astype(np.float32))
-    (spectrum, information, seen), (image, image_weight, summed, _) = collapsed(box, profile, line, quiet)
-    (slope, _), covariance = np.polyfit(profile, flux[7], 1, w=np.sqrt(weight[7] * used), cov="unscaled")
-    assert (spectrum[7], information[7]) == pytest.approx((slope, 1 / covariance[0, 0]), rel=1e-5)
-    np.testing.assert_allclose(seen, (weight > 0) @ profile)
-
-    above = flux[:, 3] - np.average(flux[quiet, 3], weights=weight[quiet, 3])
-    assert image[3] == pytest.approx(line * weight[:, 3] @ above / (line**2 @ weight[:, 3]), rel=1e-4)
-    assert summed[3] == pytest.approx(above[2:6] @ (weight[2:6, 3] > 0), rel=1e-4)
-    np.testing.assert_array_equal(image_weight > 0, used)
-
-
-def moffat(p, side=15):
-    dy, dx = np.indices((side, side)).reshape(2, -1) - p[[2, 1], None]
-    squared = ((1 + p[5]) * dx**2 + (1 - p[5]) * dy**2 + 2 * p[6] * dx * dy) / np.exp(2 * p[3])
-    return p[0] * (1 + (2 ** p[4] - 1) * squared) ** (-1 / p[4]) + p[7]
-
-
-def gaussian(p):
-    return p[0] * np.exp(-0.5 * ((np.arange(41) - p[1]) / np.exp(p[2])) ** 2)
-
-
-def two_peaks(p):
-    z = np.arange(41)
-    first, second = (z - p[1]) / (1 + p[3] * np.sign(z - p[1])), (z - p[5]) / (1 - p[3] * np.sign(z - p[5]))
-    return p[0] * np.exp(-0.5 * (first / np.exp(p[2])) ** 2) + p[4] * np.exp(
-        -0.5 * (second / np.exp(p[2])) ** 2
-    )
-
-
-MOFFAT = np.array([60, 7.3, 6.8, 0.7, 0.35, 0.2, -0.1, 0.0])
-
-
-@pytest.mark.parametrize(
-    ("kind", "model", "true"),
-    [
-        (models.MOFFAT, moffat, MOFFAT),
-        (models.GAUSSIAN, gaussian, np.r_[30, 20.3, 0.8]),
-        (models.PEAKS, two_peaks, np.r_[60, 16.3, 0.8, 0.3, 30, 8.4]),
-    ],
-)
-def test_the_fitting_kernel_agrees_with_scipy(kind, model, true):
-    data = model(true) + np.random.default_rng(2).normal(size=len(model(true)))
-    start, n = true * 1.1, len(true)
-    sigma, root = np.r_[np.inf, np.arange(1, n) ** -0.5], np.diag(np.sqrt(np.arange(n)))
-    if kind == models.MOFFAT:
-        root[4, 3] = models.WINGS_PER_SIZE * root[4, 4]
-    fit = fitted(kind, data, np.ones(len(data)), np.c_[start, [-np.inf] * n, [np.inf] * n, sigma])
-    expected = least_squares(lambda p: np.r_[model(p) - data, root @ (p - start)], start).x
-    assert fit.determined
-    np.testing.assert_allclose(
-        fit.influence, np.linalg.solve(fit.jacobian @ fit.jacobian.T + root.T @ root, fit.jacobian), atol=1e-9
-    )
-    assert np.all(np.abs(fit.values - expected) < 0.1 * np.linalg.norm(fit.influence, axis=1))
-    np.testing.assert_allclose(fit.jacobian.T, approx_fprime(fit.values, model, 1e-7), atol=1e-3)
-
-
-def test_a_fit_says_when_it_ends_on_a_bound_or_has_no_data():
-    data, parameters = (
-        gaussian([30, 24, 0.8]),
-        np.array([[30, 0, 99, np.inf], [21, 19, 22, 9], [0.8, 0, 2, 9]]),
-    )
-    fit = fitted(models.GAUSSIAN, data, np.ones(41), parameters)
-    assert (fit.values[1], fit.at_bound.tolist(), fit.determined) == (22, [False, True, False], True)
-    assert not fitted(models.GAUSSIAN, data, np.zeros(41), parameters).determined
-    assert not fitted(models.GAUSSIAN, data * np.nan, np.ones(41), parameters).determined
-
-
-def test_the_moffat_integral():
-    centred = np.r_[1, 150, 150, MOFFAT[3:]]
-    assert models.moffat_total.py_func(centred) == pytest.approx(moffat(centred, 301).sum(), rel=1e-4)
-
-
 @pytest.mark.parametrize("scale", [0.7, 3.0])
 def test_a_blurred_disc_agrees_with_a_convolution(scale):
     radius = np.hypot(*(np.indices((801, 801)) - 400)) / 5
     disc, fsf = np.exp(-radius / scale), (1 + (2 ** (1 / 2.8) - 1) * (radius / 1.75) ** 2) ** -2.8
     expected = 25 * fftconvolve(disc / disc.sum(), fsf / fsf.sum(), "same")[400, 400:480:10]
     np.testing.assert_allclose(disc_profile(np.arange(0, 16, 2), scale, 3.5, 2.8), expected, rtol=0.01)
-
-
-@pytest.mark.parametrize("side", [3, 25])
-def test_the_circles_of_the_curve_of_growth_are_those_of_photutils(side):
-    for radius, shares in enumerate(surroundings._circles(side)[1:], 1):
-        expected = CircularAperture((side // 2, side // 2), radius).to_mask(method="exact")
-        np.testing.assert_allclose(shares, expected.to_image((side, side)).ravel(), atol=1e-9)

@@ -64,8 +64,8 @@ def identities_of(cube: Cube, peaks: Peaks, grouper: Grouper) -> Identities:
 
 
 def upgraded(cube: Cube, stored: Identities | None) -> Identities:
-    """``stored`` with the columns that an earlier release did not write, or empty tables if there is none."""
-    if stored is None:
+    """``stored`` with the columns that an earlier release did not write, or empty tables if it has no row."""
+    if stored is None or not len(stored.sources):
         ranked = {
             name: np.empty((0, RANKED), kind)
             for name, kind in (("Z", float), ("PROBABILITY", float), ("LINE", "U9"))

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
@@ -21,7 +21,7 @@ from muse_empbh.stages._model.profile import (
     X,
     Y,
 )
-from muse_empbh.stages._model.records import Array, Images, Mask, Sites, put
+from muse_empbh.stages._model.records import Array, Images, Mask, Rows, Sites, put, take
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, reciprocal, row_median
 
 _VISIBLE = 3.0
@@ -31,13 +31,17 @@ _ROUGHNESS = 0.05
 """No real source follows the model more closely than this share of each spaxel's light, which counts as noise."""
 _PEDESTAL_SPREAD = 0.2
 """The prior spread of the sky's level, over a spaxel's noise. It decides only where a source fills its image."""
-_SIZE_SPREAD = fitted("image.size_spread"), fitted("image.size_spread_of_lyman_alpha")
-"""The prior spread of ln(size) for another line, and for the core of Lyα."""
-_HALO_MEAN = fitted("image.halo_mean")
-"""The prior mean of the flux in the halo of Lyα, over the flux that a point source would have."""
-_HALO_SPREAD = fitted("image.halo_spread"), fitted("image.halo_spread_of_lyman_alpha")
-"""Its prior spread for another line, and for Lyα."""
-_HALO_SCALE, _SCALE_SPREAD = fitted("image.halo_scale"), 0.35
+_DISC_SPREAD, _CORE_SPREAD = fitted("image.disc_spread"), fitted("image.core_spread")
+"""The prior spread of ln(size): for a disc alone, and for the core of a halo."""
+_WINGS = fitted("image.wings")
+"""A disc's wings hold about this share of its flux more or less than an exponential's."""
+_HALO_CHANCE = fitted("image.halo_chance")
+"""Lyα has a halo with this prior probability."""
+_HALO_MEAN, _HALO_SPREAD = fitted("image.halo_mean"), fitted("image.halo_spread")
+"""The prior mean and spread of a halo's flux, over the flux that a point source would have."""
+_UNLIKELY = 0.05
+"""A halo is not tried where its prior probability is lower than this."""
+_HALO_SCALE, _SCALE_SPREAD = fitted("image.halo_scale"), 0.45
 """A typical halo has this scale length in spaxels, and the logarithm of that has that prior spread."""
 _ELLIPTICITY_SPREAD, _MOST_ELLIPTICITY = 0.35, 0.7
 """Each ellipticity has the spread of randomly inclined discs. Its bound keeps the two an ellipse."""
@@ -76,50 +80,68 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     light = ndimage.uniform_filter(image.reshape(count, side, side), 3, axes=(1, 2)).reshape(count, -1)
     tempering, noise = 1 / (1 + weight * (_ROUGHNESS * light) ** 2), np.sqrt(reciprocal(weight.max(axis=1)))
 
-    def fit_rows(rows: np.ndarray) -> Fit:
-        prior = _prior(guess, flux, variance, noise, sites, fsf, held, side).take(rows)
+    def fit_rows(rows: Rows, halo: bool) -> Fit:
+        prior = _prior(guess, flux, variance, noise, sites.size, fsf, held, side, halo).take(rows)
         data, trust = image[rows], weight[rows] * tempering[rows]
         return fit_many(lambda values, some: profiles.evaluate(values, rows[some]), data, trust, prior)
+
+    def likelier(rows: Rows) -> Fit:
+        chance = ~held[rows] * _HALO_CHANCE * sites.lyman_alpha[rows]
+        fit = fit_rows(rows, halo=False)
+        if len(tried := np.flatnonzero(chance > _UNLIKELY)):
+            put(fit, tried, _choose(take(fit, tried), fit_rows(rows[tried], halo=True), chance[tried]))
+        return fit
 
     def wandered(fit: Fit) -> Mask:
         return fit.at_bound[:, X] | fit.at_bound[:, Y] | (fit.values[:, :PEDESTAL].sum(axis=1) * flux < 0)
 
-    fit = fit_rows(np.arange(count))
+    fit = likelier(np.arange(count))
     trust = _trust_outside(
         image - fit.model, weight, _distance(side) / _size(fit, profiles, fsf)[0][:, None], fsf
     )
     weight, held = weight * trust, held | wandered(fit)
     if len(again := np.flatnonzero((trust < 1).any(axis=1) | wandered(fit))):
-        put(fit, again, fit_rows(again))
+        put(fit, again, likelier(again))
     found = _describe(fit, profiles, image, weight, tempering, fsf, held)
     found.values[:, [X, Y]] += np.rint([sites.x, sites.y]).T
     return found
 
 
 def _prior(
-    guess: Array, flux: Array, variance: Array, noise: Array, sites: Sites, fsf: Array, held: Mask, side: int
+    guess: Array,
+    flux: Array,
+    variance: Array,
+    noise: Array,
+    size: Array,
+    fsf: Array,
+    held: Mask,
+    side: int,
+    halo: bool,
 ) -> Prior:
     """``flux`` is that of the guessed shape, and ``noise`` that of a spaxel."""
-    prior, chance, free = Prior.about(guess), sites.lyman_alpha, ~held
-    scale, shift = 100 * (np.abs(flux) + np.sqrt(variance)), np.maximum(sites.size, 2)
-    prior.mean[:, CORE], prior.mean[:, HALO] = flux, free * chance * _HALO_MEAN * flux
-    prior.free(CORE, scale)
+    prior, free, shift = Prior.about(guess), ~held, np.maximum(size, 2)
+    prior.mean[:, CORE], prior.mean[:, HALO] = flux, halo * _HALO_MEAN * flux
+    prior.free(CORE, 100 * (np.abs(flux) + np.sqrt(variance)))
     prior.free(PEDESTAL, _PEDESTAL_SPREAD * noise)
-    prior.free(HALO, free * np.abs(flux) * np.sqrt(np.interp(chance, (0, 1), np.square(_HALO_SPREAD))))
+    prior.free(HALO, free * np.abs(flux) * (_HALO_SPREAD if halo else _WINGS))
     for axis in (X, Y):
         prior.free(axis, free * shift, guess[:, axis] - shift, guess[:, axis] + shift)
     largest = np.maximum(np.log(0.75 * side / fsf), guess[:, GROWTH])
-    size_spread = np.sqrt(np.interp(chance, (0, 1), np.square(_SIZE_SPREAD)))
-    prior.free(GROWTH, free * size_spread, np.log(_NARROWEST), largest)
+    prior.free(GROWTH, free * (_CORE_SPREAD if halo else _DISC_SPREAD), np.log(_NARROWEST), largest)
     for axis in (STRETCH, SHEAR):
         prior.free(axis, free * _ELLIPTICITY_SPREAD, -_MOST_ELLIPTICITY, _MOST_ELLIPTICITY)
-    prior.free(
-        HALO_SCALE,
-        free * _SCALE_SPREAD,
-        np.log(0.3 * fsf),
-        np.maximum(np.log(side / 6), guess[:, HALO_SCALE]),
-    )
+    longest = np.maximum(np.log(side / 6), guess[:, HALO_SCALE])
+    prior.free(HALO_SCALE, free * _SCALE_SPREAD, np.log(0.3 * fsf), longest)
     return prior
+
+
+def _choose(disc: Fit, with_halo: Fit, chance: Array) -> Fit:
+    """The likelier of two fits, for this prior ``chance`` of a halo. The other adds to the flux's error."""
+    probability = special.expit(with_halo.log_evidence - disc.log_evidence + special.logit(chance))
+    difference = (with_halo.values - disc.values)[:, :PEDESTAL].sum(axis=1)
+    put(disc, probability > 0.5, take(with_halo, probability > 0.5))
+    disc.covariance[:, HALO, HALO] += np.minimum(probability, 1 - probability) * difference**2
+    return disc
 
 
 def _weighted_flux(shape: Floats, image: Floats, weight: Floats) -> tuple[Array, Array]:

@@ -50,7 +50,8 @@ def measure_images(
     """Each site's image, out to ``reach`` times its size, and whether it is blended with another's.
 
     In the first fit, each spaxel belongs to the nearest site that shines in its band. A source that is
-    blended or outshone, or that needs a larger image, is fitted again with the others' models subtracted.
+    blended or outshone, or that needs a larger image, is fitted again with the others' models subtracted. The
+    weaker ones go first, since the first fit of a stronger one is the better.
     """
     seeing = Seeing.at(cube, sites.z, sites.y, sites.x)
 
@@ -74,9 +75,10 @@ def measure_images(
     )
     # Two errors are taken off, so that noise enlarges no image.
     larger = np.maximum(side_for(np.nan_to_num(found.size - 2 * found.size_error)), sides)
-    again = np.flatnonzero(blended | crowded | (larger > sides))
+    again, weaker = blended | crowded | (larger > sides), np.isin(np.arange(count), own[flux[other] > flux[own]])
     sites = sites._replace(size=np.where(larger > sides, found.size, sites.size))
-    scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(again, larger, found, resources)
+    for rows in map(np.flatnonzero, (again & weaker, again & ~weaker)):
+        scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(rows, larger, found, resources)
     return found, blended
 
 

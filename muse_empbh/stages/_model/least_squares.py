@@ -57,6 +57,8 @@ class Fit(NamedTuple):
     jacobian: Floats
     cost: Array
     """χ², with the priors' share."""
+    log_evidence: Array
+    """The logarithm of the likelihood, averaged over the prior. It compares two fits of the same data."""
     at_bound: NDArray[np.bool_]
 
     def variance(self, gradient: Array) -> Array:
@@ -110,7 +112,8 @@ def fit_many(evaluate: Evaluate, data: Floats, weight: Floats, prior: Prior, lin
             break
     covariance = np.linalg.inv(curvature) * unit[:, :, None] * unit[:, None]
     at_bound = (unit > 0) & ((values <= prior.low) | (values >= prior.high))
-    return Fit(values, covariance, model, jacobian, cost, at_bound)
+    log_evidence = -(cost + np.linalg.slogdet(curvature)[1]) / 2
+    return Fit(values, covariance, model, jacobian, cost, log_evidence, at_bound)
 
 
 def _positive(products: Floats) -> Array:

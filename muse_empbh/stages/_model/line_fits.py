@@ -35,7 +35,7 @@ _HINT, _SECOND_PEAK = 2.5, 16
 """A second peak is tried if it has this S/N, and kept if it lowers χ² by that much."""
 _LYMAN_SKEW = 0.35, 0.3
 """The prior mean and spread of the asymmetry of Lyα."""
-_BLUE_SHARE, _BLUE_OFFSET = (0.08, 0.12), (-450, 120)
+_BLUE_SHARE, _BLUE_OFFSET = (0.03, 0.12), (-450, 120)
 """The same of the share of its flux in a blue peak, and of that peak's distance in km/s."""
 _DOUBLET_SPREAD = 0.07
 """The share of a doublet's red member varies by this much with the density of the gas."""
@@ -88,7 +88,8 @@ def fit_lines(
     listed = np.flatnonzero(lines.listed)
     first = windows.fit(listed, Prior.about(guess[listed]))
     windows.values[listed] = first.values
-    seen = listed[first.flux**2 > _VISIBLE**2 * first.flux_variance]
+    # A line that is far wider than the guess makes its own baseline look rough.
+    seen = listed[first.flux**2 * first.roughness > _VISIBLE**2 * first.flux_variance]
     windows.values[np.setdiff1d(listed, seen), FLUX] = 0
 
     shapes = Shapes(*np.full((len(Shapes._fields), count), np.nan))
@@ -97,8 +98,7 @@ def fit_lines(
 
     described, is_seen = windows.values.copy(), np.isin(np.arange(count), seen)
     leads = np.flatnonzero(lines.lead == np.arange(count))
-    others, found = np.setdiff1d(np.arange(count), leads), windows.fit(listed[:0], Prior.about(guess[:0]))
-    found = Found(*(np.zeros((count, *column.shape[1:]), column.dtype) for column in found))
+    others, found = np.setdiff1d(np.arange(count), leads), Found.blank(count)
     again = np.ones(count, bool)
     for _ in range(_ROUNDS):
         for rows in (leads[again[leads]], others[again[others]]):

@@ -39,7 +39,7 @@ _LEADING = 0.15
 """A line with this ratio may be the strongest seen, when a sky line or the cube's end hides the others. It falls
 with the square of the S/N over `_LIMIT`, since few peaks are bright and they are worth the time."""
 _UNKNOWN = fitted("posterior.unknown")
-"""This share of the sources is of no type that we know, and has a line of any shape on any continuum."""
+"""This share of the sources is of no type that we know, and has one line of any shape."""
 _TEMPERING = fitted("posterior.tempering")
 """The weights of the redshifts are raised to this power, since priors and profiles are never right."""
 
@@ -137,12 +137,12 @@ def weigh(
     found.evidence[:] = np.bincount(peak, evidence.sum(axis=1), count)
     weights, case_of = np.zeros((count, len(LOG_REST))), np.zeros((count, len(LOG_REST)), np.intp)
     weights[peak, lead], case_of[peak, lead] = posterior.sum(axis=1) ** _TEMPERING, np.arange(len(lead))
-    any_continuum = continuum_likelihood(bands, np.abs(bands[:, :, 0]).max(axis=1), np.ones(count))
-    unknown = (_UNKNOWN * fits.any_shape * any_continuum) ** _TEMPERING
+    # The lines alone say whether the source is of a known type, and the continuum helps to say of which.
+    explained = np.bincount(peak, evidence.sum(axis=1) ** _TEMPERING, count)
+    explained *= reciprocal(explained + (_UNKNOWN * fits.any_shape) ** _TEMPERING)
     line = np.argsort(-weights, axis=1, kind="stable")[:, :OPTIONS]
-    found.probability[:] = (
-        np.take_along_axis(weights, line, axis=1) * reciprocal(weights.sum(axis=1) + unknown)[:, None]
-    )
+    shares = np.take_along_axis(weights, line, axis=1) * reciprocal(weights.sum(axis=1))[:, None]
+    found.probability[:] = explained[:, None] * shares
     rows, rank = np.nonzero(found.probability > 0)
     found.line[rows, rank], found.stretch[rows, rank] = (
         line[rows, rank],

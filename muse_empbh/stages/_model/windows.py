@@ -9,7 +9,7 @@ from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.scratch import release_pages
 from muse_empbh.stages._model import line_profile
-from muse_empbh.stages._model.least_squares import Prior, fit_many, with_residual
+from muse_empbh.stages._model.least_squares import Fit, Prior, fit_many, with_residual
 from muse_empbh.stages._model.line_profile import CENTRE, FLUX, LEVEL, LOG_SIGMA, OFFSET, SHARE, SKEW, SLOPE
 from muse_empbh.stages._model.records import Array, Lines, Mask, Rows, batches, put
 from muse_empbh.stages._numerics.profiles import smooth_variance
@@ -50,8 +50,8 @@ class Found(NamedTuple):
     flux: Array
     """The fitted flux, and what the residuals add to it."""
     flux_variance: Array
-    middle_error: Array
-    """The error of a doublet's middle, or else of the first peak's centre."""
+    roughness: Array
+    """The factor by which the features of the baseline have raised that variance."""
     coverage: Array
     """The share of the line that falls on channels with data."""
     crowded: Mask
@@ -59,6 +59,12 @@ class Found(NamedTuple):
     hint: Array
     """The offset from its centre of the highest peak that is left within ``spared`` channels."""
     hint_snr: Array
+
+    @classmethod
+    def blank(cls, count: int) -> "Found":
+        """Zeros, for `put` to fill in."""
+        kinds = (bool if name in ("at_bound", "crowded") else float for name in cls._fields[2:])
+        return cls(*np.zeros((2, count, line_profile.PARAMETERS)), *(np.zeros(count, kind) for kind in kinds))
 
 
 class Windows:
@@ -75,7 +81,7 @@ class Windows:
         Whatever stands out beyond a line's own channels, and beyond ``spared`` from its centre, is left out.
         """
         shape, spared = prior.mean.shape, np.broadcast_to(spared, len(rows))
-        found = Found(*np.zeros((2, *shape)), *(np.zeros(len(rows), kind) for kind in "d?dddd?dd"))
+        found = Found.blank(len(rows))
         # A fit that frees only the first few parameters is much quicker.
         free = np.select([prior.spread[:, SHARE] > 0, prior.spread[:, SKEW] > 0], [shape[1], SKEW + 1], SKEW)
         free[~prior.spread[:, CENTRE:].any(axis=1)] = CENTRE
@@ -98,7 +104,7 @@ class Windows:
             full = np.hstack([values, prior.mean[some, values.shape[1] :]])
             return line_profile.evaluate(full, steps[some], ramp[some], count)
 
-        def solve(count: int, trust: Floats):  # type: ignore[no-untyped-def]
+        def solve(count: int, trust: Floats) -> Fit:
             own = Prior(*(values[:, :count] for values in prior))
             return fit_many(lambda v, some: evaluate(v, some, count), data, trust, own, count == CENTRE)
 
@@ -115,11 +121,8 @@ class Windows:
 
         prior.mean[:, :CENTRE] = first.values
         correlated = smooth_variance(np.exp(prior.mean[:, LOG_SIGMA]), self._lags)
-        weight = (
-            weight
-            * ~odd
-            / (correlated * np.where(scatter > _ROUGH, scatter**2, 1))[:, None].astype(np.float32)
-        )
+        roughness = np.where(scatter > _ROUGH, scatter**2, 1)
+        weight = weight * ~odd / (correlated * roughness)[:, None].astype(np.float32)
         tempering = 1 / (1 + (first.values[:, FLUX] * reciprocal(first.errors[:, FLUX]) / _TRUSTED_SNR) ** 2)
         fit = solve(free, weight * tempering[:, None].astype(np.float32))
 
@@ -151,7 +154,7 @@ class Windows:
             at_bound=fit.at_bound.any(axis=1),
             flux=known * (values[:, FLUX] + added),
             flux_variance=known * (errors[:, FLUX] ** 2 + doubt),
-            middle_error=errors[:, CENTRE],
+            roughness=roughness,
             coverage=coverage,
             crowded=crowded,
             hint=hint,

@@ -199,7 +199,7 @@ def _columns(cube: Cube, targets: Targets, found: Measured) -> dict[str, np.ndar
     images, shapes, fluxes = take(found.images, targets.lines.site), found.shapes, found.fluxes
     step, scale, seen = cube.channel_width, cube.pixel_scale, np.where(images.held, np.nan, 1)
     speed = channel_speed(cube, np.rint(targets.lines.centre).astype(int).clip(0, cube.shape[0] - 1))
-    x, y, flux = seen * images.values[:, X], seen * images.values[:, Y], fluxes.flux * step
+    x, y, flux = images.values[:, X], images.values[:, Y], fluxes.flux * step
     # The image is that of the strongest line, and a Lyα emitter's other lines lack its halo.
     own = np.where(targets.lines.lyman_alpha[targets.lines.lead] & ~targets.lines.lyman_alpha, np.nan, 1)
     is_lead = targets.lines.lead == np.arange(len(x))
