@@ -15,7 +15,7 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.stages._model.broad import BROAD, BroadLines
 from muse_empbh.stages._model.continuum_odds import measure_bands
 from muse_empbh.stages._model.line_shapes import MARGIN, fit_shapes, weigh_shapes
-from muse_empbh.stages._model.posterior import TRUSTED_SNR, Model, Posterior, weigh
+from muse_empbh.stages._model.posterior import BROAD_SIGMAS, TRUSTED_SNR, Model, Posterior, weigh
 from muse_empbh.stages._model.priors import BLUR, LOG_REST, LYMAN_ALPHA, SHIFT, SPLIT
 from muse_empbh.stages._model.records import Array, Mask, Rows, put, take
 from muse_empbh.stages._numerics.robust import reciprocal
@@ -25,8 +25,6 @@ SAME_LINE, SAME_LYMAN_ALPHA = 450 / LIGHT_SPEED, 1000 / LIGHT_SPEED
 """Two peaks of one line may lie this far apart, through rotation, a doublet, or Lyα's two peaks."""
 FLOOR = 4.3
 """By default a source needs a peak above this S/N, and only such a peak may join one before the test."""
-BROAD_SIGMAS = 3
-"""The peaks on a broad line lie within this many of its σ."""
 _REACH, _REACH_PER_DECADE, _FAINT = 1.2, 1.5, 5.0
 """A peak's light may make others within the first value times its FWHM. That rises by the second value with each
 factor of ten in S/N, from the third value up, as the wings of a Moffat profile do."""

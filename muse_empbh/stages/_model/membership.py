@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._model.broad import BROAD
-from muse_empbh.stages._model.grouping import BROAD_SIGMAS, FLOOR, SAME_LINE, SAME_LYMAN_ALPHA, Seeds
+from muse_empbh.stages._model.grouping import FLOOR, SAME_LINE, SAME_LYMAN_ALPHA, Seeds
 from muse_empbh.stages._model.identities import identities_of, upgraded
 from muse_empbh.stages._model.listed import group_listed
+from muse_empbh.stages._model.posterior import BROAD_SIGMAS
 from muse_empbh.stages._model.priors import BLUR, LYMAN_ALPHA, SPLIT, line_numbers
 from muse_empbh.stages._model.records import Array, Rows
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA

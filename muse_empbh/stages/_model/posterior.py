@@ -33,6 +33,8 @@ OPTIONS = 6
 """So many identifications are kept for each peak."""
 TRUSTED_SNR = fitted("posterior.trusted_snr")
 """Above this S/N, a real profile's departures from all of ours outweigh the noise."""
+BROAD_SIGMAS = 3
+"""A line's profile, and so the peaks on a broad one, reach this many of its σ."""
 _LIMIT = 5.0
 """A survey's counts, and so the types' shares, are reckoned at this S/N."""
 _LEADING = 0.15
@@ -116,7 +118,8 @@ def weigh(
     blurred = np.sqrt(others**2 + BLUR[lead] ** 2 + (fits.offset_error[peak, family] * step) ** 2)
     per_lead = (prior > 0) * reciprocal(priors.ratio.T[lead])
     wanted = (per_lead @ priors.ratio) * fits.snr[peak, None] > UNSEEN
-    wanted[np.arange(len(lead)), lead] = False
+    # What lies under the peak's own profile, as the other half of a quasar's Mg II does, is no second line.
+    wanted &= np.abs(LOG_REST - LOG_REST[lead, None]) > BROAD_SIGMAS * others[:, None]
     total, power = measure_companions(axis, signal, weight, peak, stretch - SHIFT[lead], blurred, wanted)
 
     evidence, posterior = np.zeros((2, *prior.shape))

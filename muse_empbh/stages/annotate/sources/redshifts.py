@@ -6,8 +6,10 @@ from astropy.table import Table
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._model.identities import RANKED
 from muse_empbh.stages._model.membership import Membership
-from muse_empbh.stages._model.priors import BLUR, LOG_REST, NAMES, SHIFT, SPLIT, line_numbers, log_vacuum
-from muse_empbh.stages._model.records import Array, Rows
+from muse_empbh.stages._model.priors import BLUR, LOG_REST, LYMAN_ALPHA, NAMES, SHIFT, SPLIT, line_numbers, log_vacuum
+from muse_empbh.stages._model.records import Array, Mask, Rows
+from muse_empbh.stages._model.broad import BROAD
+from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.line_table import measured, peak_voxels
 from muse_empbh.stages.products import Identities
@@ -22,7 +24,9 @@ REDSHIFT_COLUMNS = (
 _SURE = 0.9
 """Several lines give a ``Z`` if their redshift has this probability."""
 _ASYMMETRY = 0.02
-"""A fitted centre is uncertain by this share of the line's FWHM at any S/N, since no real line is symmetric."""
+"""A fitted centre is uncertain by this share of the FWHM at any S/N, since no real line is symmetric."""
+_BLENDED, _ABSORBED = 0.1, 0.3
+"""That share for a broad line, which is a blend; and for broad Lyα, whose blue half the forest absorbs."""
 
 
 def best_redshifts(known: Identities, identity: Rows) -> dict[str, np.ndarray]:
@@ -67,6 +71,11 @@ def find_redshifts(
     scatter = np.bincount(source, weight * (systemic - mean[source]) ** 2, count) / np.maximum(
         distinct - 1, 1
     )
+    # A broad line has no peak to speak of, so all the lines together give the redshift.
+    broad, shift = source[own & _is_broad(listed)], SHIFT[line[own & _is_broad(listed)]]
+    columns["Z_BEST"][broad] = np.expm1(mean[broad] + shift)
+    columns["Z_BEST_ERR"][broad] = np.exp(mean[broad]) * np.sqrt(variance[broad])
+
     sure = (distinct > 1) & (columns["Z_PROB"] >= _SURE)
     columns["Z"] = np.where(sure, np.expm1(mean), np.nan)
     columns["Z_ERR"] = (1 + columns["Z"]) * np.sqrt(variance * np.maximum(scatter, 1))
@@ -87,8 +96,14 @@ def _stretches(cube: Cube, lines: Table, listed: Table, line: Rows) -> tuple[Arr
     )
     # A centre that was fitted without regard to a doublet lies anywhere between its members.
     rough = np.hypot(measured(rows, "LBDA_ERR", cube.channel_width / 2), wavelength * SPLIT[line] / 4)
-    error = np.hypot(measured(listed, "LBDA_ERR", rough), _ASYMMETRY * measured(listed, "FWHM", 0))
+    width = measured(listed, "FWHM", 0)
+    share = np.where(_is_broad(listed), np.where(line == LYMAN_ALPHA, _ABSORBED, _BLENDED), _ASYMMETRY)
+    error = np.hypot(measured(listed, "LBDA_ERR", rough), share * width)
     return log_vacuum(cube, wavelength) - LOG_REST[line], np.maximum(error / wavelength, 1 / LIGHT_SPEED)
+
+
+def _is_broad(listed: Table) -> Mask:
+    return measured(listed, "FWHM", 0) > FWHM_PER_SIGMA * BROAD * measured(listed, "LBDA_FIT", np.inf)
 
 
 def _options(
