@@ -339,8 +339,10 @@ def _add_knots(field, x, y, speed, redshift, lines, continuum):
         (*knot[:2], rest * (1 + redshift) * (1 + knot[2] / 3e5), snr * knot[3], 0.25, 3.5)
         for knot in zip(x, y, speed, strength, strict=True)
         for rest, snr in lines.items()
+        if field.wavelength[10] < rest * (1 + redshift) < field.wavelength[-10]
     ]
-    field.add_lines(Table(rows=rows, names=("X_PIX", "Y_PIX", "LBDA_OBS", "SNR", "SIZE", "FWHM")), KNOTS)
+    if rows:
+        field.add_lines(Table(rows=rows, names=("X_PIX", "Y_PIX", "LBDA_OBS", "SNR", "SIZE", "FWHM")), KNOTS)
     distance = np.hypot(field.x[0, ..., None] - x, field.y[0, ..., None] - y)
     field.add(np.full(len(field.flux), continuum), np.exp(-0.5 * (distance / 3) ** 2) @ strength)
     field.truth.outlines.append((distance.min(axis=2) < 4, redshift))

@@ -111,4 +111,7 @@ def test_a_result_of_format_version_2_still_opens():
     assert len(result.expected) == len(fits.getdata(folder / "catalogue.fits", "EXPECTED")) > 12
     again = reselect(result, per="source")
     assert len(again.sources) == result.header["NSOURCES"] >= 12
-    assert set(stored["Z_BEST"][:10]) <= set(again.sources["Z_BEST"])
+    assert result.sources["Z_BEST"].tolist() == stored["Z_BEST"].tolist()
+    # A new selection takes each redshift from the fitted centre of its line, which moves it a little.
+    shifts = (1 + again.sources["Z_BEST"].value) / (1 + stored["Z_BEST"][:10, None]) - 1
+    assert np.nanmin(np.abs(shifts), axis=1).max() < 3e-4

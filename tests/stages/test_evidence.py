@@ -89,7 +89,7 @@ def test_one_detected_line_gets_its_redshift(result, name, line, z):
     source = at(result.sources, name)[0]
     assert (source["Z_LINE"], source["Z_STATUS"]) == (line, "lone")
     assert source["Z_BEST"] == pytest.approx(z, abs=3e-4 * (1 + z))
-    assert source["Z_PROB"] > 0.9
+    assert source["Z_PROB"] > 0.85  # without a continuum, the doublet could be Lyα with a blue peak
     assert source["Z_PROB"] + np.nansum([source["Z_PROB_2"], source["Z_PROB_3"]]) <= 1
 
 
@@ -128,7 +128,7 @@ def test_a_noise_peak_cannot_borrow_the_lines_of_a_bright_neighbour(drawn):
     extrema, (y, x) = made["extrema"], PLACES["bright"]
     # A peak that would be [O II] if the neighbour's Hγ and [O III] 4959 were Mg II or [Ne III], and so on.
     for wavelength in (4340.46 * 1.53 * 3727.4 / 3868.8, OIII[0] * 1.53 * H_BETA / OIII[1]):
-        place = {"x": x + 2, "y": y, "z": round(channel(wavelength)), "score": 4.3, "template": 0}
+        place = {"x": x - 2, "y": y, "z": round(channel(wavelength)), "score": 4.3, "template": 0}
         peak = replace(
             extrema.maxima[:1],
             **{k: np.array([v], getattr(extrema.maxima, k).dtype) for k, v in place.items()},
@@ -142,7 +142,9 @@ def test_the_expected_lines_have_their_flux_or_an_upper_limit(drawn, result):
     rows = {row["LINE"]: row for row in result.expected[result.expected["SOURCE_ID"] == source["ID"]]}
     for name, rest in (("OIII5007", OIII[1]), ("OIII4959", OIII[0]), ("HBETA", H_BETA), ("HGAMMA", 4340.46)):
         assert rows[name]["LBDA_OBS"] == pytest.approx(rest * 1.53, abs=0.7)
-        assert rows[name]["FLUX"] == pytest.approx(drawn[1]["bright", round(rest * 1.53)], rel=0.12)
+        assert abs(rows[name]["FLUX"] - drawn[1]["bright", round(rest * 1.53)]) < 3 * rows[name]["FLUX_ERR"]
+        assert rows[name]["FLUX_ERR"] < 0.06 * rows[name]["FLUX"]
+        assert result.lines[rows[name]["LINE_ID"] - 1]["FLUX"] == rows[name]["FLUX"]
         assert np.isnan(rows[name]["FLUX_LIMIT"])
         assert result.lines[rows[name]["LINE_ID"] - 1]["LINE"] == name
     absent = rows["NEIII3869"]

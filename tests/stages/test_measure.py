@@ -90,9 +90,11 @@ def test_the_asymmetry_is_the_injected_skew_and_single_lines_have_no_separation(
 
 
 def test_errors_that_ignore_the_correlation_cover_too_little(field):
-    truth, _, (cube, lines, continuum, _) = field
-    found = measure_lines(cube, lines[:400], continuum)
-    assert covered(found["FLUX"] - truth["FLUX"][:400], found["FLUX_ERR"]) < 0.6
+    truth, right, (cube, lines, continuum, _) = field
+    found = measure_lines(cube, lines, continuum)
+    shares = [covered(table["FLUX"] - truth["FLUX"], table["FLUX_ERR"]) for table in (found, right)]
+    # With 900 lines, each share is known to 1.6 %.
+    assert shares[0] < shares[1] - 0.05
 
 
 def test_positions_beat_the_pixel_grid_and_their_errors_cover(field):
@@ -109,6 +111,17 @@ def test_the_sky_flag_follows_the_noise_spectrum(field):
     sigma, red = noise.spectrum[np.rint(truth["Z_PIX"]).astype(int)], truth["LBDA_OBS"] > 7000
     assert np.mean(sigma[flagged & red]) > 1.3 * np.mean(sigma[~flagged & red])
     assert not flagged[truth["LBDA_OBS"] < 5500].any()
+
+
+def test_blank_places_have_signed_fluxes_with_the_stated_scatter():
+    cube = simulate((1200, 60, 60), 2, emitters=0, edges=False).cube.in_memory()
+    products = run_stages(cube, load_recipe(), until="noise")
+    z, y, x = (a.ravel() for a in np.meshgrid(np.arange(20, 1180, 12), *[[10, 23, 36, 49]] * 2))
+    places = Table({"X_PIX": x, "Y_PIX": y, "Z_PIX": z})
+    found = measure_lines(cube, places, products["continuum"], products["noise"])
+    pulls = found["FLUX"].value / found["FLUX_ERR"].value
+    assert pulls.mean() == pytest.approx(0, abs=3 / np.sqrt(len(z)))
+    assert pulls.std() == pytest.approx(1, abs=3 / np.sqrt(2 * len(z)))
 
 
 def test_threads_blocks_and_memory_change_nothing(field):
@@ -209,7 +222,7 @@ def test_rows_without_a_line_stay_and_are_flagged(count):
     found = measure_lines(from_arrays(np.zeros((120, 12, 12)), variance), lines)
     assert found.colnames == lines.colnames + list(COLUMNS)
     assert found["ID"].tolist() == [7, 3][:count]
-    assert np.isnan(found["FLUX"]).all()
+    np.testing.assert_array_equal(found["FLUX"], [0, np.nan][:count])  # the second row has no data
     assert all(found["FLAGS"] & LineFlag.POOR_FIT)
 
 

@@ -1,5 +1,7 @@
 """Grouping and redshifts, on tables made by hand from laboratory wavelengths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -54,13 +56,16 @@ def test_air_to_vacuum_agrees_with_mpdaf():
     np.testing.assert_allclose(air_to_vacuum(air), airtovac(air), atol=0.005)
 
 
-def test_each_rest_wavelength_is_one_that_mpdaf_knows():
+def test_the_rest_wavelengths_are_those_that_mpdaf_knows():
     table = get_emlines(vac=True)
     known = np.concatenate([table["c"], table["d"]])
-    for line in REST_LINES:
-        if line.name not in ("NI5199", "OI6364", "SIII9069"):  # not in its list
-            # A doublet stands at its mean, within its slack of either member.
-            assert np.abs(known / line.wavelength - 1).min() * 3e5 < max(30, line.slack), line.name
+    apart = np.abs(known / REST_LINES["WAVELENGTH"].value[:, None] - 1).min(axis=1) * 3e5
+    # A doublet stands at its middle, and a blend anywhere between its members.
+    agrees = apart < 30 + REST_LINES["SPLIT"].value / 2 + REST_LINES["BLUR"].value
+    assert agrees[REST_LINES["LEADING"]].all()
+    # That list lacks the weak lines, so these lie far from any of its own.
+    assert (agrees | (apart > 500)).all()
+    assert agrees.sum() > 30
 
 
 @pytest.mark.parametrize(
@@ -69,7 +74,7 @@ def test_each_rest_wavelength_is_one_that_mpdaf_knows():
         (0.2, {H_ALPHA: 60, OIII: 30, H_BETA: 18, NII: 12}, "secure", "HALPHA OIII5007 HBETA NII6584"),
         (0.7, {OIII: 60, OIII_B: 20, H_BETA: 15}, "secure", "OIII5007 OIII4959 HBETA"),
         (0.6, {OII: 12, OIII: 8}, "pair", "OII3727 OIII5007"),
-        (0.3, {H_ALPHA: 20, NII: 7}, "pair", "HALPHA NII6584"),
+        (0.8, {OIII: 20, OIII_B: 7}, "pair", "OIII5007 OIII4959"),
         (0.0, {H_ALPHA: 60, NII: 20, SII: 9}, "secure", "HALPHA NII6584 SII6717"),
     ],
 )
@@ -78,6 +83,12 @@ def test_a_known_set_gives_its_redshift_and_names(z, strengths, status, names):
     assert found.sources["Z_STATUS"][0] == status
     assert found.sources["Z"][0] == pytest.approx(z, abs=5e-5)
     assert found.lines["LINE"].tolist() == [*names.split(), ""]
+
+
+def test_a_pair_that_lacks_its_usual_companions_has_a_best_redshift_but_no_sure_one():
+    source = group(galaxy(0.3, {H_ALPHA: 20, NII: 7})).sources[0]
+    assert (source["Z_STATUS"], np.isnan(source["Z"])) == ("ambiguous", True)
+    assert source["Z_BEST"] == pytest.approx(0.3, abs=5e-5)
 
 
 def test_air_and_vacuum_cubes_give_the_same_redshift():
@@ -115,12 +126,16 @@ def test_wavelengths_that_fit_with_impossible_fluxes_are_not_that_redshift(stren
     assert not abs(group(galaxy(0.2, strengths)).sources["Z"][0] - 0.2) < 0.01
 
 
-def test_two_galaxies_on_one_line_of_sight_are_ambiguous():
+def test_two_galaxies_on_one_line_of_sight_are_two_sources():
     near, far = galaxy(0.1, {H_ALPHA: 30, OIII: 12, NII: 9}), galaxy(0.75, {OII: 30, OIII: 14, H_BETA: 9})
-    source = group(near + far).sources[0]
-    assert (source["Z_STATUS"], np.isnan(source["Z"])) == ("ambiguous", True)
-    assert "z=0.1000" in source["Z_OPTIONS"]
-    assert "z=0.7500" in source["Z_OPTIONS"]
+    assert group(near + far).sources["Z"][:2].tolist() == pytest.approx([0.1, 0.75], abs=5e-5)
+
+
+def test_strong_lines_that_no_redshift_explains_have_no_sure_redshift():
+    rng = np.random.default_rng(4)
+    places = [(x, y) for x in range(10, 195, 20) for y in range(10, 195, 20)]
+    rows = [(*place, rng.uniform(4760, 9340), rng.uniform(15, 40)) for place in places for _ in range(3)]
+    assert (group(rows).sources["Z_PROB"] > 0.9).mean() < 0.05
 
 
 def test_unrelated_pairs_seldom_get_a_redshift():
@@ -132,7 +147,7 @@ def test_unrelated_pairs_seldom_get_a_redshift():
 
 def test_a_galaxy_stays_whole_and_a_neighbour_at_one_arcsecond_stays_apart():
     own = [(50, 50, H_ALPHA * 1.2, 60), (51, 50, OIII * 1.2, 30), (50, 49, H_BETA * 1.2, 18)]
-    knots = [(55, 50, H_ALPHA * 1.2 + 3, 20), (50, 55, SII * 1.2, 8)]
+    knots = [(55, 50, H_ALPHA * 1.2 + 3, 20), (55, 50, SII * 1.2, 8)]
     found = group([*own, *knots, (45, 50, 5432.1, 25)])
     assert found.lines["SOURCE_ID"].tolist() == [1, 1, 1, 1, 1, 2, 3]
     assert found.sources["N_LINES"].tolist() == [5, 1, 1]
@@ -140,7 +155,7 @@ def test_a_galaxy_stays_whole_and_a_neighbour_at_one_arcsecond_stays_apart():
 
 def test_a_row_of_unrelated_neighbours_does_not_chain():
     found = group([(50 + 2 * k, 50, 5100 + 211 * k, 30 - k) for k in range(10)])
-    assert found.sources["N_LINES"].max() == 2
+    assert found.sources["N_LINES"].max() == 1
 
 
 def test_far_knots_join_only_through_a_continuum_object():
@@ -169,9 +184,10 @@ def test_the_false_share_of_sources_matches_the_truth_and_exceeds_that_of_lines(
     for seed in range(12):
         rng = np.random.default_rng(seed)
         galaxies = peaks(np.full(40, 50), rng)
-        true = [galaxies] + [
-            Peaks(galaxies.score, galaxies.x, galaxies.y, peaks(galaxies.score, rng).z, galaxies.template)
-            for _ in range(2)
+        stretch = rng.uniform(1.1, 1.4, 40)
+        true = [
+            replace(galaxies, z=np.rint((rest * stretch - 4750) / 1.25).astype(np.int16))
+            for rest in (H_ALPHA, OIII, NII)
         ]
         maxima = Peaks.concatenate([*true, peaks(rng.normal(size=5000), rng)])
         minima = peaks(rng.normal(size=int(5000 * null_fields)), rng)

@@ -54,7 +54,7 @@ def measure_sites(
     )
     with blas_threads(1):  # a threaded product adds up in another order
         images, blended = measure_images(cube, sites, correlation, reach, resources)
-        weightings = Weightings.of(images, at_lead, reach)
+        weightings = Weightings.of(images, at_lead)
         own = np.rint(sites.z).astype(np.intp)
         spectra = extract(cube, continuum, weightings, images.size, own, correlation, resources)
         partners = _partners(sites, lines, images, weightings, at_lead)

@@ -21,8 +21,6 @@ from muse_empbh.stages.products import Continuum
 
 _DISTINCT = 1e-3
 """This share of a profile's power must be left beside the pedestal, or a channel cannot tell them apart."""
-_RUN = 8
-"""A box is a multiple of this many spaxels wide, which the processor adds up at once."""
 
 
 class Weightings(NamedTuple):
@@ -33,12 +31,11 @@ class Weightings(NamedTuple):
     left: Rows
 
     @classmethod
-    def of(cls, images: Images, seeing: Seeing, reach: float) -> "Weightings":
-        """They reach about ``reach`` times each source's size."""
+    def of(cls, images: Images, seeing: Seeing) -> "Weightings":
+        """Those of the fitted images."""
         middle, values = np.rint(images.values[:, [Y, X]]), images.values.copy()
         values[:, [Y, X]] -= middle
-        runs = np.rint(2 * reach * np.maximum(images.size, seeing.fwhm) / _RUN).clip(1, images.side // _RUN)
-        halves, cores = (runs * _RUN // 2).astype(np.intp), [np.empty(0, np.float32)] * len(values)
+        halves, cores = images.half, [np.empty(0, np.float32)] * len(values)
         for rows in batches(images.side, 32):
             side = images.side[rows[0]]
             drawn = Profiles(side, *take(seeing, rows)).parts(values[rows])[:, CORE].reshape(-1, side, side)
@@ -137,7 +134,10 @@ def seeing_correction(
 
 @kernel
 def _weigh_boxes(flux: Floats, weight: Floats, images: Floats, boxes: Rows, order: Rows, out: Floats) -> None:
-    """Fit each box's image and a pedestal to each plane. ``out`` takes its flux and inverse variance."""
+    """Fit each box's image and a pedestal to each plane. ``out`` takes its flux and inverse variance.
+
+    This is compiled because it is a pass over the cube, in which the boxes cover each plane several times.
+    """
     nz, ny, nx = flux.shape
     for z in range(nz):
         f, w = flux[z].reshape(-1), weight[z].reshape(-1)

@@ -55,6 +55,8 @@ value times their scatter is something else. A scatter of the third value times 
 _LEAST_RADIUS, _LOOK_AHEAD = 2.0, 1.5
 """The curve of growth starts at this many FWHM of the FSF, and goes on while a ring of that width adds more
 than its error."""
+_RUN = 8
+"""The box of a spectrum is a multiple of this many spaxels wide, which the processor adds up at once."""
 _HALO_SNR, _LEAST_HALO = 2.5, 0.15
 """A halo is reported if its flux has this S/N, and is that share of the whole."""
 
@@ -64,10 +66,11 @@ def typical_halo(fsf: Array) -> Array:
     return np.clip(_HALO_SCALE, 0.5 * fsf, 1.5 * fsf)
 
 
-def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array) -> Images:
+def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array, reach: float) -> Images:
     """Fit (sites, side, side) images, whose middle spaxel is the nearest to each site.
 
-    ``weight`` is the inverse of the variance that a spaxel has in a wide sum.
+    ``weight`` is the inverse of the variance that a spaxel has in a wide sum. Each spectrum will be weighted out to
+    about ``reach`` times the size.
     """
     count, side, _ = image.shape
     profiles, image, weight = Profiles(side, fsf, beta), image.reshape(count, -1), weight.reshape(count, -1)
@@ -102,7 +105,7 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     weight, held = weight * trust, held | wandered(fit)
     if len(again := np.flatnonzero((trust < 1).any(axis=1) | wandered(fit))):
         put(fit, again, likelier(again))
-    found = _describe(fit, profiles, image, weight, tempering, fsf, held)
+    found = _describe(fit, profiles, image, weight, tempering, fsf, held, reach)
     found.values[:, [X, Y]] += np.rint([sites.x, sites.y]).T
     return found
 
@@ -198,6 +201,7 @@ def _describe(
     tempering: Floats,
     fsf: Array,
     held: Mask,
+    reach: float,
 ) -> Images:
     values, errors, (size, size_error) = fit.values.copy(), fit.errors, _size(fit, profiles, fsf)
     modelled, valid = values[:, CORE] + values[:, HALO], weight > 0
@@ -217,7 +221,14 @@ def _describe(
     added, doubt = with_residual(excess, noise, ~held * (_MISFIT * (modelled - point)) ** 2)
     whole = np.where(held, 1, modelled + added)
 
-    by_core, _ = _weighted_flux(fit.jacobian[:, CORE], image, weight)
+    # The spectrum's pedestal takes some of a halo, so the core is weighted here in the same box as there.
+    runs = np.rint(2 * reach * np.maximum(size, fsf) / _RUN).clip(1, profiles.side // _RUN)
+    half, steps = (runs * _RUN // 2).astype(np.intp), np.arange(profiles.side) - profiles.side // 2
+    rows, columns = (
+        np.abs(steps - np.rint(values[:, [axis]]) + 0.5) < half[:, None] for axis in (Y, X)
+    )
+    in_box = weight * (rows[:, :, None] & columns[:, None]).reshape(len(half), -1)
+    by_core, _ = _weighted_flux(fit.jacobian[:, CORE], image, in_box)
     _, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight * tempering)
     both = np.zeros_like(values)
     both[:, :PEDESTAL] = 1
@@ -234,6 +245,7 @@ def _describe(
     return Images(
         values=values,
         side=np.full(len(held), profiles.side),
+        half=half,
         held=held,
         at_bound=fit.at_bound[:, X : GROWTH + 1].any(axis=1),
         position_error=known * np.hypot(errors[:, X], errors[:, Y]) / np.sqrt(2),

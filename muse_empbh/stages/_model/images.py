@@ -61,11 +61,11 @@ def measure_images(
 
     count, sides = len(sites.z), side_for(sites.size)
     own, other = _neighbours(sites, sides)
-    kinds = {"side": np.intp, "held": bool, "at_bound": bool}
+    kinds = {"side": np.intp, "half": np.intp, "held": bool, "at_bound": bool}
     found = Images(
         np.zeros((count, PARAMETERS)), *(np.zeros(count, kinds.get(n, float)) for n in Images._fields[1:])
     )
-    scene = _Scene(cube, sites, seeing, correlation, own, other, None)
+    scene = _Scene(cube, sites, seeing, correlation, reach, own, other, None)
     scene.fit(np.arange(count), sides, found, resources)
 
     flux, apart = found.values[:, :PEDESTAL].sum(axis=1) * sites.width, _apart(sites, own, other)
@@ -118,6 +118,7 @@ class _Scene(NamedTuple):
     sites: Sites
     seeing: Seeing
     correlation: Array
+    reach: float
     own: Rows
     other: Rows
     earlier: Images | None
@@ -139,11 +140,8 @@ class _Scene(NamedTuple):
 
         def fit(part: Rows) -> None:
             image, weight = np.stack([bands[index] for index in part], axis=1)
-            put(
-                found,
-                rows[part],
-                fit_images(image, weight, take(sites, part), *take(self.seeing, rows[part])),
-            )
+            fsf, beta = take(self.seeing, rows[part])
+            put(found, rows[part], fit_images(image, weight, take(sites, part), fsf, beta, self.reach))
 
         bands = lend_cutouts(self.cube, boxes, collapse, resources, 48_000_000, callers=resources)
         parts = [

@@ -142,7 +142,7 @@ def weigh(
     weights[peak, lead], case_of[peak, lead] = posterior.sum(axis=1) ** _TEMPERING, np.arange(len(lead))
     # The lines alone say whether the source is of a known type, and the continuum helps to say of which.
     explained = np.bincount(peak, evidence.sum(axis=1) ** _TEMPERING, count)
-    explained *= reciprocal(explained + (_UNKNOWN * fits.any_shape) ** _TEMPERING)
+    explained = explained * reciprocal(explained + (_UNKNOWN * fits.any_shape) ** _TEMPERING)
     line = np.argsort(-weights, axis=1, kind="stable")[:, :OPTIONS]
     shares = np.take_along_axis(weights, line, axis=1) * reciprocal(weights.sum(axis=1))[:, None]
     found.probability[:] = explained[:, None] * shares

@@ -60,6 +60,8 @@ class Images(NamedTuple):
     values: Array
     """(sites, parameters): those of `profile`, with the centre as a place in the cube."""
     side: Rows
+    half: Rows
+    """Half the side of the box in which its spectrum is weighted."""
     held: Mask
     """Whether the image was too faint, or its fit too wild, for anything but a point source at the site."""
     at_bound: Mask

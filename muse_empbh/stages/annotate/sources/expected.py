@@ -41,6 +41,7 @@ _FITTED = (
     "CONTINUUM",
     "CONTINUUM_ERR",
 )
+"""These columns come from the stage ``measure``."""
 _SIGNIFICANT = 3
 """A value under this many standard errors gets a limit, which lies that many above it."""
 
