@@ -97,17 +97,6 @@ def tally(products, mock):
     return outcome.fdp, outcome.n_true, outcome.n_repeated
 
 
-def flux_errors(products, sources, mock):
-    """For the expected lines of the sources at the right redshift: the true flux, ours and its error."""
-    expected, truth, rows = products["grouping"].expected, mock.truth, []
-    for line in expected[(sources["FIRST"] & sources["RIGHT"])[expected["SOURCE_ID"] - 1]]:
-        own = truth[truth["OBJECT_ID"] == sources["OWNER"][line["SOURCE_ID"] - 1]]
-        own = own[np.abs(own["LBDA_OBS"] / line["LBDA_OBS"] - 1) < 1e-3]
-        if len(own) and line["LINE"] != "LYALPHA":
-            rows.append((own["FLUX"].sum(), line["FLUX"], line["FLUX_ERR"]))
-    return np.reshape(rows, (-1, 3))
-
-
 def measure(task):
     kind, seed, shape = task
     mock, rng = simulate(shape, seed, **KINDS[kind]), np.random.default_rng(seed)
@@ -137,7 +126,7 @@ def measure(task):
             types.write(path := Path(folder, "types.ecsv"), overwrite=True)
             redshifts[name] = judged(resume(vetoed, "veto", per="source", set={"evidence.types": path}), mock)
     bound = done["selection"].summary["most_false"], np.count_nonzero(~redshifts["as shipped"]["REAL"])
-    return counts, redshifts, rows, flux_errors(done, redshifts["as shipped"], mock), bound
+    return counts, redshifts, rows, bound
 
 
 def calibration(stated, happened):
@@ -177,17 +166,7 @@ def report(fields):
         table.append([name, *calibration(rows["P_REAL"], rows["REAL"])])
     print_table(["P_REAL", *bins], table)
 
-    true, flux, error = np.concatenate([field[3] for field in everything]).T
-    faint, bright = true < 3 * error, true > 10 * error
-    limited = np.mean((true < np.maximum(flux, 0) + 3 * error)[faint])
-    print(
-        f"Expected lines: under 3σ, {np.mean(np.abs(flux - true)[faint] < error[faint]):.0%} of "
-        f"{faint.sum()} lie within their error and {limited:.1%} "
-        f"under their limit; above 10σ, the flux is "
-        f"{np.percentile((flux / true)[bright], [16, 50, 84]).round(2)} "
-        "of the truth (16th, 50th and 84th percentiles)."
-    )
-    print(f"MAXFALSE held in {sum(field[4][0] >= field[4][1] for field in everything)} of {len(everything)}.")
+    print(f"MAXFALSE held in {sum(field[3][0] >= field[3][1] for field in everything)} of {len(everything)}.")
 
 
 if __name__ == "__main__":

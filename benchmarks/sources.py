@@ -2,7 +2,7 @@
 
     python benchmarks/sources.py [--seeds 10] [--side 80]
 
-Runs the default recipe on mock fields, and then offers the redshift finder random pairs of lines.
+Runs the default recipe on mock fields.
 """
 
 import argparse
@@ -13,8 +13,6 @@ import numpy as np
 from muse_empbh.pipeline import load_recipe, run_recipe
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import match, simulate
-from muse_empbh.stages.annotate import SourcesParameters
-from muse_empbh.stages.annotate.sources.redshift import Observed, RedshiftFinder
 
 
 def tally(kind: str, seed: int, side: int) -> Counter:
@@ -45,20 +43,6 @@ def tally(kind: str, seed: int, side: int) -> Counter:
     return counts
 
 
-def chance_pairs(trials: int = 5000) -> float:
-    """The share of pairs of unrelated faint lines that are given a redshift."""
-    rng, wavelength = np.random.default_rng(0), np.linspace(4750, 9350, 3681)
-    finder = RedshiftFinder(wavelength, np.ones(len(wavelength)), SourcesParameters().tolerance)
-    given = 0
-    for _ in range(trials):
-        strength = np.exp(rng.uniform(0, np.log(3), 2))
-        given += (
-            finder.solve(Observed(rng.uniform(4750, 9350, 2), np.full(2, 0.5), strength, strength)).best
-            is not None
-        )
-    return given / trials
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=10)
@@ -81,7 +65,6 @@ def main() -> None:
         print(f"  sources that hold lines of two objects: {total['mixed']}")
         for status in ("secure", "pair"):
             print(f"  {status} redshifts right to 0.001: {total[f'{status}_right']} of {total[status]}")
-    print(f"random pairs of lines that are given a redshift: {chance_pairs():.1%}")
 
 
 if __name__ == "__main__":

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import shlex
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -32,9 +30,7 @@ def fitted(name: str) -> float:
 
 @cache
 def fitted_constants() -> dict[str, float]:
-    """The shipped table, or the copy that ``MUSE_EMPBH_CONSTANTS`` names. Astropy would be slow to import."""
-    path = Path(os.environ.get("MUSE_EMPBH_CONSTANTS") or shipped_folder("data") / "fitted_constants.ecsv")
-    _, *rows = (
-        shlex.split(line) for line in path.read_text("utf-8").splitlines() if not line.startswith("#")
-    )
-    return {name: float(value) for name, value, _ in rows}
+    """All of them, by name. The table is read without astropy, which would be slow to import."""
+    lines = (shipped_folder("data") / "fitted_constants.ecsv").read_text("utf-8").splitlines()
+    _, *rows = (line.split() for line in lines if line and not line.startswith("#"))
+    return {name: float(value) for name, value, *_ in rows}

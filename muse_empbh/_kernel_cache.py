@@ -12,6 +12,7 @@ from typing import Any
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 
+from muse_empbh._data import fitted_constants
 from muse_empbh.errors import MuseEmpbhWarning
 
 _OUR_PACKAGE = Path(__file__).parent
@@ -74,13 +75,14 @@ def _warn_once(folder: str, cause: str) -> None:
 
 @cache
 def _digest(file: Path) -> str:
-    """A checksum of a source file and of all that it imports from its own project and from ours."""
+    """A checksum of a source file, of all that it imports from its project and ours, and of our constants."""
     checksums, waiting = {}, [file] if file.is_file() else []
     while waiting:
         if (path := waiting.pop()) not in checksums:
             checksums[path], imported = _scan(path)
             waiting += imported
-    return f"{zlib.crc32(repr(sorted(checksums.values())).encode()):08x}"
+    constants = fitted_constants() if _OUR_PACKAGE / "_data.py" in checksums else None
+    return f"{zlib.crc32(repr((sorted(checksums.values()), constants)).encode()):08x}"
 
 
 @cache

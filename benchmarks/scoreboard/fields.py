@@ -72,7 +72,7 @@ class Field:
         return (1 + ((self.x - x) ** 2 + (self.y - y) ** 2) * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** -beta
 
     def add_lines(self, lines, owner=0):
-        """Inject lines, as `inject` takes them, and list them in the truth with ``owner`` as their OBJECT_ID."""
+        """Inject lines, as `inject` takes them, and list them under the OBJECT_ID ``owner``."""
         lines = truth_table(self.cube, lines)
         lines["OBJECT_ID"] = owner
         self.flux = inject(self.cube, lines).read()[0]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.scoreboard.troubles import KNOTS
 from muse_empbh.simulate import match, match_nebulae, match_sources
 
 ALPHA, STRICT_ALPHA = 0.2, 0.05
@@ -53,17 +54,8 @@ def judge(lines, sources, warned, seconds, truth, per_source):
     if truth.nebulae is not None:
         matched = match_nebulae(lines, truth.nebulae, truth.grid)
         bias = _flux_bias(lines, matched, truth.nebulae)
-        return Score(
-            *tested,
-            matched.n_true,
-            matched.n_true,
-            0,
-            _pieces(lines, matched.line),
-            bias,
-            warned,
-            seconds,
-            False,
-        )
+        found = matched.n_true, _whole(lines, matched, truth.nebulae), 0, _pieces(lines, matched.line)
+        return Score(*tested, *found, bias, warned, seconds, False)
     matched = match(lines, truth.lines)
     found = (
         _count_lines(lines, truth)[0],
@@ -108,7 +100,7 @@ def _right_redshifts(sources, galaxies):
 
 
 def _right_outlines(sources, outlines, galaxies):
-    """The outlined objects, other than those among the ``galaxies``, whose strongest source has their redshift."""
+    """The outlined objects, apart from the ``galaxies``, whose strongest source has their redshift."""
     y, x = (np.rint(sources[name].value).astype(int) for name in ("Y_PIX", "X_PIX"))
     right = 0
     for mask, redshift in outlines:
@@ -140,9 +132,18 @@ def _pieces(lines, owner):
     return int(np.sum(owners >= 0) - len(np.unique(owners[owners >= 0])))
 
 
+def _whole(rows, matched, nebulae):
+    """The nebulae that have one row, whose flux is right within 30 %."""
+    own, counts = np.unique(matched.line, return_index=True, return_counts=True)[1:]
+    own = own[(counts == 1) & (matched.line[own] >= 0)]
+    return int(np.sum(np.abs(rows["FLUX"].value[own] / nebulae["FLUX"].value[matched.line[own]] - 1) < 0.3))
+
+
 def _flux_bias(rows, matched, truth):
     """The median of the measured flux over the true one, less 1."""
     first = (matched.line >= 0) & ~matched.repeated
+    if first.any() and "OBJECT_ID" in truth.colnames:  # the flux of a knot's row is that of its whole galaxy
+        first &= truth["OBJECT_ID"].value[matched.line] != KNOTS
     if "FLUX" not in rows.colnames or not first.any():
         return np.nan
     true = truth[matched.line[first]]

@@ -315,7 +315,7 @@ def quasar(field):
 def quasars(field):
     """Two quasars of any brightness lie between redshifts 1 and 4.5, with lines 2000 to 8000 km/s wide."""
     side = field.flux.shape[1]
-    for x, y in field.rng.uniform(-2, 2, (2, 2)) + [[side / 4], [3 * side / 4]]:
+    for x, y in field.rng.uniform(-2, 2, (2, 2)) + side * np.array([[0.25], [0.75]]):
         redshift, width = (
             field.rng.uniform(1, 4.5),
             np.exp(field.rng.uniform(np.log(2000), np.log(8000))) / 3e5,
@@ -333,7 +333,7 @@ def quasars(field):
 
 
 def _add_knots(field, x, y, speed, redshift, lines, continuum):
-    """One galaxy as many knots, each with its own velocity. ``lines`` gives each line's S/N in a usual knot."""
+    """One galaxy as many knots, each with its own velocity. ``lines`` gives the S/N in a usual knot."""
     strength = field.rng.lognormal(0, 0.5, len(x))
     rows = [
         (*knot[:2], rest * (1 + redshift) * (1 + knot[2] / 3e5), snr * knot[3], 0.25, 3.5)

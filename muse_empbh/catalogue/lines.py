@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
+from muse_empbh._data import fitted
 from muse_empbh.catalogue.columns import described
 from muse_empbh.cube import Cube, sky_position
 from muse_empbh.stages.hypotheses import with_counterparts
@@ -14,8 +15,8 @@ from muse_empbh.stages.select import Selection
 
 __all__ = ["line_tables"]
 
-_PREDICTED = 200
-"""The factor on a peak's odds of being real when it lies where a real source predicts a line. Fitted."""
+_PREDICTED = fitted("lines.predicted")
+"""The factor on a peak's odds of being real when it lies where a real source predicts a line."""
 
 
 def line_tables(

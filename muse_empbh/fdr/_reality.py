@@ -13,18 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit, logsumexp, softmax
 
+from muse_empbh._data import fitted
+
 _TAIL, _FEWEST = 100, 10
 """Null scores, at least, that the fit reaches down to; and without which nothing is estimated."""
-_SLOPE, _SLOPE_SCATTER = 0.7, 0.25
+_SLOPE, _SLOPE_SCATTER = fitted("reality.slope"), fitted("reality.slope_scatter")
 """Of ln r, for each factor e by which the null scores thin out, and the scatter of its logarithm. It would be
-1 if the signals' scores were spread evenly, but the faint ones are more common. Fitted."""
+1 if the signals' scores were spread evenly, but the faint ones are more common."""
 _SIGMAS = np.arange(-3, 4)
 _SLOPES = _SLOPE * np.exp(_SLOPE_SCATTER * _SIGMAS)
 _LEVELS = np.arange(-12, 7, 0.3)
 """ln r at the foot of the fit, from no signal in the field to little else."""
-_STRICTNESS = {1.0: 0.7, 0.9: 0.2, 0.8: 0.1}
+_LOWERED = {0.9: fitted("reality.chance_of_0.9"), 0.8: fitted("reality.chance_of_0.8")}
+_STRICTNESS = {1.0: 1 - sum(_LOWERED.values()), **_LOWERED}
 """The false scores over what the null sample predicts, with its prior. The stages lower the peaks on objects
-more than need be, so it is often under 1. Fitted."""
+more than need be, so it is often under 1."""
 _ARTEFACTS = {0.0: 0.9, 0.02: 0.05, 0.1: 0.03, 0.3: 0.02}
 """The share of the strongest scores that are false all the same, with its prior."""
 _PLACES = np.r_[np.arange(-8, 24, 0.2), np.geomspace(24, 200, 12)]

@@ -17,12 +17,11 @@ from muse_empbh.inspection.voxels import Voxels
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.report.stamps import stamp_spaxels
 from muse_empbh.resources import Resources
+from muse_empbh.stages._model.grouping import SAME_LINE
 from muse_empbh.stages._numerics.apertures import Apertures
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.spectra import unpack
-from muse_empbh.stages._model.grouping import SAME_LINE
 from muse_empbh.stages.line_table import fsf_spaxels
-from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 _FEATURE_WIDTHS = (3.0, 9.0)
 """Channels: the FWHM at which a blind spectrum is searched for what to hide."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
-from muse_empbh.stages.products import Extrema, Peaks, Scope
+from muse_empbh.stages.products import Extrema, Peaks, Samples, Scope
 
 _CLASS = 0.25
 """The null sample is made to match the maxima within steps of this size in the counterparts' weight."""
@@ -49,7 +49,7 @@ def hypotheses(extrema: Extrema, scope: Scope) -> Hypotheses:
     return Hypotheses(maxima, minima, scope.per_source)
 
 
-def has_sources(extrema: Extrema) -> bool:
+def has_sources(extrema: Samples) -> bool:
     """Whether both signs were grouped into sources."""
     return extrema.maxima.source_score is not None and extrema.minima.source_score is not None
 

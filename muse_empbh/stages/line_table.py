@@ -47,7 +47,8 @@ def described_columns(
 ) -> list[Column]:
     """A column for each of the ``meanings``, which give its unit and description.
 
-    The units "flux", "brightness" and "density" are those of a line, of a line per square arcsecond, and of the cube.
+    The units "flux", "brightness" and "density" are those of a line, of a line per square arcsecond, and of
+    the cube.
     """
     own = {
         "flux": line_flux_unit(cube),

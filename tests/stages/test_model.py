@@ -1,4 +1,4 @@
-"""The parts of the model of a source against scipy and finite differences, and whole sources against a truth."""
+"""The model of a source: its parts against scipy and finite differences, and the whole against a truth."""
 
 import numpy as np
 import pytest
@@ -100,8 +100,11 @@ def with_lines(equivalent_widths, z, speed):
 def cube(scene):
     field = scene((len(WAVELENGTH), 48, 48), seed=2)
 
+    fwhm = from_arrays(field.flux, 1.0, wavelength=WAVELENGTH, fsf=0.7).fsf.fwhm[0, :, None, None] / 0.2
+
     def point(y, x):
-        return field.image(y, x) / field.image(y, x).sum()
+        image = field.image(y, x, fwhm)
+        return image / image.sum(axis=(1, 2), keepdims=True)
 
     field.flux += 20 * with_lines(DISC, 0.6, 170) * point(12, 12)
     field.flux += 30 * with_lines(QUASAR, 3.1, 4500) * point(35, 35)
@@ -117,7 +120,9 @@ def result(cube):
 def at(result, y, x):
     """The sources at a place, and the expected lines of the strongest, by name."""
     sources = result.sources[np.hypot(result.sources["X_PIX"] - x, result.sources["Y_PIX"] - y) < 3]
-    return sources, {row["LINE"]: row for row in result.expected or [] if row["SOURCE_ID"] == sources["ID"][0]}
+    return sources, {
+        row["LINE"]: row for row in result.expected or [] if row["SOURCE_ID"] == sources["ID"][0]
+    }
 
 
 def test_a_quasar_is_one_broad_source_with_its_redshift(result):
@@ -131,8 +136,8 @@ def test_lines_on_a_continuum_have_its_level_and_their_equivalent_widths(result)
     _, lines = at(result, 12, 12)
     for name, width in (("OII3727", 40), ("HBETA", 9), ("OIII5007", 24)):
         line = lines[name]
-        assert abs(line["CONTINUUM"] - 20) < 3 * line["CONTINUUM_ERR"] < 4
-        assert abs(line["EW"] - width) < 3 * line["EW_ERR"] < 0.35 * width
+        assert abs(line["CONTINUUM"] - 20) < 3 * line["CONTINUUM_ERR"] < 6
+        assert abs(line["EW"] - width) < 3 * line["EW_ERR"] < 0.3 * width
         assert line["DETECTED"]
         assert np.isnan(line["EW_LIMIT"])
     assert not lines["HGAMMA"]["DETECTED"]
@@ -156,9 +161,11 @@ def test_the_stated_absorption_is_added_to_balmer_lines_alone(cube, result):
 
 
 @pytest.mark.parametrize("recipe", ["default", "extended"])
-def test_a_lone_line_has_a_posterior_and_an_error_under_either_recipe(cube, recipe):
-    source = at(run_recipe(cube, load_recipe(recipe)), 12, 35)[0][0]
+def test_a_lone_line_has_a_posterior_and_an_error_under_either_recipe(scene, recipe):
+    field = scene((1200, 60, 60), seed=3)
+    field.add_line(1062, 30, 30, 25, fwhm=12, sigma=2.5)
+    cube = from_arrays(field.flux, field.variance, wavelength=WAVELENGTH[:1200], fsf=0.7)
+    source = run_recipe(cube, load_recipe(recipe)).sources[0]
     assert (source["Z_LINE"], source["Z_STATUS"]) == ("LYALPHA", "lone")
-    assert 0 < source["Z_PROB_2"] < source["Z_PROB"] < 1
-    assert 0 < source["Z_BEST_ERR"] < 0.002
-    assert source["Z_BEST"] == pytest.approx(4, abs=0.002)
+    assert 0.001 < source["Z_PROB_2"] < source["Z_PROB"] < 0.999
+    assert abs(source["Z_BEST"] - (WAVELENGTH[1062] / 1215.33 - 1)) < 3 * source["Z_BEST_ERR"] < 0.003

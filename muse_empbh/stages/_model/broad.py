@@ -1,7 +1,7 @@
 """Quasars. The continuum takes most of a broad line, and what it leaves breaks up into several peaks.
 
-So the continuum is put back, and the spectrum is weighed again in wide bins above a much stiffer baseline. That
-names the peak and groups it with the others, but never enters its score.
+So the continuum is put back, and the spectrum is weighed again in wide bins above a much stiffer baseline.
+That names the peak and groups it with the others, but never enters its score.
 """
 
 import numpy as np
@@ -17,7 +17,8 @@ from muse_empbh.stages._numerics.robust import reciprocal, row_median
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 BROAD = 700 / LIGHT_SPEED
-"""A line is broad from this velocity dispersion, which is a FWHM of 1,650 km/s. Hα and [N II] together have less."""
+"""A line is broad from this velocity dispersion, which is a FWHM of 1,650 km/s. Hα and [N II] together have
+less."""
 _WIDTHS, _USUAL_WIDTH = (200, 400, 600, 850, 1200, 1700, 2400, 3400), 1500
 """These velocity dispersions are tried, in km/s, and that is a quasar's usual one."""
 _BIN, _BASELINE = 500 / LIGHT_SPEED, 40
@@ -25,7 +26,8 @@ _BIN, _BASELINE = 500 / LIGHT_SPEED, 40
 _CORE = 3
 """The bins within this many of a peak say whether it is worth trying as a broad line."""
 _GAIN = 1.4
-"""A broad profile must have this many times the S/N of any narrow one there. A line of 2,000 km/s has 1.8 times."""
+"""A broad profile must have this many times the S/N of any narrow one there. A line of 2,000 km/s has 1.8
+times."""
 _NARROW = np.exp(-0.5 * (np.arange(-6, 7) / 2.5) ** 2)
 """This is that narrow profile."""
 _CONTINUUM_FEATURES = 0.05
@@ -95,7 +97,8 @@ class BroadLines:
             ).astype(np.float32)
 
         shapes, (signal, weight) = self._model.shapes, spectra(rough)
-        best = fit_shapes(shapes, *(v[around] for v in spectra(power)), place)[0].max(axis=(1, 2))
+        plain_signal, plain_weight = spectra(power)
+        best = fit_shapes(shapes, plain_signal[around], plain_weight[around], place)[0].max(axis=(1, 2))
         fitted, error = fit_shapes(shapes, signal[around], weight[around], place)
         fits = weigh_shapes(shapes, fitted, error, np.sqrt(reciprocal(rough.mean(axis=1))), TRUSTED_SNR)
         found = weigh(self._model, signal, weight, place, fits, np.zeros((len(rows), 2, 2)))

@@ -29,6 +29,9 @@ class Measured(NamedTuple):
     """They are totals over the source, and so is the continuum."""
     absorbed: Array
     """The part of each flux that was added for the absorption of the stars."""
+    shared_error: Array
+    """The relative error that the unknown profile adds alike to all of a source's fluxes and its
+    continuum."""
     size: Array
     """The source's FWHM on the sky, at the line's wavelength."""
     blended: Mask
@@ -45,7 +48,8 @@ def measure_sites(
 ) -> Measured:
     """Measure ``lines`` at ``sites``, whether or not anything was detected there.
 
-    ``cube`` has had its ``continuum`` subtracted, and ``correlation`` is that of its noise. A spectrum is weighted out to ``reach`` times the size.
+    ``cube`` has had its ``continuum`` subtracted, and ``correlation`` is that of its noise. A spectrum is
+    weighted out to ``reach`` times the size.
     """
     site, channel = lines.site, np.rint(lines.centre).astype(np.intp).clip(0, cube.shape[0] - 1)
     at_lead, here = (
@@ -62,24 +66,23 @@ def measure_sites(
         shapes, found = fit_lines(spectra.values, lines, partners, speed, correlation[0])
 
     # Only Lyα has the halo of a Lyα emitter. Its continuum and its other lines have the core alone.
-    of_core, is_emitter = (
-        seeing_correction(images, weightings, at_lead, site, here),
-        lines.lyman_alpha[lines.lead],
-    )
+    of_core = seeing_correction(images, weightings, at_lead, site, here)
+    is_emitter = lines.lyman_alpha[lines.lead]
     of_stars = of_core * np.where(is_emitter, 1, images.total[site])
     factor = np.where(lines.lyman_alpha, of_core * images.total[site], of_stars)
-    level, level_error = of_stars * found.level, of_stars * found.level_error
+    level, shared = of_stars * found.level, np.sqrt(~is_emitter * images.total_variance[site])
     absorbed, flux = lines.absorption * level, factor * found.flux
-    variance = factor**2 * found.variance + flux**2 * images.total_variance[site] + (absorbed / 2) ** 2
+    variance = factor**2 * found.variance + (flux + absorbed) ** 2 * images.total_variance[site]
     fluxes = found._replace(
         flux=flux + absorbed,
-        variance=variance,
+        variance=variance + (absorbed / 2) ** 2,
         level=level,
-        level_error=level_error,
+        level_error=np.hypot(of_stars * found.level_error, shared * level),
         coverage=found.coverage * spectra.coverage[site],
     )
     size = np.sqrt(np.maximum(images.size[site] ** 2 + here.fwhm**2 - at_lead.fwhm[site] ** 2, 0))
-    return Measured(images, shapes, fluxes, absorbed, size, found.crowded | (blended[site] & lines.listed))
+    blended = found.crowded | (blended[site] & lines.listed)
+    return Measured(images, shapes, fluxes, absorbed, shared, size, blended)
 
 
 def _partners(sites: Sites, lines: Lines, images: Images, weightings: Weightings, seeing: Seeing) -> Partners:

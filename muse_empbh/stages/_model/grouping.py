@@ -1,7 +1,7 @@
 """The one grouping of peaks into sources.
 
-From the strongest down, each peak either is a line of a stronger source, or leads a source of its own. The peaks
-whose stronger neighbours are all settled are taken together.
+From the strongest down, each peak either is a line of a stronger source, or leads a source of its own. The
+peaks whose stronger neighbours are all settled are taken together.
 """
 
 from typing import NamedTuple
@@ -26,15 +26,16 @@ SAME_LINE, SAME_LYMAN_ALPHA = 450 / LIGHT_SPEED, 1000 / LIGHT_SPEED
 FLOOR = 4.3
 """By default a source needs a peak above this S/N, and only such a peak may join one before the test."""
 _REACH, _REACH_PER_DECADE, _FAINT = 1.2, 1.5, 5.0
-"""A peak's light may make others within the first value times its FWHM. That rises by the second value with each
-factor of ten in S/N, from the third value up, as the wings of a Moffat profile do."""
+"""A peak's light may make others within the first value times its FWHM. That rises by the second value with
+each factor of ten in S/N, from the third value up, as the wings of a Moffat profile do."""
 _KNOTS = 2.5
 """Two peaks of one line are knots of one source within this many FWHM, or on one continuum object."""
 _BRIGHT, _ANCHORS = 10.0, 40
 """From this S/N a peak claims its whole continuum object, and its lines may stray by rotation. Only that many
 peaks of each object do, which bounds the time."""
 _LEEWAY = fitted("grouping.leeway")
-"""A peak may be this many times stronger than its source's strongest line predicts, in the peak's own spectrum."""
+"""A peak may be this many times stronger than its source's strongest line predicts, in the peak's own
+spectrum."""
 _ANY_LINE = 0.01
 """This ratio is allowed for a line which a type seldom shows."""
 _OTHER_LINE = 800 / LIGHT_SPEED
@@ -42,14 +43,15 @@ _OTHER_LINE = 800 / LIGHT_SPEED
 _TOLERANCE = np.array([80, 250]) / LIGHT_SPEED
 """Another line may lie this far from its place, beyond a channel and its width: if faint, and if bright."""
 _LOWERED = 1.15
-"""If a peak's S/N is this many times its score, the vetoes have lowered it. Its spectrum is then lowered too."""
+"""If a peak's S/N is this many times its score, the vetoes have lowered it. Its spectrum is then lowered
+too."""
 _MOST_GAIN = 1.3
 """The best profile's S/N can exceed the filter's by this factor. Beyond that it has found something else."""
 _UNKNOWN = 0.005
 """This evidence is granted to the score of a peak which fits no type of galaxy."""
 _SURE, _SAME_PLACE, _CHANCE = 7.0, 0.6, 0.05
-"""A peak of the first S/N is real. Within the second value times the FWHM of such a peak, another source lies by
-chance with the third probability."""
+"""A peak of the first S/N is real. Within the second value times the FWHM of such a peak, another source lies
+by chance with the third probability."""
 
 
 class Seeds(NamedTuple):
@@ -126,8 +128,8 @@ class Grouper:
     def doubt_coincidences(self) -> None:
         """Lower the probabilities where strong lines lie on one spot, and no redshift explains them together.
 
-        Two sources are seldom on one line of sight, and three almost never. A spectrum of no known type is then
-        likelier, unless the source has more lines that fit than lines that do not.
+        Two sources are seldom on one line of sight, and three almost never. A spectrum of no known type is
+        then likelier, unless the source has more lines that fit than lines that do not.
         """
         seeds, (weaker, stronger), count = self._seeds, (self._weaker, self._stronger), len(self.lead)
         distinct = np.unique(np.column_stack([self.lead, self.line])[seeds.snr > _SURE], axis=0)
@@ -160,7 +162,7 @@ class Grouper:
         return (segment[seed] > 0) & (segment[seed] == segment[other]) & (self._seeds.snr[other] >= _BRIGHT)
 
     def _join(self, pairs: Rows, first: int, signal: Floats, weight: Floats) -> None:
-        """Give each seed to its strongest neighbour that is the same line, or whose source could show it there."""
+        """Give each seed to its strongest neighbour that is the same line, or whose source predicts it."""
         if not len(pairs):
             return
         seeds, found, seed, other = self._seeds, self.posterior, self._weaker[pairs], self._stronger[pairs]
@@ -170,7 +172,7 @@ class Grouper:
             self._apart[pairs] / seeds.fwhm[other],
         )
         # The least flux, over that of the other's own line, that a line needs to account for this peak.
-        # Its light is taken to fall off twice as fast as it does, since a true companion peaks where it peaks.
+        # Its light is taken to fall off twice as fast as it does, since a true companion peaks with it.
         local = np.maximum(self._snr_under(other, seed - first, signal, weight), 1e-3)
         needed = seeds.snr[seed] / (_LEEWAY * local * np.minimum(local / seeds.snr[other], 1))
         velocity = np.abs(position - self._position[other])
@@ -220,9 +222,9 @@ class Grouper:
             values[excess > 1] /= excess[excess > 1, None] ** 2
 
         around = np.arange(len(leads))[:, None], channel[:, None] + np.arange(2 * MARGIN + 1)
-        alone = signal[around], weight[around]
-        _blank(*alone, np.full(len(leads), MARGIN), *self._of_weaker_lines(leads))
-        fitted, error = fit_shapes(self.model.shapes, *alone, channel)
+        own_signal, own_weight = signal[around], weight[around]
+        _blank(own_signal, own_weight, np.full(len(leads), MARGIN), *self._of_weaker_lines(leads))
+        fitted, error = fit_shapes(self.model.shapes, own_signal, own_weight, channel)
         fits = weigh_shapes(
             self.model.shapes, fitted, error, np.where(unit > 0, unit, 1) * excess, self._trusted_snr
         )
@@ -243,7 +245,7 @@ class Grouper:
         )
 
     def _of_neighbours(self, leads: Rows, pairs: Rows) -> tuple[Rows, Array, Array]:
-        """The channels that belong to stronger neighbours, which must not lend their lines to a noise peak."""
+        """The channels of stronger neighbours, which must not lend their lines to a noise peak."""
         seeds, found, axis, other = self._seeds, self.posterior, self.model.axis, self._stronger[pairs]
         row, own_reach = (
             np.searchsorted(leads, self._weaker[pairs]),
@@ -267,7 +269,7 @@ class Grouper:
         )
 
     def _of_weaker_lines(self, leads: Rows) -> tuple[Rows, Array, Array]:
-        """The channels of the weaker lines beside a bright one, such as Hα beside [N II], which are not its shape."""
+        """The channels of the weaker lines beside a bright one, which are no part of its shape."""
         seeds = self._seeds
         pairs = np.flatnonzero(np.isin(self._stronger, leads[seeds.snr[leads] >= _BRIGHT]))
         seed, lead = self._weaker[pairs], self._stronger[pairs]

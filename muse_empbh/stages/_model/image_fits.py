@@ -28,9 +28,11 @@ _VISIBLE = 3.0
 """An image with less than this S/N, of either sign, is not fitted for its shape. A fit to noise alone would
 find a peak or a trough, and the flux would scatter more than its error says."""
 _ROUGHNESS = 0.05
-"""No real source follows the model more closely than this share of each spaxel's light, which counts as noise."""
+"""No real source follows the model more closely than this share of each spaxel's light, which counts as
+noise."""
 _PEDESTAL_SPREAD = 0.2
-"""The prior spread of the sky's level, over a spaxel's noise. It decides only where a source fills its image."""
+"""The prior spread of the sky's level, over a spaxel's noise. It decides only where a source fills its
+image."""
 _DISC_SPREAD, _CORE_SPREAD = fitted("image.disc_spread"), fitted("image.core_spread")
 """The prior spread of ln(size): for a disc alone, and for the core of a halo."""
 _WINGS = fitted("image.wings")
@@ -50,8 +52,9 @@ _NARROWEST = 0.35
 _MISFIT = fitted("image.misfit")
 """The model misses about this share of the light that lies outside a point source."""
 _OUTSIDE, _STRANGER, _PATCHY = 2.5, 4.5, 1.25
-"""Beyond the first value times its size, an image should be empty. A patch there that stands out by the second
-value times their scatter is something else. A scatter of the third value times the noise counts as noise."""
+"""Beyond the first value times its size, an image should be empty. A patch there that stands out by the
+second value times their scatter is something else. A scatter of the third value times the noise counts as
+noise."""
 _LEAST_RADIUS, _LOOK_AHEAD = 2.0, 1.5
 """The curve of growth starts at this many FWHM of the FSF, and goes on while a ring of that width adds more
 than its error."""
@@ -69,8 +72,8 @@ def typical_halo(fsf: Array) -> Array:
 def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array, reach: float) -> Images:
     """Fit (sites, side, side) images, whose middle spaxel is the nearest to each site.
 
-    ``weight`` is the inverse of the variance that a spaxel has in a wide sum. Each spectrum will be weighted out to
-    about ``reach`` times the size.
+    ``weight`` is the inverse of the variance that a spaxel has in a wide sum. Each spectrum will be weighted
+    out to about ``reach`` times the size.
     """
     count, side, _ = image.shape
     profiles, image, weight = Profiles(side, fsf, beta), image.reshape(count, -1), weight.reshape(count, -1)
@@ -224,9 +227,7 @@ def _describe(
     # The spectrum's pedestal takes some of a halo, so the core is weighted here in the same box as there.
     runs = np.rint(2 * reach * np.maximum(size, fsf) / _RUN).clip(1, profiles.side // _RUN)
     half, steps = (runs * _RUN // 2).astype(np.intp), np.arange(profiles.side) - profiles.side // 2
-    rows, columns = (
-        np.abs(steps - np.rint(values[:, [axis]]) + 0.5) < half[:, None] for axis in (Y, X)
-    )
+    rows, columns = (np.abs(steps - np.rint(values[:, [axis]]) + 0.5) < half[:, None] for axis in (Y, X))
     in_box = weight * (rows[:, :, None] & columns[:, None]).reshape(len(half), -1)
     by_core, _ = _weighted_flux(fit.jacobian[:, CORE], image, in_box)
     _, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight * tempering)
@@ -247,7 +248,7 @@ def _describe(
         side=np.full(len(held), profiles.side),
         half=half,
         held=held,
-        at_bound=fit.at_bound[:, X : GROWTH + 1].any(axis=1),
+        at_bound=fit.at_bound[:, X] | fit.at_bound[:, Y] | fit.at_bound[:, GROWTH],
         position_error=known * np.hypot(errors[:, X], errors[:, Y]) / np.sqrt(2),
         size=size,
         size_error=known * size_error,

@@ -19,7 +19,8 @@ _SIDES = np.array([21, 33, 45, 63, 81, 125])
 _HALO_REACH = 7
 """An image reaches this many scale lengths of a typical halo, which leaves sky around one of twice that."""
 _FLAT_SNR = 15
-"""From about this S/N, a line's wings count as much as its peak, since a galaxy's rim has other velocities."""
+"""From about this S/N, a line's wings count as much as its peak, since a galaxy's rim has other
+velocities."""
 _CLOSE = 2.5
 """Two sources are blended if they lie within this many times their size, and overlap in wavelength."""
 _OUTSHONE = 2
@@ -75,7 +76,10 @@ def measure_images(
     )
     # Two errors are taken off, so that noise enlarges no image.
     larger = np.maximum(side_for(np.nan_to_num(found.size - 2 * found.size_error)), sides)
-    again, weaker = blended | crowded | (larger > sides), np.isin(np.arange(count), own[flux[other] > flux[own]])
+    again, weaker = (
+        blended | crowded | (larger > sides),
+        np.isin(np.arange(count), own[flux[other] > flux[own]]),
+    )
     sites = sites._replace(size=np.where(larger > sides, found.size, sites.size))
     for rows in map(np.flatnonzero, (again & weaker, again & ~weaker)):
         scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(rows, larger, found, resources)
@@ -155,7 +159,7 @@ class _Scene(NamedTuple):
         """The height of the line in each spaxel, and its weight, without the neighbours' light."""
         sites, side, channels = self.sites, box.shape[1], box.z + np.arange(box.shape[0])
         band = self._band(row, channels)
-        # Every spaxel gets the same weights. Its own would avoid a bright line's photon noise, and flatten it.
+        # Every spaxel gets the same weights. Its own would fall on a bright line, and so flatten it.
         taps, valid = band * weight[:, ::2, ::2].mean(axis=(1, 2)), weight > 0
         taps *= reciprocal(taps.max())
         norm = np.tensordot(taps * band, valid, 1)

@@ -1,7 +1,7 @@
 """Thousands of small least-squares fits, solved side by side by the Levenberg-Marquardt method.
 
 `scipy.optimize.least_squares` solves one problem at a time, and the tests hold these fits to it. It is not
-used because its overhead would more than double the time of a run (``benchmarks/batched_fits.py``).
+used because its overhead adds far more than a tenth to a run (``benchmarks/batched_fits.py``).
 """
 
 from collections.abc import Callable

@@ -30,7 +30,8 @@ _WIDTH_SPREAD, _NARROWEST = 0.7, 0.4
 _SKEW_SPREAD, _MOST_SKEW = 0.7, 0.9
 """The prior spread of the asymmetry, and its bound."""
 _FURTHEST, _SAME_LINE = 900, 600
-"""A second peak is sought within this many km/s. It adds to the flux within that many, or if the line is Lyα."""
+"""A second peak is sought within this many km/s. It adds to the flux within that many, or if the line is
+Lyα."""
 _HINT, _SECOND_PEAK = 2.5, 16
 """A second peak is tried if it has this S/N, and kept if it lowers χ² by that much."""
 _LYMAN_SKEW = 0.35, 0.3

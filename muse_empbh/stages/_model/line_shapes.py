@@ -53,7 +53,7 @@ class Shapes(NamedTuple):
 
 
 class ShapeFits(NamedTuple):
-    """For each peak, and then for each family of shapes. The means are over the family's shapes and places."""
+    """For each peak, and then for each family of shapes. The means are over its shapes and places."""
 
     snr: Array
     """That of the best shape of all."""

@@ -1,7 +1,7 @@
 """The grouping of lines whose spectra were never weighed, as under a recipe without the stage ``evidence``.
 
-Each gets a spectrum that is drawn from the list, with its own and its neighbours' lines in it. The one grouping
-and the one posterior then treat it like any other.
+Each gets a spectrum that is drawn from the list, with its own and its neighbours' lines in it. The one
+grouping and the one posterior then treat it like any other.
 """
 
 import numpy as np
@@ -17,7 +17,8 @@ from muse_empbh.stages._model.records import Array
 from muse_empbh.stages._numerics.robust import reciprocal
 
 _UNLISTED = 2.5
-"""Away from the listed lines the noise counts this many times, since a line under the threshold may be there."""
+"""Away from the listed lines the noise counts this many times, since a line under the threshold may be
+there."""
 _SHAPE_SNR = 4.0
 """A drawn line's shape counts as if it had no more than this S/N, since only its width is real."""
 _BATCH = 256

@@ -21,7 +21,8 @@ from muse_empbh.stages.products import UNRESOLVED, Background, Extrema, Identiti
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 _CAUTION = 2
-"""So many standard errors are taken off a line's size, since a chance large one would swallow its neighbours."""
+"""So many standard errors are taken off a line's size, since a chance large one would swallow its
+neighbours."""
 
 
 class Membership(NamedTuple):
@@ -38,13 +39,13 @@ class Membership(NamedTuple):
     """The maximum that leads its source, if a stage grouped the maxima. That need not be a tested row."""
 
     def expected(self, leads: Rows) -> tuple[Rows, Rows]:
-        """The rows of ``identities.lines`` for the sources of these rows, and which of ``leads`` each is of."""
+        """The rows of ``identities.lines`` for the sources of ``leads``, and the source of each."""
         first, end = np.searchsorted(
             self.identities.lines["ROW"], [self.identity[leads], self.identity[leads] + 1]
         )
-        return np.repeat(first - np.cumsum(end - first) + (end - first), end - first) + np.arange(
-            (end - first).sum()
-        ), np.repeat(np.arange(len(leads)), end - first)
+        counts = end - first
+        source = np.repeat(np.arange(len(leads)), counts)
+        return (end - np.cumsum(counts))[source] + np.arange(len(source)), source
 
 
 def find_membership(
@@ -55,7 +56,7 @@ def find_membership(
     noise: Array | None,
     fixed: bool,
 ) -> Membership:
-    """The sources are those of the stage ``evidence``, and rows that it never weighed are grouped from the list.
+    """The sources are those of the stage ``evidence``. Rows that it never weighed are grouped here.
 
     If they are ``fixed``, the sources were tested and stay as they are. ``noise`` is that of each channel.
     """
@@ -72,11 +73,8 @@ def find_membership(
     if len(orphans := orphans[np.argsort(-snr[orphans], kind="stable")]):
         seeds, centre = _seeds(cube, lines[orphans], np.maximum(snr[orphans], 3), background, not fixed)
         grouper = group_listed(cube, seeds, centre, noise)
-        voxels = Peaks(
-            seeds.snr.astype(np.float32),
-            *peak_voxels(lines[orphans])[::-1].astype(np.int16),
-            np.zeros(len(orphans), np.uint8),
-        )
+        z, y, x = peak_voxels(lines[orphans]).astype(np.int16)
+        voxels = Peaks(seeds.snr.astype(np.float32), x, y, z, np.zeros(len(orphans), np.uint8))
         added, named = identities_of(cube, voxels, grouper), grouper.posterior.line[:, 0] >= 0
         added.lines["ROW"] += len(known.sources)
         added.lines["FLUX"] = added.lines["FLUX_ERR"] = np.float32(np.nan)  # the spectra were only drawn
@@ -108,7 +106,7 @@ def _leading_peaks(lines: Table, extrema: Extrema) -> Peaks | None:
 
 
 def _with_faint_lines(cube: Cube, lines: Table, found: Membership, snr: Array) -> Membership:
-    """A peak under the floor joins no source before the test. Once it is listed, it joins the one that expects it."""
+    """A peak under the floor joins no source before the test. Once listed, it joins one that expects it."""
     (z, y, x), rows = peak_voxels(lines), np.arange(len(lines))
     faint = (snr < FLOOR) | (found.identity < 0)
     faint &= np.bincount(found.lead, minlength=len(rows)) == 1
@@ -128,7 +126,7 @@ def _with_faint_lines(cube: Cube, lines: Table, found: Membership, snr: Array) -
 def _nearest_lines(
     cube: Cube, lines: Table, found: Membership, rows: Rows, hosts: Rows, leeway: float
 ) -> Rows:
-    """For each row, the line of its host's source that it is nearest to, within ``leeway`` times the usual."""
+    """For each row, the nearest line of its host's source, within ``leeway`` times the usual."""
     taken, which = found.expected(hosts)
     expected = found.identities.lines
     number, dispersion = (

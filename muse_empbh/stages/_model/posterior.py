@@ -38,8 +38,8 @@ BROAD_SIGMAS = 3
 _LIMIT = 5.0
 """A survey's counts, and so the types' shares, are reckoned at this S/N."""
 _LEADING = 0.15
-"""A line with this ratio may be the strongest seen, when a sky line or the cube's end hides the others. It falls
-with the square of the S/N over `_LIMIT`, since few peaks are bright and they are worth the time."""
+"""A line with this ratio may be the strongest seen, when a sky line or the cube's end hides the others. It
+falls with the square of the S/N over `_LIMIT`, since few peaks are bright and they are worth the time."""
 _UNKNOWN = fitted("posterior.unknown")
 """This share of the sources is of no type that we know, and has one line of any shape."""
 _TEMPERING = fitted("posterior.tempering")
@@ -81,12 +81,14 @@ class Posterior(NamedTuple):
     def blank(cls, count: int) -> "Posterior":
         """That of peaks which fit no type of galaxy."""
         options, lines = (count, OPTIONS), (count, len(LOG_REST))
-        by_option = np.full(options, -1), np.zeros(options), np.full(options, np.nan)
         return cls(
-            np.zeros(count),
-            *by_option,
-            *np.zeros((2, *lines), np.float32),
-            np.full((*lines, 2), np.nan, np.float32),
+            evidence=np.zeros(count),
+            line=np.full(options, -1),
+            probability=np.zeros(options),
+            stretch=np.full(options, np.nan),
+            ratio=np.zeros(lines, np.float32),
+            dispersion=np.zeros(lines, np.float32),
+            fluxes=np.full((*lines, 2), np.nan, np.float32),
         )
 
 

@@ -1,4 +1,4 @@
-"""From the tested rows to what the engine measures: a site for each source, and the lines that it should have."""
+"""From the tested rows to what the engine measures: a site for each source, and its lines."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ from muse_empbh.stages.products import Background
 from muse_empbh.stages.rest_lines import LIGHT_SPEED, REST_LINES
 
 _USUAL_WIDTH = 3.0
-"""Without a template, a line's FWHM is first taken to be this many channels, a little over the instrument's."""
+"""Without a template, a line's FWHM is first taken to be this many channels, a little over the
+instrument's."""
 _ONE_PLACE, _ONE_OBJECT = 1.5, 10
 """The rows of a source share its fit within this many FWHM, or within that many on one continuum object."""
 
@@ -38,7 +39,7 @@ class Targets(NamedTuple):
 def make_targets(
     cube: Cube, rows: Table, found: Membership | None, background: Background | None, absorption: float
 ) -> Targets:
-    """Without ``found``, nothing is known of the rows. ``absorption`` is that of Balmer lines, in Å at rest."""
+    """Without ``found``, no row is identified. ``absorption`` is that of Balmer lines, in Å at rest."""
     (z, y, x), count = peak_voxels(rows), len(rows)
     snr, size = (
         np.maximum(measured(rows, "SCORE", 0), 0),
@@ -113,7 +114,7 @@ def refined(targets: Targets, found: Measured) -> Targets:
 def _lines(
     cube: Cube, rows: Table, found: Membership | None, host: Rows, entry: Rows, listed: int, absorption: float
 ) -> Lines:
-    """Each line is of the row ``host``, and has an ``entry`` in the identities or -1. The first few are rows."""
+    """Each line has a ``host`` row, and an ``entry`` in the identities or -1. Detected ones come first."""
     peak, named = peak_voxels(rows)[0][host].astype(float), entry >= 0
     width = measured(rows, "TEMPLATE_FWHM", _USUAL_WIDTH * cube.channel_width)[host] / cube.channel_width
     centre, lsf, number = peak.copy(), width / FWHM_PER_SIGMA, np.zeros(len(host), np.intp)

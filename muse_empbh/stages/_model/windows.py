@@ -16,7 +16,8 @@ from muse_empbh.stages._numerics.profiles import smooth_variance
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, reciprocal, row_median
 
 HALVES = np.array([64, 192, 576])
-"""The channels that a window may have on each side. The first makes its baseline add 4 % to a flux's error."""
+"""The channels that a window may have on each side. The first makes its baseline add 4 % to a flux's
+error."""
 _OWN_SIGMAS, _OWN_CHANNELS = 3.5, 1.5
 """A line owns the channels within this many σ, and that many channels more, of each of its peaks."""
 _OTHER_LINE = 4.0
@@ -122,7 +123,7 @@ class Windows:
         prior.mean[:, :CENTRE] = first.values
         correlated = smooth_variance(np.exp(prior.mean[:, LOG_SIGMA]), self._lags)
         roughness = np.where(scatter > _ROUGH, scatter**2, 1)
-        weight = weight * ~odd / (correlated * roughness)[:, None].astype(np.float32)
+        weight = (weight * ~odd / (correlated * roughness)[:, None]).astype(np.float32)
         tempering = 1 / (1 + (first.values[:, FLUX] * reciprocal(first.errors[:, FLUX]) / _TRUSTED_SNR) ** 2)
         fit = solve(free, weight * tempering[:, None].astype(np.float32))
 
@@ -151,7 +152,7 @@ class Windows:
             values=values,
             errors=errors,
             cost=fit.cost,
-            at_bound=fit.at_bound.any(axis=1),
+            at_bound=np.sum(fit.at_bound, axis=1) > 0,
             flux=known * (values[:, FLUX] + added),
             flux_variance=known * (errors[:, FLUX] ** 2 + doubt),
             roughness=roughness,

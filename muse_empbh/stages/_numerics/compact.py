@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.stages._numerics.bank import Bank, Slab, find_peaks, refined
 from muse_empbh.stages._numerics.convolve import gaussian_taps, unfold
@@ -23,23 +24,27 @@ Array = NDArray[np.float64]
 
 LARGEST = 0.45
 """The half-light radius in arcseconds up to which a line is compact, by default."""
-_BRIGHT = 9.0
-"""From this S/N up, a line's size is known well enough to decide whether it is compact. Fitted."""
+_BRIGHT = fitted("compact.bright")
+"""From this S/N up, a line's size is known well enough to decide whether it is compact."""
 _RADII = np.array([0, 0.25, 0.45, 0.65, 0.85, 1.0, 1.15, 1.4, 1.75, 2.2, 2.8, 3.5, 4.5, 6.0])
 """These half-light radii are tried, in units of the largest that is compact."""
-_TYPICAL = 0.6
-"""A disc of this radius, in the same unit, stands for a faint compact line. Fitted."""
+_TYPICAL = fitted("compact.typical")
+"""A disc of this radius, in the same unit, stands for a faint compact line."""
 _FITTED = 3.0
 """A bright line is fitted, on a pedestal, within this many FWHM of the compact template."""
 _FAINTEST_WING = 0.01
 """A bright line's image ends where it falls to this share of a cell's noise."""
-_LIGHT_AS_NOISE = 4.0
+_LIGHT_AS_NOISE = fitted("compact.light_as_noise")
 """This multiple of a subtracted line's light then counts as noise. The residual is only some 20 % of it, but
-is alike over many cells. Fitted."""
-_CENTRED, _AS_LARGE, _LARGEST_GALAXY = 0.7, 2.3, 3.5
+is alike over many cells."""
+_CENTRED, _AS_LARGE, _LARGEST_GALAXY = (
+    fitted("compact.centred"),
+    fitted("compact.as_large"),
+    fitted("compact.largest_galaxy"),
+)
 """A line is a galaxy's own if it lies within this many FWHM of the compact template from the continuum's
-peak, and is at most so many times as large. The galaxy's radius is at most the last, in the unit of `_RADII`.
-Fitted."""
+peak, and is at most so many times as large. The galaxy's radius is at most the last, in the unit of
+`_RADII`."""
 _LEAST_HOST = 0.8
 """A galaxy is taken to have at least this radius, since a faint one shows only its core."""
 _INCLINED = 1.5

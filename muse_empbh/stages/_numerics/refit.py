@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.products import Correction, Noise, Nuisance
@@ -19,9 +20,9 @@ SKY_LINE, _FLANK = 1.3, 2
 reaches that many channels to each side."""
 _LEAST_SKY = 0.15
 """The patterns are fitted again only if this share of the box lies beside the nebula."""
-_UNDER = 0.02
+_UNDER = fitted("patterns_refit.under")
 """Under the nebula the patterns are held at zero with this weight, since the sky does not fix one that was
-learnt from the emission itself. Fitted."""
+learnt from the emission itself."""
 _FAINT = 1.0
 """That holds for a pattern of up to this many sigma in a voxel. A stronger one is the sky's."""
 

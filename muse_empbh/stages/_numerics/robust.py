@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
+from muse_empbh._data import fitted
+
 CAP = 2.5
 """A value beyond this many sigma counts as this in `spread_from_capped`, so that lines barely raise it."""
 SIGMA_PER_MAD = 1.4826
 """The standard deviation of a Gaussian over its median absolute deviation."""
-_LEAST_COVER = 0.15
-"""A smoothed map fades to zero where less than this share of the kernel lies on data. Fitted."""
+_LEAST_COVER = fitted("smoothing.least_cover")
+"""A smoothed map fades to zero where less than this share of the kernel lies on data."""
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:

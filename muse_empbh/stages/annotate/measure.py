@@ -152,8 +152,8 @@ def measure_lines(
 ) -> Table:
     """Measure the position, wavelength, flux, width and size of each line on its own, and flag it.
 
-    The places need not have been detected. Where nothing is seen, the flux is that of a point source, and may be
-    negative.
+    The places need not have been detected. Where nothing is seen, the flux is that of a point source, and may
+    be negative.
 
     Parameters
     ----------
@@ -290,6 +290,7 @@ def _expected(
     for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR"):
         table[name] = columns[name][line]
     table["FLUX_ABS"] = found.absorbed[line] * step
+    table["SCALE_ERR"] = found.shared_error[line]
     table["LBDA_FIT"] = np.where(
         np.isfinite(fluxes.centre_error), cube.wavelength[0] + fluxes.centre * step, np.nan
     )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube import read_image
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
@@ -24,8 +25,8 @@ _LINE_CHANNELS = 10
 """The threshold is an S/N over this many channels, which is the width of a broad absorption line."""
 _LEAST_SIGMA = 6.0
 """An object must also stand this many sigma above the sky's scatter, so that noise and stripes make none."""
-_MOST_RAISED = 3.0
-"""Stripes may raise the threshold by at most this factor, or galaxies would count as sky. Fitted."""
+_MOST_RAISED = fitted("background.most_raised")
+"""Stripes may raise the threshold by at most this factor, or galaxies would count as sky."""
 
 
 class BackgroundParameters(Parameters):

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._numerics.scale import scale_of_noise, snr_of_noise
-from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Summary
+from muse_empbh.stages.products import Counterparts, Extrema, Peaks, Samples, Summary
 
 Array = NDArray[np.float64]
 
@@ -85,7 +85,7 @@ def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
     return replace(extrema, counterparts=found, summary=summary, notes=tuple(notes))
 
 
-def _pooled(extrema: Extrema) -> tuple[Array, Array]:
+def _pooled(extrema: Samples) -> tuple[Array, Array]:
     """The y and x of the peaks of either sign that noise seldom reaches, and how much each counts."""
     sides = extrema.maxima, extrema.minima
     scale, least = scale_of_noise(sides), snr_of_noise(sum(map(len, sides)), _NOISE_PEAKS)

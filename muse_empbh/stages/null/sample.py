@@ -13,6 +13,7 @@ from pydantic import Field
 from scipy import ndimage
 from scipy.special import bdtrc
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
@@ -22,20 +23,21 @@ from muse_empbh.stages.hypotheses import higher_score
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Background, Continuum, Extrema, Noise, Peaks, Summary, Troughs
 
-_SMOOTHING_WIDTHS, _CENTRE_CONTRAST = (0.5, 1.5), 0.4
-"""The white-light image is smoothed over these two multiples of the FSF's width. An object's centre is where
-the first exceeds the second by this share. Fitted."""
+_SMOOTHING_WIDTHS = fitted("null.narrow_smoothing"), fitted("null.wide_smoothing")
+"""The white-light image is smoothed over these two multiples of the FSF's width."""
+_CENTRE_CONTRAST = fitted("null.centre_contrast")
+"""An object's centre is where the first of those images exceeds the second by this share."""
 _RANKS = (3, 10, 30)
 """The objects' minima are counted at the scores that this many of the sky's exceed, near the threshold."""
 _P_VALUE = 1e-3
 """An excess of minima must have a p-value below this at one of those scores."""
 _STORED_SHARE, _FEWEST_STORED = 0.02, 500
 """This share of all minima is stored for a blind inspection, which reaches an S/N of 3.5, or this many."""
-_ABSORBING_SNR, _LINE_CHANNELS = 6.0, 10
+_ABSORBING_SNR, _LINE_CHANNELS = fitted("null.absorbing_snr"), int(fitted("null.line_channels"))
 """The absorption lines of a continuum can score as high as the strongest noise if it has this S/N under the
-FSF in this many channels. Fitted."""
-_BRIGHT_SNR = 25.0
-"""From this S/N on, ordinary absorption lines do so anywhere on an object, or on a blend of stars. Fitted."""
+FSF in this many channels."""
+_BRIGHT_SNR = fitted("null.bright_snr")
+"""From this S/N on, ordinary absorption lines do so anywhere on an object, or on a blend of stars."""
 
 
 class NullParameters(Parameters):

@@ -10,7 +10,7 @@ from muse_empbh.cube.images import read_image
 from muse_empbh.cube.model import Cube
 from muse_empbh.cube.rows import runs_of
 from muse_empbh.errors import InputError
-from muse_empbh.stages.products import Background, Extrema, Scope
+from muse_empbh.stages.products import Background, Samples, Scope
 
 
 def make_scope(
@@ -52,7 +52,7 @@ def _between(grid: Cube, limits: tuple[float, ...], option: str) -> NDArray[np.b
     return inside
 
 
-def volumes(extrema: Extrema, scope: Scope, nz: int, background: Background | None) -> dict[str, int]:
+def volumes(extrema: Samples, scope: Scope, nz: int, background: Background | None) -> dict[str, int]:
     """N1 and N0. Within a part, a spaxel's valid voxels are taken to be spread evenly over the channels."""
     along = 1 if scope.channels is None else (len(scope.channels) - sum(map(len, scope.gaps))) / nz
     valid = extrema.valid_channels

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
@@ -30,19 +31,19 @@ from muse_empbh.stages.products import (
     Summary,
 )
 
-_TREND_CHANNELS = 401
-"""The spread is a running median over this many channels, which steps over a band of sky lines. Fitted."""
-_SKY_LINE = 1.2
-"""A sky line may leave residuals if its noise is this many times that between the sky lines. Fitted."""
-_SKY_RESIDUAL = 5.0
-"""For each unit of noise beyond that, a sky line can explain this much more spread. Fitted."""
+_TREND_CHANNELS = int(fitted("calibrate.trend_channels"))
+"""The spread is a running median over this many channels, which steps over a band of sky lines."""
+_SKY_LINE = fitted("calibrate.sky_line")
+"""A sky line may leave residuals if its noise is this many times that between the sky lines."""
+_SKY_RESIDUAL = fitted("calibrate.sky_residual")
+"""For each unit of noise beyond that, a sky line can explain this much more spread."""
 _ONE_SIGN_SIGMA = 2
 """The spread of one sign is raised by this many standard errors, since the lesser of two runs low."""
 _MOST_RAISED = 0.2
 """A spaxel's ln(spread) is raised by at most this, or in a short cube a line would divide itself."""
-_MOST_LOPSIDED, _ALWAYS_NOISE = 0.5, 0.3
+_MOST_LOPSIDED, _ALWAYS_NOISE = fitted("calibrate.most_lopsided"), fitted("calibrate.always_noise")
 """Emission can fill a short cube. So the trend takes a channel's ln(spread) only up to this much above
-that of one sign, or up to that value if it is higher. Fitted."""
+that of one sign, or up to that value if it is higher."""
 _SKEW_REACH = 7
 """The correction for skew stops growing at this score. It is a series, and no noise gets that far."""
 _MOST_DEPTH = 2.5

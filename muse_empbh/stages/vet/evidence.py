@@ -1,4 +1,4 @@
-"""The stage ``evidence``: the peaks of both signs are grouped into sources, and scored by their whole spectra."""
+"""The stage ``evidence``: the peaks of both signs are grouped into sources, and scored by their spectra."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -42,6 +42,7 @@ from muse_empbh.stages.products import (
     Members,
     Noise,
     Peaks,
+    Samples,
     Summary,
 )
 
@@ -200,10 +201,8 @@ def _weigh(
         )
         for peaks, own in zip(strong, knots, strict=True)
     ]
-    groupers, by_spaxel = (
-        [Grouper(model, side, broad) for side in seeds],
-        extrema.calibration and extrema.calibration.by_spaxel,
-    )
+    groupers = [Grouper(model, side, broad) for side in seeds]
+    by_spaxel = extrema.calibration.by_spaxel if extrema.calibration else None
     to_bins = np.array(
         [np.interp(broad.centres if broad else [0], centres, knot) for knot in np.eye(len(centres))]
     )
@@ -279,7 +278,7 @@ def _bands(peaks: Peaks, knots: Floats, centres: NDArray[np.float64]) -> Floats:
 def _seeds(
     cube: Cube,
     peaks: Peaks,
-    extrema: Extrema,
+    extrema: Samples,
     background: Background | None,
     scale: Scale,
     floor: float,

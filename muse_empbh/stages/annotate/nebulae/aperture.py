@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 
 Array = NDArray[np.float64]
@@ -16,13 +17,12 @@ FIRST_REACH, LAST_REACH = (0.85, 1.0), (2.6, 2.0)
 most."""
 _STEP, _LOOK_AHEAD = 1.1, 1.35
 """Factors on the reach: of one step, and of the shell whose flux decides on that step."""
-_STILL_RISING = 1.3, 1.0
-"""Standard errors that this flux must reach, on the sky and in wavelength. Fitted."""
+_STILL_RISING = fitted("nebulae.rising_on_sky"), fitted("nebulae.rising_in_wavelength")
+"""Standard errors that this flux must reach, on the sky and in wavelength."""
 _NEGLIGIBLE = 0.01
 """Share of the flux so far that it must reach too."""
-_LINK = 1.6, 0.8
-"""The distance over the sum of their FWHM up to which two blobs overlap: if both are strong, and if not.
-Fitted."""
+_LINK = fitted("nebulae.link_strong"), fitted("nebulae.link_weak")
+"""The distance over the sum of their FWHM up to which two blobs overlap: if both are strong, and if not."""
 _TAPER = 0.4
 """By this share the square of the reach in wavelength falls toward a blob's rim, where only its peak is
 left."""

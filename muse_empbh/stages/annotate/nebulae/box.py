@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.profiles import wide_variance
 from muse_empbh.stages._numerics.robust import reciprocal
@@ -17,8 +18,8 @@ from muse_empbh.stages.annotate.nebulae.outskirts import flux_beyond
 
 Array = NDArray[np.float64]
 
-_APERTURE_ERROR = 0.12
-"""Share of the flux that is unknown because the outskirts and the sky's patterns are. Fitted."""
+_APERTURE_ERROR = fitted("nebulae.aperture_error")
+"""Share of the flux that is unknown because the outskirts and the sky's patterns are."""
 _CENTRE_ERROR, _WIDTH_ERROR = 0.6, 1.4
 """Those of a Gaussian line, over its FWHM and times its S/N."""
 _BLENDED = 1.0, 1.2

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.bank import Bank, Slab
 from muse_empbh.stages._numerics.compact import Compact
@@ -27,10 +28,10 @@ _FEWEST_QUIET = 20
 """Channels that a baseline needs to be worth its noise."""
 _SKY_REACH, _LEAST_SKY = (2.4, 2.0, 1.7, 1.4, 1.2), 0.35
 """FWHM of the blobs beyond which the patterns are fitted again: the first to leave this share of the box."""
-_FEATURES = 0.3
-"""Share of an object's continuum that its features reach. Fitted."""
-_RESIDUAL = 0.4
-"""What is left of a star or a compact line, over the noise that the search counted for it. Fitted."""
+_FEATURES = fitted("nebulae.features")
+"""Share of an object's continuum that its features reach."""
+_RESIDUAL = fitted("nebulae.residual")
+"""What is left of a star or a compact line, over the noise that the search counted for it."""
 
 
 class Setting(NamedTuple):

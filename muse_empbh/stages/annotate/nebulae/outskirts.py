@@ -3,17 +3,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
+
 Array = NDArray[np.float64]
 
 _NEAREST, _FURTHEST, _SHELL = 0.3, 3.0, 0.1
 """FWHM of the nearest blob: the distances that are fitted, and the thickness of a shell."""
 _POWERS = np.array([1.0, 1.2, 1.5, 2.0])
 """Of the distance in the exponent: from an exponential to a Gaussian."""
-_HALVED, _HALVED_PRIOR = np.geomspace(0.15, 1.3, 25), (0.55, 0.3)
-"""The distances at which the light may have fallen to half, with their median and logarithmic scatter.
-Fitted."""
-_MISFIT = 0.05
-"""Share of a shell's light by which a nebula departs from any such law. Fitted."""
+_HALVED, _HALVED_PRIOR = (
+    np.geomspace(0.15, 1.3, 25),
+    (fitted("nebulae.halved_median"), fitted("nebulae.halved_scatter")),
+)
+"""The distances at which the light may have fallen to half, with their median and logarithmic scatter."""
+_MISFIT = fitted("nebulae.misfit")
+"""Share of a shell's light by which a nebula departs from any such law."""
 
 
 def flux_beyond(

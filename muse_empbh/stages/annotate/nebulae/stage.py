@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh._blas import blas_threads
+from muse_empbh._data import fitted
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.cube.model import Cube, Floats
@@ -57,9 +58,9 @@ _BASELINE = 70
 """Channels read on each side of a nebula, which make its baseline add a tenth to the noise of the flux."""
 _SKY = 5.0
 """Arcseconds read around the widest aperture."""
-_LARGER = 1.3, 5.0
-"""A blob this many times as large as the strongest needs this score to widen the aperture. Its noise would.
-Fitted."""
+_LARGER = fitted("nebulae.larger_size"), fitted("nebulae.larger_score")
+"""A blob this many times as large as the strongest needs this score to widen the aperture. Its noise
+would."""
 _SKY_LINE = 1.5
 """Noise over that between sky lines, from which a nebula is flagged."""
 _LEAST_COVERAGE, _ON_CONTINUUM = 0.9, 0.5

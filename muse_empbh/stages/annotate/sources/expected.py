@@ -20,6 +20,7 @@ EXPECTED_COLUMNS = {
     "LINE_ID": ("", "ID of its row in LINES; 0 for none"),
     "DETECTED": ("", "Whether it has a row in LINES, or was only measured"),
     "FLUX_ABS": ("flux", "Part of FLUX that was added for Balmer absorption"),
+    "SCALE_ERR": ("", "Relative error that its source's lines share; cancels in ratios"),
     "LBDA_FIT": ("Angstrom", "Fitted peak, or middle of a doublet; NaN if not detected"),
     "LBDA_ERR": ("Angstrom", "1-sigma error of LBDA_FIT"),
     "FWHM": ("Angstrom", "Observed width, of each member for a doublet"),
@@ -34,6 +35,7 @@ _FITTED = (
     "FLUX",
     "FLUX_ERR",
     "FLUX_ABS",
+    "SCALE_ERR",
     "LBDA_FIT",
     "LBDA_ERR",
     "FWHM",
@@ -85,6 +87,9 @@ def with_redshifts(cube: Cube, table: Table, sources: Table) -> Table:
         values[name] for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR")
     )
     seen, detected = np.where(level > _SIGNIFICANT * level_error, level, np.nan) * stretch, values["ROW"] >= 0
+    # The error that the line shares with its continuum cancels in their ratio.
+    shared = np.nan_to_num(values["SCALE_ERR"]) * flux
+    variance = error**2 + (flux * level_error * stretch / seen) ** 2 - 2 * shared**2
     clear = flux >= _SIGNIFICANT * error
     most = np.where(
         np.isnan(seen) & (clear | detected) & (flux > 0),
@@ -98,7 +103,7 @@ def with_redshifts(cube: Cube, table: Table, sources: Table) -> Table:
         "FLUX_LIMIT": np.where(clear, np.nan, np.maximum(flux, 0) + _SIGNIFICANT * error),
         "DETECTED": detected,
         "EW": flux / seen,
-        "EW_ERR": np.hypot(error, flux * level_error * stretch / seen) / seen,
+        "EW_ERR": np.sqrt(variance) / seen,
         "EW_LIMIT": flux / (most * stretch),
     }
     return Table(described_columns(cube, EXPECTED_COLUMNS, values))

@@ -1,14 +1,23 @@
-"""Each source's redshifts. The posterior says what its lines are, and their fitted centres give the values."""
+"""Each source's redshifts. The posterior says what its lines are, and their centres give the values."""
 
 import numpy as np
 from astropy.table import Table
 
 from muse_empbh.cube.model import Cube
+from muse_empbh.stages._model.broad import BROAD
 from muse_empbh.stages._model.identities import RANKED
 from muse_empbh.stages._model.membership import Membership
-from muse_empbh.stages._model.priors import BLUR, LOG_REST, LYMAN_ALPHA, NAMES, SHIFT, SPLIT, line_numbers, log_vacuum
+from muse_empbh.stages._model.priors import (
+    BLUR,
+    LOG_REST,
+    LYMAN_ALPHA,
+    NAMES,
+    SHIFT,
+    SPLIT,
+    line_numbers,
+    log_vacuum,
+)
 from muse_empbh.stages._model.records import Array, Mask, Rows
-from muse_empbh.stages._model.broad import BROAD
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.line_table import measured, peak_voxels
@@ -47,7 +56,7 @@ def best_redshifts(known: Identities, identity: Rows) -> dict[str, np.ndarray]:
 def find_redshifts(
     cube: Cube, lines: Table, members: Membership, leads: Rows, expected: Table
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The columns of ``SOURCES`` that hold redshifts, and the name of each row of ``lines`` where ``Z`` is given."""
+    """The redshift columns of ``SOURCES``, and the name of each of ``lines`` whose source has a ``Z``."""
     columns, count = best_redshifts(members.identities, members.identity[leads]), len(leads)
     listed = expected[expected["ROW"] >= 0]
     listed = listed[np.argsort(-lines["SCORE"].value[listed["ROW"]], kind="stable")]
@@ -109,7 +118,7 @@ def _is_broad(listed: Table) -> Mask:
 def _options(
     known: Identities, identity: Rows, columns: dict[str, np.ndarray], source: Rows, line: Rows
 ) -> np.ndarray:
-    """Every plausible identification as text, from the highest redshift down. The likeliest names its lines."""
+    """Every plausible identification as text, from the highest redshift down."""
     names: list[list[str]] = [[] for _ in identity]
     for number, name in zip(source.tolist(), NAMES[line].tolist(), strict=True):
         names[number].append(name)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from muse_empbh._blas import blas_threads
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.stages._numerics.convolve import filter_plane, fold
@@ -36,8 +37,8 @@ _DEGREES = (2, 4, 6)
 """Polynomials of these degrees are tried as the image of the scattered light."""
 _WIDTHS_PER_DEGREE = 2.5
 """The field must be this many FSF widths across for each degree, or the fit could follow a galaxy."""
-_LEAST_GAIN = 8
-"""A level or a polynomial is accepted if it divides the smoothed image's scatter by this much. Fitted."""
+_LEAST_GAIN = fitted("broad_light.least_gain")
+"""A level or a polynomial is accepted if it divides the smoothed image's scatter by this much."""
 _CLIP_ITERATIONS, _CLIP_SIGMA = 6, 3
 """The polynomial is fitted this often, each time without the spaxels this many sigma from the last fit."""
 _REFITS = 2

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages._numerics.convolve import filter_plane
 from muse_empbh.stages._numerics.robust import significant, spread
@@ -19,8 +20,8 @@ _QUIET_SHARE = 0.25
 """At least this share of the bins is taken to be free of lines."""
 _CLIP_ITERATIONS = 3
 """The line is fitted this often, each time through the bins that agreed with the last fit."""
-_SLOPE_GAIN = 2
-"""The first guess gets a slope if that brings the quiet bins this many times closer. Fitted."""
+_SLOPE_GAIN = fitted("short_cube.slope_gain")
+"""The first guess gets a slope if that brings the quiet bins this many times closer."""
 _SLOPE_SIGNIFICANCE = 4
 """A slope must reach this many standard errors, so that on empty sky only the level costs signal."""
 

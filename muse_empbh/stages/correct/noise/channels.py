@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.cube.rows import in_few_rows, only_rows, rows_with
@@ -21,10 +22,10 @@ _SAMPLED_SPAXELS = 1000
 """This many sky spaxels are read in every channel. They give one channel's noise to about 4 %."""
 _CHUNK_CHANNELS = 128
 """A thread takes this many channels of the sample at a time."""
-_SCALE_CHANNELS = 151
-"""The noise over STAT is a running median over this many channels, which steps over any line. Fitted."""
-_SLOPE_CHANNELS = 301
-"""The slope of STAT is a running median over this many channels, which follows the throughput. Fitted."""
+_SCALE_CHANNELS = int(fitted("noise.scale_channels"))
+"""The noise over STAT is a running median over this many channels, which steps over any line."""
+_SLOPE_CHANNELS = int(fitted("noise.slope_channels"))
+"""The slope of STAT is a running median over this many channels, which follows the throughput."""
 _SLOPE_SIGNIFICANCE = 4
 """The signs of the channels' slopes must agree by this many standard errors, so that chance never passes."""
 _NO_NOISE = 1e-6

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
@@ -19,8 +20,8 @@ _NOISE_SIGMA = 4
 """A flux within this many sigma is taken for noise. Beyond that, STAT is right to follow a source."""
 _LEAST_CHANGE, _MOST_CHANGE = -0.5, 1.0
 """Decoupling changes a weight by a share in this range. It is linear, and holds within a factor of 2."""
-_SKY_CHANNELS, _BETWEEN_SKY_LINES = 201, 0.2
-"""In a window of this many channels, this quantile of the noise lies between the sky lines. Fitted."""
+_SKY_CHANNELS, _BETWEEN_SKY_LINES = int(fitted("noise.sky_channels")), fitted("noise.between_sky_lines")
+"""In a window of this many channels, this quantile of the noise lies between the sky lines."""
 
 
 class NoiseParameters(Parameters):

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, evenly, row_median
 
-CLIP_SIGMA = 3.0
-"""A cell this many sigma from the model holds something else, such as a line. Fitted."""
+CLIP_SIGMA = fitted("nuisance.clip_sigma")
+"""A cell this many sigma from the model holds something else, such as a line."""
 
 _TRAINING_CELLS = 2000
 """The spectra are learnt from this many sky cells. More would cost time, and add only weaker patterns."""
@@ -26,14 +27,14 @@ _BATCH_CELLS = 64
 """This many cells are fitted at a time, so that their spectra stay in the processor's cache."""
 _BATCH_ROWS = 256
 """A thread takes this many rows of a matrix. It is fixed, since a product's rounding depends on it."""
-_STRETCH_CHANNELS = 256
-"""The continuum's bias is averaged over this many channels, which is far more than a line. Fitted."""
-_NOISE_EDGE = 1.15
-"""Correlated noise lifts the largest singular value this far above √rows + √columns. Fitted."""
+_STRETCH_CHANNELS = int(fitted("nuisance.stretch_channels"))
+"""The continuum's bias is averaged over this many channels, which is far more than a line."""
+_NOISE_EDGE = fitted("nuisance.noise_edge")
+"""Correlated noise lifts the largest singular value this far above √rows + √columns."""
 _LINE_REACH = 12
 """One emission line can fill this many channels on each side, which is about 600 km/s at 7500 Å."""
-_FEW_LINES, _LEAST_SHARE = 4, 0.35
-"""A spectrum is a galaxy's if less than this share of its power lies outside that many lines. Fitted."""
+_FEW_LINES, _LEAST_SHARE = int(fitted("nuisance.few_lines")), fitted("nuisance.least_share")
+"""A spectrum is a galaxy's if less than this share of its power lies outside that many lines."""
 
 
 def learn_spectra(

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import BlockFunction, Cube, Floats
 from muse_empbh.jit import kernel, part, uint64
 
-_FSF_MARGIN = 0.6
-"""A source is no spike down to this share of the stated FSF's width, in case that is overstated. Fitted."""
+_FSF_MARGIN = fitted("nuisance.fsf_margin")
+"""A source is no spike down to this share of the stated FSF's width, in case that is overstated."""
 _NEIGHBOUR_DISTANCE2 = 1.5
 """This is the median squared distance of a spaxel's eight neighbours."""
 _SILENCED = 1e-6

@@ -10,6 +10,7 @@ from pydantic import Field
 from scipy import ndimage
 
 from muse_empbh._blas import blas_threads
+from muse_empbh._data import fitted
 from muse_empbh.cube.blocks import map_blocks, scan_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.cube.rows import runs_of
@@ -34,19 +35,19 @@ from muse_empbh.stages.products import Background, Noise, Nuisance, Summary
 
 _SKY_MARGIN = 2
 """This many channels beside a sky line count as part of it, since a shift leaves a residual on its flanks."""
-_STRONG_SKY = 2.5
-"""A sky line with this many times the noise between the sky lines may itself fill a channel. Fitted."""
-_GAS_SCATTER = 2.5
+_STRONG_SKY = fitted("nuisance.strong_sky")
+"""A sky line with this many times the noise between the sky lines may itself fill a channel."""
+_GAS_SCATTER = fitted("nuisance.gas_scatter")
 """Gas fills a channel whose sky cells scatter by this many times their noise. On a sky line, whose residuals
-grow faster than its noise, the limit rises as the cube of that noise. Fitted."""
+grow faster than its noise, the limit rises as the cube of that noise."""
 _FEWEST_GAS_CELLS = 30
 """With fewer sky cells than this, one galaxy or mere chance would pass for such gas."""
 _PARTIAL_SUMS = 4
 """A sum is split into a fixed number of parts, so that it adds up in one order on any number of threads."""
 _SAMPLED_CELLS = 1000
 """This many cells give a channel's zero level or its scatter, to 4 % of one cell's noise."""
-_SKY_COVER = 0.75
-"""A cell counts as sky if this share of its spaxels is background. Fitted."""
+_SKY_COVER = fitted("nuisance.sky_cover")
+"""A cell counts as sky if this share of its spaxels is background."""
 
 
 class NuisanceParameters(Parameters):

@@ -3,19 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, row_median, significant
 
 _FEWEST_CELLS = 8
 """A zero level needs this many cells. With fewer, one source could hold half of them."""
 _SIGNIFICANCE = 2.5
 """It must exceed this many standard errors of a mean, which is two of a median."""
-_EVEN_VARIANCE = 1.3
-"""A channel is even if its cells' variance is at most this many times that of noise. Fitted."""
-_UNEVEN_SIGMA = 2
-"""In an uneven channel, the level must also exceed this many times the extra scatter. Fitted."""
-_NEBULA_SCATTER, _NEBULA_SIGNIFICANCE = 2, 5
+_EVEN_VARIANCE = fitted("nuisance.even_variance")
+"""A channel is even if its cells' variance is at most this many times that of noise."""
+_UNEVEN_SIGMA = fitted("nuisance.uneven_sigma")
+"""In an uneven channel, the level must also exceed this many times the extra scatter."""
+_NEBULA_SCATTER, _NEBULA_SIGNIFICANCE = (
+    fitted("nuisance.nebula_scatter"),
+    fitted("nuisance.nebula_significance"),
+)
 """A nebula may fill a channel whose cells scatter by this many times their noise, if their median is that
-many standard errors from zero. Fitted."""
+many standard errors from zero."""
 
 
 def zero_level(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.blocks import map_blocks, scan_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
@@ -35,9 +36,9 @@ _NARROW_CHANNELS = 15
 _GALAXY_SIZE, _GALAXY_LINE = 1.08, 2.0
 """An object is a galaxy if it is this much wider than the FSF, and has a narrow line that is this many times
 its continuum plus the noise."""
-_LIGHT_AS_NOISE, _LINES_AS_NOISE = 0.1, 1.5
+_LIGHT_AS_NOISE, _LINES_AS_NOISE = fitted("stars.light_as_noise"), fitted("stars.lines_as_noise")
 """These multiples of a star's light and of its narrow features count as noise. Its residual is far smaller,
-but is the same over some hundred voxels, and a compact galaxy's lines do not follow its stars. Fitted."""
+but is the same over some hundred voxels, and a compact galaxy's lines do not follow its stars."""
 
 
 class StarsParameters(Parameters):

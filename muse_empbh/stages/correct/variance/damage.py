@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.model import Cube, Floats, Spans
 from muse_empbh.jit import kernel, uint64
@@ -32,8 +33,8 @@ _END = 8 * RESOLUTION_CHANNELS
 """This many channels at each end of the spectrum are compared with the next twice as many."""
 _STRAY_SHARE = 0.1
 """A channel is judged by how far this share of its spaxels strays. A damaged slice covers less."""
-_CHANNEL_LENIENCE = 1.5
-"""A channel may be this much noisier than a cell, since later stages mend single channels. Fitted."""
+_CHANNEL_LENIENCE = fitted("damage.channel_lenience")
+"""A channel may be this much noisier than a cell, since later stages mend single channels."""
 _THIN = 2.5
 """A strip that is narrower than this many FSF widths cannot be a deep pointing of a mosaic."""
 _COMPARED_CHANNELS = 64

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Floats
 from muse_empbh.stages.null.symmetry.regions import Counts
 
@@ -24,8 +25,8 @@ _ABOVE_THRESHOLD = 20
 """About this many null scores lie above the threshold of a run that finds a hundred lines."""
 _SHIFTS = np.linspace(-4, 4, 401)
 """An excess is turned into a shift by interpolating on this grid, in standard deviations."""
-_LARGE_EXCESS = 1.15
-"""A part's strong maxima are doubted too if its band has this many times the expected maxima. Fitted."""
+_LARGE_EXCESS = fitted("symmetry.large_excess")
+"""A part's strong maxima are doubted too if its band has this many times the expected maxima."""
 _MARGIN_SIGMA = 2
 """This many standard errors are taken off an excess before its harm is judged, to allow for chance."""
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
 
 Array = NDArray[np.float64]
@@ -22,18 +23,18 @@ _OVERLAP = 0.01
 """Two blobs are taken as independent if their correlation is below this."""
 _MOST_OVERLAPS = 60
 """A blob is weighed against at most this many kept ones, which bounds the time for a very bright nebula."""
-_MISFIT = 0.12
-"""This share of what the others predict of a blob counts as noise, since no nebula is Gaussian. Fitted."""
-_GAP = 0.2
-"""A blob reaches this many FWHM beyond the radius at which its score falls to 1. Fitted."""
+_MISFIT = fitted("diffuse.misfit")
+"""This share of what the others predict of a blob counts as noise, since no nebula is Gaussian."""
+_GAP = fitted("diffuse.gap")
+"""A blob reaches this many FWHM beyond the radius at which its score falls to 1."""
 _PRICE = 11.0, 18.0
 """A further blob must add the first value to the square of the score if it lies beside one of its own size,
 and at most the second. Between the two, it is twice the logarithm of the places where noise could have put
 it."""
 _PART_OF = 0.1
 """A blob that is too weak to join a stronger one is no nebula of its own if they correlate this much."""
-_CLEARLY_COMPACT = 6.5
-"""Beside a compact peak of this S/N, a further blob counts only with its light beyond that peak. Fitted."""
+_CLEARLY_COMPACT = fitted("diffuse.clearly_compact")
+"""Beside a compact peak of this S/N, a further blob counts only with its light beyond that peak."""
 _LEEWAY = 1.15
 """A score may exceed that of the light beyond a compact line by this factor, since such lines are far fewer
 than noise peaks."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.bank import Bank, Slab, cover, find_peaks, refined
@@ -37,12 +38,12 @@ peaks."""
 _FEWEST_VOXELS, _MOST_SHARE = 4000, 0.1
 """The least score is set so that noise exceeds it in this many voxels, which gives some hundred peaks, but in
 no more than that share of them."""
-_ROUGHNESS = 1.3
+_ROUGHNESS = fitted("diffuse.roughness")
 """This multiple of an object's continuum counts as noise. Its features are a tenth of that, but are alike
-over hundreds of cells. Fitted."""
-_SKY_LINE_POWER = 1.5
-"""If the sky has left patterns, a channel's weight is lowered further by this power of its sky line's noise.
-Fitted."""
+over hundreds of cells."""
+_SKY_LINE_POWER = fitted("diffuse.sky_line_power")
+"""If the sky has left patterns, a channel's weight is lowered further by this power of its sky line's
+noise."""
 
 
 class Found(NamedTuple):

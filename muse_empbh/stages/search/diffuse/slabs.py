@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.blocks import scan_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
@@ -40,9 +41,9 @@ _SPIKE = 6.0
 _ROUGH, _SIDE_ERROR = 3.0, 2.3
 """A spectrum is noisy if its variance exceeds 1 by this many standard errors. For one sign, that error is the
 second value over the root of the count."""
-_COHERENT = 5.0
+_COHERENT = fitted("diffuse.coherent")
 """That excess counts this many times, since a pattern is alike over many patches. A large excess gets the
-factor again. Fitted."""
+factor again."""
 
 
 def in_cells(values: np.ndarray, cell: int) -> np.ndarray:

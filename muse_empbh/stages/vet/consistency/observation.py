@@ -13,7 +13,7 @@ from muse_empbh.cube.model import Cube
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.profiles import WHITE_NOISE
 from muse_empbh.stages._numerics.refit import SKY_LINE
-from muse_empbh.stages.products import UNRESOLVED, Exposures, Extrema, Noise, Peaks, Template
+from muse_empbh.stages.products import UNRESOLVED, Exposures, Extrema, Noise, Peaks, Samples, Template
 from muse_empbh.stages.vet.consistency.agreement import Measurements, extra_scatter, registered
 from muse_empbh.stages.vet.consistency.fluxes import Array, measure_peaks, plan_apertures
 
@@ -88,7 +88,7 @@ def _measure(
     return Measurements(values, 1 / variances), covered.sum(axis=1, dtype=np.int16)
 
 
-def _controls(extrema: Extrema, classes: NDArray[np.intp], count: int) -> list[Peaks]:
+def _controls(extrema: Samples, classes: NDArray[np.intp], count: int) -> list[Peaks]:
     """For each class of channels, places that owe nothing to the data."""
     rng, spaxels, controls = np.random.default_rng(0), np.argwhere(extrema.valid_channels > 0), []
     for own in range(classes.max() + 1):

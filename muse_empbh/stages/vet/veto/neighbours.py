@@ -6,19 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from muse_empbh._data import fitted
 from muse_empbh.stages.vet.veto.probes import Places, Probes
 
 Array = NDArray[np.float64]
 Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
-_BRIGHT = 7.0
-"""From this S/N on, a line's wings can lift noise to the threshold. Fitted."""
-_REACH = 6
-"""A wing reaches this many FSF widths for each factor of ten in the line's S/N. Fitted."""
-_REACH_SPEED = 1300
-"""It reaches this far along the spectrum, in km/s. Fitted."""
-_ALLOWANCE = 0.8
-"""This much of a wing's S/N is forgiven. Wings fill little of a cube, so their noise peaks less. Fitted."""
+_BRIGHT = fitted("neighbours.bright")
+"""From this S/N on, a line's wings can lift noise to the threshold."""
+_REACH = fitted("neighbours.reach")
+"""A wing reaches this many FSF widths for each factor of ten in the line's S/N."""
+_REACH_SPEED = fitted("neighbours.reach_speed")
+"""It reaches this far along the spectrum, in km/s."""
+_ALLOWANCE = fitted("neighbours.allowance")
+"""This much of a wing's S/N is forgiven. Wings fill little of a cube, so their noise peaks less."""
 _CENTRE = 2
 """A line must be this many times as strong as a peak to be the centre of its light, and not another knot."""
 _PATH = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8])

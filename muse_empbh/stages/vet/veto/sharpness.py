@@ -8,20 +8,21 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from muse_empbh._data import fitted
 from muse_empbh.stages._numerics.profiles import spatial_variance, variance_factor
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.vet.veto.probes import Places, Probes
 
 _SIDE, _CHANNELS = 5, 9
 """The artefact is sought in a box of this many spaxels on a side and this many channels, around its peak."""
-_SHARPEST = 1.15
-"""No real source has more S/N under such a shape than this many times that under its template. Fitted."""
-_OF_SQUARE = 0.65
-"""Under a wide FSF, the limit is this share of a square's own ratio. A source half as wide passes. Fitted."""
+_SHARPEST = fitted("sharpness.sharpest")
+"""No real source has more S/N under such a shape than this many times that under its template."""
+_OF_SQUARE = fitted("sharpness.of_square")
+"""Under a wide FSF, the limit is this share of a square's own ratio. A source half as wide passes."""
 _SAMPLED = 2
 """Under this many spaxels in the FSF's width, a real source is as sharp as a square."""
-_MARGIN = 0.7
-"""Noise may lift a real source over the limit by this much S/N. Fitted."""
+_MARGIN = fitted("sharpness.margin")
+"""Noise may lift a real source over the limit by this much S/N."""
 
 
 def stamps(peaks: Places) -> Probes:

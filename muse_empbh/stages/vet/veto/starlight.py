@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube
 from muse_empbh.scratch import release_pages
 from muse_empbh.stages._numerics.profiles import RESOLUTION_CHANNELS
@@ -22,8 +23,8 @@ from muse_empbh.stages.vet.veto.probes import Places, Probes
 
 Array = NDArray[np.float64]
 
-_FEATURE_SIGMA = 2.5
-"""A feature is taken to be this many standard errors of its continuum. Fitted."""
+_FEATURE_SIGMA = fitted("starlight.feature_sigma")
+"""A feature is taken to be this many standard errors of its continuum."""
 _NOISE_SNR = 3.5
 """This much of a feature's S/N is put down to noise."""
 _NEAR = 4000
