@@ -38,54 +38,77 @@ def strongest_line(flux, variance, noise):
     return np.where(np.abs(np.arange(len(flux)) - peak) <= 5, lines, 0), int(peak)
 
 
-def planted(spectra, snr, seed):
+def lattice(seed):
+    """A field of noise, and the shape of a small galaxy at each of its places."""
     side = SPACING * COLUMNS + 8
-    mock = simulate((3681, side, side), seed, emitters=0, photon_noise=False)
-    noise, patches, places = sky_variance(mock.cube.wavelength), [], []
-    for index, (flux, variance) in enumerate(spectra):
+    mock, shapes = simulate((3681, side, side), seed, emitters=0, photon_noise=False), []
+    for index in range(COLUMNS**2):
         y, x = SPACING * (np.array(divmod(index, COLUMNS)) + 0.5) + 4
-        source = {"X_PIX": x, "Y_PIX": y, "SIZE": 0.15, "AXIS_RATIO": 0.7, "ANGLE": 40 * index, "PEAK": 0}
-        line, peak = strongest_line(flux, variance, noise)
-        box, corner = np.zeros((11, side, side), np.float32), (peak - 5, 0, 0)
-        Patches(with_spectrum(mock.cube, source, line)).add_to(box, corner)
-        weight = 1 / noise[np.clip(np.arange(peak - 5, peak + 6), 0, 3680), None, None]
-        patches += with_spectrum(
-            mock.cube, source, flux * snr / signal_to_noise(box, weight, mock.correlation)
+        shapes.append(
+            {"X_PIX": x, "Y_PIX": y, "SIZE": 0.15, "AXIS_RATIO": 0.7, "ANGLE": 40 * index, "PEAK": 0}
         )
-        places.append((x, y))
+    return mock, shapes
+
+
+def scale_for(snr, mock, shape, flux, variance):
+    """The factor on a spectrum that gives its strongest line this S/N."""
+    noise = sky_variance(mock.cube.wavelength)
+    line, peak = strongest_line(flux, variance, noise)
+    box = np.zeros((11, *mock.cube.shape[1:]), np.float32)
+    Patches(with_spectrum(mock.cube, shape, line)).add_to(box, (peak - 5, 0, 0))
+    weight = 1 / noise[np.clip(np.arange(peak - 5, peak + 6), 0, 3680), None, None]
+    return snr / signal_to_noise(box, weight, mock.correlation)
+
+
+def planted(mock, shapes, spectra):
+    """The cube with a galaxy for each spectrum."""
+    pairs = zip(shapes, spectra, strict=False)
+    patches = [patch for shape, flux in pairs for patch in with_spectrum(mock.cube, shape, flux)]
     light = Patches(patches)
 
     def add(start, flux, weight):
         light.add_to(flux, (start, 0, 0))
         flux[weight == 0] = 0
 
-    return held(mock.cube.then(add)), places
+    return held(mock.cube.then(add))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def source_at(sources, shape):
+    """The strongest source at a galaxy's place, or None."""
+    near = np.hypot(sources["X_PIX"] - shape["X_PIX"], sources["Y_PIX"] - shape["Y_PIX"]) < 3
+    return sources[near.argmax()] if near.any() else None
+
+
+def read_arguments(description):
+    """The command line; and the catalogue's row and the spectrum of each galaxy with a sure redshift."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("catalogue", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
-    catalogue = read_table(args.catalogue)
-    known = dict(catalogue[catalogue["CONFID"] >= 2].iterrows("ID", "Z_MUSE"))
+    known = {row["ID"]: row for row in read_table(args.catalogue) if row["CONFID"] >= 2}
     paths = {int(re.findall(r"\d+", path.stem)[-1]): path for path in sorted(args.folder.glob("*.fits"))}
     ids = [number for number in paths if number in known][: COLUMNS**2]
     spectra = [
         [np.nan_to_num(fits.getdata(paths[n], name).astype(float)) for name in ("DATA", "STAT")] for n in ids
     ]
+    return args, [known[n] for n in ids], spectra
 
-    outcomes = np.full((len(LEVELS), args.seeds, len(ids), 3), np.nan)
+
+def main():
+    args, galaxies, spectra = read_arguments(__doc__)
+    outcomes = np.full((len(LEVELS), args.seeds, len(galaxies), 3), np.nan)
     for level, run in np.ndindex(outcomes.shape[:2]):
-        cube, places = planted(spectra, LEVELS[level], args.first_seed + level * args.seeds + run)
-        sources = run_recipe(cube, load_recipe()).sources
-        for index, (x, y) in enumerate(places):
-            if len(near := sources[np.hypot(sources["X_PIX"] - x, sources["Y_PIX"] - y) < 3]):
-                z = known[ids[index]]
-                right = [abs(near[name][0] - z) <= 0.002 * (1 + z) for name in ("Z_BEST", "Z")]
-                outcomes[level, run, index] = *right, near["Z_PROB"][0]
+        mock, shapes = lattice(args.first_seed + level * args.seeds + run)
+        pairs = zip(shapes, spectra, strict=False)
+        faint = [own[0] * scale_for(LEVELS[level], mock, shape, *own) for shape, own in pairs]
+        sources = run_recipe(planted(mock, shapes, faint), load_recipe()).sources
+        for index, galaxy in enumerate(galaxies):
+            if (source := source_at(sources, shapes[index])) is not None:
+                z = galaxy["Z_MUSE"]
+                right = [abs(source[name] - z) <= 0.002 * (1 + z) for name in ("Z_BEST", "Z")]
+                outcomes[level, run, index] = *right, source["Z_PROB"]
 
     def cells(runs):
         best, plain, probability = runs[np.isfinite(runs[..., 0])].reshape(-1, 3).T
@@ -101,7 +124,10 @@ def main():
 
     header = ["found", "Z_BEST right", "mean Z_PROB", "right where Z_PROB ≥ 0.9", "Z right"]
     print_table(["S/N", *header], [[snr, *map(str, cells(outcomes[k]))] for k, snr in enumerate(LEVELS)])
-    rows = [[n, f"{known[n]:.3f}", *map(str, cells(outcomes[1:, :, k]))] for k, n in enumerate(ids)]
+    rows = [
+        [galaxy["ID"], f"{galaxy['Z_MUSE']:.3f}", *map(str, cells(outcomes[1:, :, k]))]
+        for k, galaxy in enumerate(galaxies)
+    ]
     print_table(["ID, at S/N 9–25", "z", *header], rows)
 
 
