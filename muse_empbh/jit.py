@@ -42,9 +42,3 @@ def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
     return numba.njit(**bare, **_OPTIONS)(function)
-
-
-def allocating_part(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `part` that may make arrays, and so must count references."""
-    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True}
-    return numba.njit(**unwrapped, **_OPTIONS)(function)

@@ -11,7 +11,7 @@ from muse_empbh.resources import Resources
 from muse_empbh.stages._model.extraction import Weightings, extract, seeing_correction
 from muse_empbh.stages._model.images import Seeing, measure_images
 from muse_empbh.stages._model.line_fits import Fluxes, Shapes, fit_lines
-from muse_empbh.stages._model.records import Array, Images, Lines, Mask, Rows, Sites
+from muse_empbh.stages._model.records import Array, Images, Lines, Mask, Sites
 from muse_empbh.stages._model.windows import HALVES, Partners
 from muse_empbh.stages.line_table import channel_speed
 from muse_empbh.stages.products import Continuum
@@ -52,10 +52,8 @@ def measure_sites(
     weighted out to ``reach`` times the size.
     """
     site, channel = lines.site, np.rint(lines.centre).astype(np.intp).clip(0, cube.shape[0] - 1)
-    at_lead, here = (
-        Seeing.at(cube, sites.z, sites.y, sites.x),
-        Seeing.at(cube, channel, sites.y[site], sites.x[site]),
-    )
+    at_lead = Seeing.at(cube, sites.z, sites.y, sites.x)
+    here = Seeing.at(cube, channel, sites.y[site], sites.x[site])
     with blas_threads(1):  # a threaded product adds up in another order
         images, blended = measure_images(cube, sites, correlation, reach, resources)
         weightings = Weightings.of(images, at_lead)
@@ -96,19 +94,15 @@ def _partners(sites: Sites, lines: Lines, images: Images, weightings: Weightings
     pairs = np.unique(np.r_[first, second] * len(near) + np.r_[second, first])
     own, other = np.divmod(pairs, max(len(near), 1))
     here, there = lines.site[own], lines.site[other]
-    apart, distance = (
-        np.abs(lines.centre[own] - lines.centre[other]),
-        np.hypot(sites.y[here] - sites.y[there], sites.x[here] - sites.x[there]),
-    )
-    shines = lines.listed[other] & (
-        apart < 2 * (lines.width[own] + lines.width[other]) + lines.split[own] + lines.split[other]
-    )
-    shines |= lines.listed[other] & (distance < images.size[here] + images.size[there])
-    kept = (own != other) & (apart < np.maximum(reach[own], reach[other]))
-    kept &= (here == there) | (shines & (distance < across[own] + images.size[there]))
+    apart = np.abs(lines.centre[own] - lines.centre[other])
+    distance = np.hypot(sites.y[here] - sites.y[there], sites.x[here] - sites.x[there])
+    # A neighbour's line counts if it overlaps this one, either in the spectrum or on the sky.
+    extent = 2 * lines.width + lines.split
+    overlaps = (apart < extent[own] + extent[other]) | (distance < images.size[here] + images.size[there])
+    shines = lines.listed[other] & overlaps & (distance < across[own] + images.size[there])
+    kept = (own != other) & (apart < np.maximum(reach[own], reach[other])) & ((here == there) | shines)
 
-    places, which = np.unique(np.column_stack([here[kept], there[kept]]), axis=0, return_inverse=True)
-    leaks = [1.0 if one == two else weightings.leak(one, images, seeing, two) for one, two in places.tolist()]
-    leak = np.array(leaks)[which.ravel()]
-    matters: Rows = np.flatnonzero(np.abs(leak) > _LEAST_LEAK)
+    places, which = np.unique([here[kept], there[kept]], axis=1, return_inverse=True)
+    leak = weightings.leaks(images, seeing, places[0], places[1])[which.ravel()]
+    matters = np.abs(leak) > _LEAST_LEAK
     return Partners(own[kept][matters], other[kept][matters], leak[matters])

@@ -13,8 +13,8 @@ from muse_empbh.jit import kernel, uint64
 from muse_empbh.resources import Resources
 from muse_empbh.scratch import release_pages, scratch_array
 from muse_empbh.stages._model.images import Seeing, draw, overlap
-from muse_empbh.stages._model.profile import CORE, GROWTH, PEDESTAL, Profiles, X, Y, noise_area
-from muse_empbh.stages._model.records import Array, Images, Rows, batches, take
+from muse_empbh.stages._model.profile import CORE, GROWTH, PEDESTAL, noise_area
+from muse_empbh.stages._model.records import Array, Images, Rows, take
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, smooth_variance
 from muse_empbh.stages._numerics.robust import reciprocal
 from muse_empbh.stages.products import Continuum
@@ -33,25 +33,31 @@ class Weightings(NamedTuple):
     @classmethod
     def of(cls, images: Images, seeing: Seeing) -> "Weightings":
         """Those of the fitted images."""
-        middle, values = np.rint(images.values[:, [Y, X]]), images.values.copy()
-        values[:, [Y, X]] -= middle
-        halves, cores = images.half, [np.empty(0, np.float32)] * len(values)
-        for rows in batches(images.side, 32):
-            side = images.side[rows[0]]
-            drawn = Profiles(side, *take(seeing, rows)).parts(values[rows])[:, CORE].reshape(-1, side, side)
-            for row, core in zip(rows, drawn, strict=True):
-                inner = slice(side // 2 - halves[row], side // 2 + halves[row])
-                cores[row] = core[inner, inner].copy()
-        top, left = middle.T.astype(np.intp) - halves
+        count = len(images.half)
+        cores, (top, left) = [np.empty(0, np.float32)] * count, np.zeros((2, count), np.intp)
+        for row, parts, first_y, first_x in draw(images, seeing, np.arange(count)):
+            margin = images.side[row] // 2 - images.half[row]
+            inner = slice(margin, margin + 2 * images.half[row])
+            cores[row], top[row], left[row] = (
+                parts[CORE, inner, inner].copy(),
+                first_y + margin,
+                first_x + margin,
+            )
         return cls(cores, top, left)
 
-    def leak(self, row: int, images: Images, seeing: Seeing, other: int) -> float:
-        """The flux that one site's spectrum gets for each unit of flux in another's."""
-        own, (parts, top, left) = self.images[row], draw(images, seeing, other)
-        here, there = overlap(len(own), parts.shape[1], top - self.top[row], left - self.left[row])
-        fluxes, response = images.values[other, :PEDESTAL], own - own.mean()
-        shares = (1, 0) if images.held[other] else images.total[other] * fluxes / fluxes.sum()
-        return float((response[here] * np.tensordot(shares, parts, 1)[there]).sum() / (response * own).sum())
+    def leaks(self, images: Images, seeing: Seeing, own: Rows, other: Rows) -> Array:
+        """For each pair of sites: the flux that one's spectrum gets, for each unit of flux in the other's."""
+        leaks = np.ones(len(own))
+        for site, parts, top, left in draw(images, seeing, np.unique(other[own != other])):
+            fluxes = images.values[site, :PEDESTAL]
+            shares = (1, 0) if images.held[site] else images.total[site] * fluxes / fluxes.sum()
+            light = np.tensordot(shares, parts, 1)
+            for pair in np.flatnonzero((other == site) & (own != site)):
+                core, row = self.images[own[pair]], own[pair]
+                here, there = overlap(len(core), len(light), top - self.top[row], left - self.left[row])
+                response = core - core.mean()
+                leaks[pair] = (response[here] * light[there]).sum() / (response * core).sum()
+        return leaks
 
 
 class Spectra(NamedTuple):

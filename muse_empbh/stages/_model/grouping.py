@@ -166,11 +166,9 @@ class Grouper:
         if not len(pairs):
             return
         seeds, found, seed, other = self._seeds, self.posterior, self._weaker[pairs], self._stronger[pairs]
-        source, position, apart = (
-            self.lead[other],
-            self._position[seed],
-            self._apart[pairs] / seeds.fwhm[other],
-        )
+        source = self.lead[other]
+        position = self._position[seed]
+        apart = self._apart[pairs] / seeds.fwhm[other]
         # The least flux, over that of the other's own line, that a line needs to account for this peak.
         # Its light is taken to fall off twice as fast as it does, since a true companion peaks with it.
         local = np.maximum(self._snr_under(other, seed - first, signal, weight), 1e-3)
@@ -247,10 +245,8 @@ class Grouper:
     def _of_neighbours(self, leads: Rows, pairs: Rows) -> tuple[Rows, Array, Array]:
         """The channels of stronger neighbours, which must not lend their lines to a noise peak."""
         seeds, found, axis, other = self._seeds, self.posterior, self.model.axis, self._stronger[pairs]
-        row, own_reach = (
-            np.searchsorted(leads, self._weaker[pairs]),
-            2 * seeds.sigma[other] + SAME_LINE / 2 / axis.step[seeds.z[other]],
-        )
+        row = np.searchsorted(leads, self._weaker[pairs])
+        own_reach = 2 * seeds.sigma[other] + SAME_LINE / 2 / axis.step[seeds.z[other]]
         pair, line = np.nonzero(seeds.snr[other, None] * found.ratio[other] > 1)
         source = other[pair]
         centre = axis.channel(
@@ -289,9 +285,7 @@ def _blank(signal: Floats, weight: Floats, own: Rows, row: Rows, centre: Array, 
     """Take the data out of some spans of channels. Each row's peak, at ``own``, keeps its own five."""
     first = np.maximum(np.ceil(centre - reach), 0).astype(np.intp)
     lengths = np.maximum(np.minimum(np.floor(centre + reach).astype(np.intp) + 1, signal.shape[1]) - first, 0)
-    row, channel = (
-        np.repeat(row, lengths),
-        np.repeat(first + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum()),
-    )
+    row = np.repeat(row, lengths)
+    channel = np.repeat(first + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
     others = np.abs(channel - own[row]) > 2
     signal[row[others], channel[others]] = weight[row[others], channel[others]] = 0

@@ -28,12 +28,10 @@ def identities_of(cube: Cube, peaks: Peaks, grouper: Grouper) -> Identities:
     """The redshifts of the sources, and the lines at the likeliest."""
     found = grouper.posterior
     known = np.flatnonzero(found.line[:, 0] >= 0)
-    leads, options, stretch, probability = (
-        peaks[known],
-        found.line[known],
-        found.stretch[known],
-        found.probability[known],
-    )
+    leads = peaks[known]
+    options = found.line[known]
+    stretch = found.stretch[known]
+    probability = found.probability[known]
     names, plausible = np.append(NAMES, "")[options], probability > _PLAUSIBLE * probability[:, :1]
     sources = {
         "X_PIX": leads.x,

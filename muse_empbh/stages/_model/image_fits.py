@@ -216,10 +216,8 @@ def _describe(
     response = valid * (
         circle - outside * ((circle * valid).sum(axis=1) * reciprocal(outside.sum(axis=1)))[:, None]
     )
-    excess, noise = (
-        (response * (image - fit.model)).sum(axis=1),
-        (response**2 * reciprocal(weight)).sum(axis=1),
-    )
+    excess = (response * (image - fit.model)).sum(axis=1)
+    noise = (response**2 * reciprocal(weight)).sum(axis=1)
     point, _ = _weighted_flux(profiles.fsf.reshape(len(fsf), -1), image, weight)
     added, doubt = with_residual(excess, noise, ~held * (_MISFIT * (modelled - point)) ** 2)
     whole = np.where(held, 1, modelled + added)

@@ -1,5 +1,6 @@
 """Each site's position and profile, from the narrow-band image of its strongest line."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,9 @@ _CLOSE = 2.5
 """Two sources are blended if they lie within this many times their size, and overlap in wavelength."""
 _OUTSHONE = 2
 """A neighbour with this many times a source's flux is subtracted from anywhere in its image."""
-_BATCH, _HELD_SPAXELS = 50_000, 4_000_000
-"""So many spaxels are fitted together, which suits the processor's cache, and so many are held at once."""
+_BATCH, _HELD_SPAXELS = 200_000, 4_000_000
+"""So many spaxels are fitted together, which lets the threads run side by side, and so many are held at
+once."""
 
 
 class Seeing(NamedTuple):
@@ -76,23 +78,23 @@ def measure_images(
     )
     # Two errors are taken off, so that noise enlarges no image.
     larger = np.maximum(side_for(np.nan_to_num(found.size - 2 * found.size_error)), sides)
-    again, weaker = (
-        blended | crowded | (larger > sides),
-        np.isin(np.arange(count), own[flux[other] > flux[own]]),
-    )
+    again = blended | crowded | (larger > sides)
+    weaker = np.isin(np.arange(count), own[flux[other] > flux[own]])
     sites = sites._replace(size=np.where(larger > sides, found.size, sites.size))
     for rows in map(np.flatnonzero, (again & weaker, again & ~weaker)):
         scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(rows, larger, found, resources)
     return found, blended
 
 
-def draw(images: Images, seeing: Seeing, row: int) -> tuple[Floats, int, int]:
-    """The core and the halo of one site, each of unit flux, and the y and x of their first spaxel."""
-    values, side = images.values[row].copy(), int(images.side[row])
-    middle = np.rint(values[[Y, X]])
-    values[[Y, X]] -= middle
-    parts = Profiles(side, *take(seeing, [row])).parts(values[None]).reshape(2, side, side)
-    return parts, int(middle[0]) - side // 2, int(middle[1]) - side // 2
+def draw(images: Images, seeing: Seeing, rows: Rows) -> Iterator[tuple[int, Floats, int, int]]:
+    """Some sites, each with its core and halo at unit flux, and the y and x of their first spaxel."""
+    for part in batches(images.side[rows], 64):
+        some = rows[part]
+        values, side = images.values[some], int(images.side[some[0]])
+        middle = np.rint(values[:, [Y, X]])
+        values[:, [Y, X]] -= middle
+        drawn = Profiles(side, *take(seeing, some)).parts(values).reshape(-1, 2, side, side)
+        yield from zip(some.tolist(), drawn, *(middle.T.astype(int) - side // 2).tolist(), strict=True)
 
 
 def overlap(side: int, other_side: int, dy: int, dx: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
@@ -171,7 +173,7 @@ class _Scene(NamedTuple):
                 y, x = np.ogrid[:side, :side]
                 power *= (y - side // 2) * dy + (x - side // 2) * dx <= (dy * dy + dx * dx) / 2
             else:
-                parts, top, left = draw(self.earlier, self.seeing, other)
+                [(_, parts, top, left)] = draw(self.earlier, self.seeing, np.array([other]))
                 here, there = overlap(side, parts.shape[1], top - box.y, left - box.x)
                 shared = band @ self._band(other, channels) / (band @ band)
                 image[here] -= np.tensordot(shared * self.earlier.values[other, :PEDESTAL], parts, 1)[there]

@@ -145,10 +145,8 @@ def fit_shapes(
     for index in np.unique(shapes.range_of[channel]):
         rows = np.flatnonzero(shapes.range_of[channel] == index)
         for half, profiles in enumerate(shapes.profiles[index]):
-            total[rows, half::2], power[rows, half::2] = (
-                windows[0][rows] @ profiles,
-                windows[1][rows] @ profiles**2,
-            )
+            total[rows, half::2] = windows[0][rows] @ profiles
+            power[rows, half::2] = windows[1][rows] @ profiles**2
     error = np.sqrt(reciprocal(power))
     return total * error, error
 

@@ -79,10 +79,8 @@ def find_membership(
         added.lines["ROW"] += len(known.sources)
         added.lines["FLUX"] = added.lines["FLUX_ERR"] = np.float32(np.nan)  # the spectra were only drawn
         lead, identity = np.arange(count), found.identity.copy()
-        lead[orphans], identity[orphans[named]] = (
-            orphans[grouper.lead],
-            len(known.sources) + np.arange(named.sum()),
-        )
+        lead[orphans] = orphans[grouper.lead]
+        identity[orphans[named]] = len(known.sources) + np.arange(named.sum())
         known = Identities(vstack([known.sources, added.sources]), vstack([known.lines, added.lines]))
         found = found._replace(lead=lead[found.lead], identity=identity[lead[found.lead]], identities=known)
     return found._replace(line=_nearest_lines(cube, lines, found, np.arange(count), np.arange(count), 2))
@@ -129,10 +127,8 @@ def _nearest_lines(
     """For each row, the nearest line of its host's source, within ``leeway`` times the usual."""
     taken, which = found.expected(hosts)
     expected = found.identities.lines
-    number, dispersion = (
-        line_numbers(expected["LINE"].value[taken]),
-        expected["DISPERSION"].value[taken] / LIGHT_SPEED,
-    )
+    number = line_numbers(expected["LINE"].value[taken])
+    dispersion = expected["DISPERSION"].value[taken] / LIGHT_SPEED
     allowed = np.where(number == LYMAN_ALPHA, SAME_LYMAN_ALPHA, SAME_LINE + SPLIT[number] / 2 + BLUR[number])
     allowed = np.where(dispersion > BROAD, BROAD_SIGMAS * dispersion, allowed)
     distance = (

@@ -149,10 +149,8 @@ def weigh(
     shares = np.take_along_axis(weights, line, axis=1) * reciprocal(weights.sum(axis=1))[:, None]
     found.probability[:] = explained[:, None] * shares
     rows, rank = np.nonzero(found.probability > 0)
-    found.line[rows, rank], found.stretch[rows, rank] = (
-        line[rows, rank],
-        stretch[case_of[rows, line[rows, rank]]],
-    )
+    found.line[rows, rank] = line[rows, rank]
+    found.stretch[rows, rank] = stretch[case_of[rows, line[rows, rank]]]
 
     known = np.flatnonzero(found.line[:, 0] >= 0)
     best = case_of[known, line[known, 0]]

@@ -49,41 +49,35 @@ class Profiles:
 
     def parts(self, values: Array) -> Floats:
         """(sources, 2, spaxels): the core and the halo, each of unit flux."""
-        return self._images(self._transforms(values, np.arange(len(values)))[:, :2])
+        return self._images(self._transforms(values, np.arange(len(values)), 2))
 
     def evaluate(self, values: Array, rows: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """The models and their derivatives, as `fit_many` wants them."""
-        jacobian = self._images(self._transforms(values, rows))
+        jacobian = self._images(self._transforms(values, rows, PARAMETERS))
         linear = values[:, None, : PEDESTAL + 1].astype(np.float32)
         return (linear @ jacobian[:, : PEDESTAL + 1])[:, 0], jacobian
 
     def _images(self, transforms: NDArray[np.complex64]) -> Floats:
         return fft.irfft2(transforms, (self.side, self.side)).reshape(*transforms.shape[:2], -1)
 
-    def _transforms(self, values: Array, rows: NDArray[np.intp]) -> NDArray[np.complex64]:
-        """Those of the model's derivative by each parameter."""
-        p, kx, ky, log_fsf = (
-            values.T[:, :, None, None].astype(np.float32),
-            self._kx,
-            self._ky,
-            self._log_fsf[rows],
-        )
+    def _transforms(self, values: Array, rows: NDArray[np.intp], count: int) -> NDArray[np.complex64]:
+        """Those of the model's derivative by each parameter, or by the two fluxes if ``count`` is 2."""
+        p, log_fsf = values.T[:, :, None, None].astype(np.float32), self._log_fsf[rows]
+        kx, ky = self._kx, self._ky
         round_, stretched, sheared, middle = kx**2 + ky**2, kx**2 - ky**2, 2 * kx * ky, self.side // 2
         shift = np.exp(-1j * ky * (p[Y] + middle)) * np.exp(-1j * kx * (p[X] + middle))
 
-        area, per_area = (
-            np.exp(2 * p[GROWTH]),
-            (_DISC_AREA * self._fwhm[rows, None, None] ** 2).astype(np.float32),
-        )
-        disc, ellipse = (
-            per_area * np.maximum(area - 1, 0),
-            round_ + p[STRETCH] * stretched + p[SHEAR] * sheared,
-        )
+        area = np.exp(2 * p[GROWTH])
+        per_area = (_DISC_AREA * self._fwhm[rows, None, None] ** 2).astype(np.float32)
+        disc = per_area * np.maximum(area - 1, 0)
+        ellipse = round_ + p[STRETCH] * stretched + p[SHEAR] * sheared
         of_disc, of_halo = 1 / (1 + disc * ellipse), 1 / (1 + np.exp(2 * p[HALO_SCALE]) * round_)
 
-        out = np.zeros((len(values), PARAMETERS, *round_.shape), np.complex64)
+        out = np.zeros((len(values), count, *round_.shape), np.complex64)
         out[:, CORE] = shift * (np.exp(log_fsf * np.minimum(area, 1)) * of_disc * np.sqrt(of_disc))
         out[:, HALO] = shift * (np.exp(log_fsf) * of_halo * np.sqrt(of_halo))
+        if count < PARAMETERS:
+            return out
         out[:, PEDESTAL, 0, 0] = self.side**2
         core, halo, by_disc = p[CORE] * out[:, CORE], p[HALO] * out[:, HALO], -1.5 * of_disc
         out[:, X], out[:, Y] = (-1j * k * (core + halo) for k in (kx, ky))

@@ -41,10 +41,8 @@ def make_targets(
 ) -> Targets:
     """Without ``found``, no row is identified. ``absorption`` is that of Balmer lines, in Å at rest."""
     (z, y, x), count = peak_voxels(rows), len(rows)
-    snr, size = (
-        np.maximum(measured(rows, "SCORE", 0), 0),
-        fsf_spaxels(cube, z, y, x) * measured(rows, "TEMPLATE_SIZE", 1),
-    )
+    snr = np.maximum(measured(rows, "SCORE", 0), 0)
+    size = fsf_spaxels(cube, z, y, x) * measured(rows, "TEMPLATE_SIZE", 1)
     order = np.argsort(-snr, kind="stable")
     known, lead = (found.line, found.lead) if found else (np.full(count, -1), np.arange(count))
     names = np.append(found.identities.lines["LINE"].value if found else np.empty(0, str), "")
@@ -122,21 +120,15 @@ def _lines(
     if found and named.any():
         own = found.identities.lines[entry[named]]
         centre[named] = (own["LBDA_OBS"].value - cube.wavelength[0]) / cube.channel_width
-        per_speed, number[named] = (
-            own["LBDA_OBS"].value / cube.channel_width / LIGHT_SPEED,
-            line_numbers(own["LINE"].value),
-        )
-        lsf[named], width[named] = (
-            own["LSF"] * per_speed,
-            FWHM_PER_SIGMA * np.hypot(own["LSF"], own["DISPERSION"]) * per_speed,
-        )
+        per_speed = own["LBDA_OBS"].value / cube.channel_width / LIGHT_SPEED
+        number[named] = line_numbers(own["LINE"].value)
+        lsf[named] = own["LSF"] * per_speed
+        width[named] = FWHM_PER_SIGMA * np.hypot(own["LSF"], own["DISPERSION"]) * per_speed
         sources = found.identities.sources[own["ROW"].value]
         blur[named] = np.hypot(BLUR[number[named]], BLUR[line_numbers(sources["LINE"].value[:, 0])])
         stretch[named] = 1 + sources["Z"].value[:, 0]
-    is_listed, per_c = (
-        np.arange(len(host)) < listed,
-        named * (cube.wavelength[0] / cube.channel_width + centre),
-    )
+    is_listed = np.arange(len(host)) < listed
+    per_c = named * (cube.wavelength[0] / cube.channel_width + centre)
     return Lines(
         site=host,
         centre=centre,
@@ -169,10 +161,8 @@ def _sites(
     chance = np.ones(len(centres))  # a line that has no identification may well have a halo
     if found and (named := found.line[centres] >= 0).any():
         sources = found.identities.sources[found.identity[centres[named]]]
-        is_lyman_alpha, leads = (
-            sources["LINE"].value == NAMES[LYMAN_ALPHA],
-            found.lead[centres[named]] == centres[named],
-        )
+        is_lyman_alpha = sources["LINE"].value == NAMES[LYMAN_ALPHA]
+        leads = found.lead[centres[named]] == centres[named]
         chance[named] = np.where(
             leads, (is_lyman_alpha * sources["PROBABILITY"].value).sum(axis=1), lines.lyman_alpha[own[named]]
         )

@@ -114,10 +114,8 @@ def measure_sources(
     cube = source
     for correction in (variance, continuum, noise):
         cube = cube if correction is None else correction.apply(cube)
-    fixed, spectrum = (
-        bool(selection and selection.scope.per_source),
-        None if noise is None else noise.spectrum,
-    )
+    fixed = bool(selection and selection.scope.per_source)
+    spectrum = None if noise is None else noise.spectrum
     members = find_membership(cube, lines, extrema, background, spectrum, fixed) if extrema else None
     targets = make_targets(cube, lines, members, background, params.balmer_absorption)
     correlation = WHITE_NOISE if noise is None else noise.correlation
@@ -238,11 +236,9 @@ def _flags(
     params: MeasureParameters,
 ) -> NDArray[np.int16]:
     (z, y, x), line = peak_voxels(lines), targets.of_row
-    images, fluxes, shapes = (
-        take(found.images, targets.lines.site[line]),
-        take(found.fluxes, line),
-        take(found.shapes, line),
-    )
+    images = take(found.images, targets.lines.site[line])
+    fluxes = take(found.fluxes, line)
+    shapes = take(found.shapes, line)
     width = np.minimum(
         targets.lines.width[line], 2 * np.median(targets.lines.width[line]) if len(line) else 0
     )

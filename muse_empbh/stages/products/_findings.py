@@ -9,11 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.model import Floats
-from muse_empbh.stages.products._peaks import (
-    Peaks,
-    Samples,
-    rows_at,
-)
+from muse_empbh.stages.products._peaks import Peaks, Samples, rows_at
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -182,10 +182,8 @@ def _weigh(
     axis, types = Axis.of(cube, params.lsf_fwhm), load_types(params.types)
     model, quasars = Model.of(axis, types), types[types["TYPE"] == "QUASAR"]
     broad = BroadLines(axis, quasars) if len(quasars) else None
-    spread, centres = (
-        _spread(cube, extrema, scale, correlation),
-        continuum.centres if continuum else np.zeros(1),
-    )
+    spread = _spread(cube, extrema, scale, correlation)
+    centres = continuum.centres if continuum else np.zeros(1)
 
     both = _knots(Peaks.concatenate(strong), apertures, continuum, background, resources)
     knots = [sign * own for sign, own in zip(continuum_signs, np.split(both, [len(strong[0])]), strict=True)]
@@ -285,10 +283,8 @@ def _seeds(
     bands: Floats,
 ) -> Seeds:
     z, y, x = peaks.z, peaks.y, peaks.x
-    snr, (width, size) = (
-        (peaks.score.astype(float) - scale.zero) / scale.slope,
-        peaks.shapes(extrema.templates),
-    )
+    snr = (peaks.score.astype(float) - scale.zero) / scale.slope
+    (width, size) = peaks.shapes(extrema.templates)
     segment = background.segmentation[y, x] if background else np.zeros(len(x), np.int32)
     places = x.astype(float), y.astype(float), z.astype(np.intp)
     sigma = width / cube.channel_width / FWHM_PER_SIGMA

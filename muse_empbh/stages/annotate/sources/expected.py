@@ -78,10 +78,8 @@ def expected_lines(cube: Cube, lines: Table, members: Membership, leads: Rows, f
 
 def with_redshifts(cube: Cube, table: Table, sources: Table) -> Table:
     """``EXPECTED``: the table of `expected_lines`, with what follows from each source's redshift."""
-    values, own = (
-        {name: column.value for name, column in table.columns.items()},
-        sources[table["SOURCE_ID"].value - 1],
-    )
+    values = {name: column.value for name, column in table.columns.items()}
+    own = sources[table["SOURCE_ID"].value - 1]
     line, stretch = line_numbers(values["LINE"]), 1 + own["Z_BEST"].value
     flux, error, level, level_error = (
         values[name] for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR")

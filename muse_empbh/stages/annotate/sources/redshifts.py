@@ -42,11 +42,9 @@ def best_redshifts(known: Identities, identity: Rows) -> dict[str, np.ndarray]:
     """The likeliest redshift and the runners-up of these rows of ``known.sources``. Row -1 has none."""
     z, probability = np.full((2, len(identity), RANKED), np.nan)
     names, rows = np.zeros(z.shape, "U9"), known.sources[identity[identity >= 0]]
-    z[identity >= 0], probability[identity >= 0], names[identity >= 0] = (
-        rows["Z"],
-        rows["PROBABILITY"],
-        rows["LINE"],
-    )
+    z[identity >= 0] = rows["Z"]
+    probability[identity >= 0] = rows["PROBABILITY"]
+    names[identity >= 0] = rows["LINE"]
     columns: dict[str, np.ndarray] = {}
     for rank, keys in enumerate(REDSHIFT_COLUMNS):
         columns |= dict(zip(keys, (z[:, rank], probability[:, rank], names[:, rank]), strict=True))
@@ -65,16 +63,12 @@ def find_redshifts(
 
     columns["Z_BEST_ERR"] = (1 + columns["Z_BEST"]) * cube.channel_width / cube.wavelength.mean()
     own = listed["LINE"].value == columns["Z_LINE"][source]
-    columns["Z_BEST"][source[own]], columns["Z_BEST_ERR"][source[own]] = (
-        np.expm1(stretch[own]),
-        (np.exp(stretch) * error)[own],
-    )
+    columns["Z_BEST"][source[own]] = np.expm1(stretch[own])
+    columns["Z_BEST_ERR"][source[own]] = (np.exp(stretch) * error)[own]
 
-    weight, systemic, distinct = (
-        1 / (error**2 + BLUR[line] ** 2),
-        stretch - SHIFT[line],
-        np.bincount(source, minlength=count),
-    )
+    weight = 1 / (error**2 + BLUR[line] ** 2)
+    systemic = stretch - SHIFT[line]
+    distinct = np.bincount(source, minlength=count)
     variance = reciprocal(np.bincount(source, weight, count))
     mean = np.bincount(source, weight * systemic, count) * variance
     scatter = np.bincount(source, weight * (systemic - mean[source]) ** 2, count) / np.maximum(
@@ -122,11 +116,9 @@ def _options(
     names: list[list[str]] = [[] for _ in identity]
     for number, name in zip(source.tolist(), NAMES[line].tolist(), strict=True):
         names[number].append(name)
-    redshifts, leading, texts = (
-        known.sources["PLAUSIBLE_Z"].tolist(),
-        known.sources["PLAUSIBLE_LINE"].tolist(),
-        [],
-    )
+    redshifts = known.sources["PLAUSIBLE_Z"].tolist()
+    leading = known.sources["PLAUSIBLE_LINE"].tolist()
+    texts = []
     for number, row in enumerate(identity.tolist()):
         options = (
             [pair for pair in zip(redshifts[row], leading[row], strict=True) if pair[1]] if row >= 0 else []
