@@ -173,7 +173,8 @@ def _describe(result: ResultData, source: Row, lines: Table) -> Any:
     if np.isfinite(source["Z"]):
         built.add_z("EMI", source["Z"], (source["Z"] - source["Z_ERR"], source["Z"] + source["Z_ERR"]))
     if "Z_BEST" in source.colnames and np.isfinite(source["Z_BEST"]):
-        built.add_z("BEST", source["Z_BEST"])
+        best, error = source["Z_BEST"], source.get("Z_BEST_ERR", 0)
+        built.add_z("BEST", best, (best - error, best + error))
     if result.expected is not None and (own := result.expected["SOURCE_ID"] == source["ID"]).any():
         built.tables["EXPECTED"] = result.expected[own]
 
