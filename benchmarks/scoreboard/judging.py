@@ -32,6 +32,8 @@ class Score(NamedTuple):
     redshifts: int = 0
     pieces: int = 0
     """The sources that list an object for a second time, or more."""
+    swallowed: int = 0
+    """The objects whose rows all belong to the source of another."""
     flux_bias: float = np.nan
     warned: bool = False
     """Whether the symmetry check failed."""
@@ -54,14 +56,14 @@ def judge(lines, sources, warned, seconds, truth, per_source):
     if truth.nebulae is not None:
         matched = match_nebulae(lines, truth.nebulae, truth.grid)
         bias = _flux_bias(lines, matched, truth.nebulae)
-        found = matched.n_true, _whole(lines, matched, truth.nebulae), 0, _pieces(lines, matched.line)
+        found = matched.n_true, _whole(lines, matched, truth.nebulae), 0, *_grouping(lines, matched.line)
         return Score(*tested, *found, bias, warned, seconds, False)
     matched = match(lines, truth.lines)
     found = (
         _count_lines(lines, truth)[0],
         _count_sources(lines, truth)[0],
         _right_redshifts(sources, truth.galaxies) + _right_outlines(sources, truth.outlines, truth.galaxies),
-        _pieces(lines, _owners(lines, matched, truth)),
+        *_grouping(lines, _owners(lines, matched, truth)),
     )
     return Score(*tested, *found, _flux_bias(lines, matched, truth.lines), warned, seconds, False)
 
@@ -125,11 +127,12 @@ def _owners(lines, matched, truth):
     return owner
 
 
-def _pieces(lines, owner):
-    """A source belongs to the object of its strongest row."""
+def _grouping(lines, owner):
+    """The pieces and the swallowed objects. A source belongs to the object of its strongest row."""
     order = np.argsort(-lines["SCORE"].value, kind="stable")
     owners = owner[order[np.unique(lines["SOURCE_ID"].value[order], return_index=True)[1]]]
-    return int(np.sum(owners >= 0) - len(np.unique(owners[owners >= 0])))
+    owners = owners[owners >= 0]
+    return len(owners) - len(np.unique(owners)), len(np.setdiff1d(owner[owner >= 0], owners))
 
 
 def _whole(rows, matched, nebulae):

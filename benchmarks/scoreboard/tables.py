@@ -11,7 +11,7 @@ from benchmarks.scoreboard.purity import purity_holds
 _ERRORS = 3
 """Standard errors of tolerance. With 50 situations at two levels, two would often fail by chance."""
 _SHARES = ("false_share", "strict_false_share")
-_COUNTS = ("lines", "sources", "redshifts", "pieces")
+_COUNTS = ("lines", "sources", "redshifts", "pieces", "swallowed")
 _HEADER = (f"false at {ALPHA}", f"false at {STRICT_ALPHA}", *_COUNTS, "flux bias", "warned", "CPU")
 
 

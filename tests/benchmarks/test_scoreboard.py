@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,11 +7,15 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from benchmarks.scoreboard.contenders import ROOT
 from benchmarks.scoreboard.fields import Truth
 from benchmarks.scoreboard.judging import Score, judge
 from benchmarks.scoreboard.purity import expected_error, purity_holds
+from benchmarks.scoreboard.situations import SITUATIONS
 from benchmarks.scoreboard.tables import purity_failures
 from muse_empbh import empbh
+from muse_empbh._data import fitted_constants, read_data
+from scripts.refit_constants import package_with
 
 
 def test_five_wholly_false_catalogues_and_five_clean_ones_are_not_pure():
@@ -70,3 +75,23 @@ def test_the_command_compares_two_recipes_on_the_same_fields(tmp_path):
         float(row.split("|")[4].split()[0]) for row in out.splitlines() if row.startswith("| faint")
     )
     assert (usual > 15, strict, change) == (True, 0, -usual)
+
+
+def test_the_table_of_fitted_constants_holds_just_those_that_the_code_reads():
+    source = "".join(path.read_text() for path in (ROOT / "muse_empbh").rglob("*.py"))
+    table = read_data("fitted_constants")
+    assert sorted(table["NAME"]) == sorted(re.findall(r'\bfitted\("([^"]+)"\)', source))
+    assert fitted_constants() == dict(table.iterrows("NAME", "VALUE"))
+    for judge, situations in table.iterrows("JUDGED_BY", "JUDGED_ON"):
+        if judge.endswith(".py"):
+            assert (ROOT / judge).is_file()
+        else:
+            assert judge in Score._fields
+            assert all(any(re.search(part, name) for name in SITUATIONS) for part in situations.split("|"))
+
+
+def test_a_trial_of_a_constant_changes_it_in_a_copy_alone(tmp_path):
+    tree = package_with(tmp_path, "grouping.leeway", 3.5)
+    tables = Table.read(tree / "data/fitted_constants.ecsv"), read_data("fitted_constants")
+    changed = tables[0][tables[0]["VALUE"] != tables[1]["VALUE"]]
+    assert list(changed.iterrows("NAME", "VALUE")) == [("grouping.leeway", 3.5)]

@@ -61,7 +61,7 @@ than its error."""
 _RUN = 8
 """The box of a spectrum is a multiple of this many spaxels wide, which the processor adds up at once."""
 _HALO_SNR, _LEAST_HALO = 2.5, 0.15
-"""A halo is reported if its flux has this S/N, and is that share of the whole."""
+"""A halo is reported if it and its core have this S/N, and it is that share of the whole."""
 
 
 def typical_halo(fsf: Array) -> Array:
@@ -237,9 +237,9 @@ def _describe(
     share = values[:, HALO] / whole
     by_share = np.zeros_like(values)
     by_share[:, CORE], by_share[:, HALO] = -share / whole, (1 - share) / whole
-    seen = np.where(
-        (np.abs(values[:, HALO]) > _HALO_SNR * errors[:, HALO]) & (share > _LEAST_HALO), 1, np.nan
-    )
+    # A halo without a core is only a disc.
+    clear = np.abs(values[:, :PEDESTAL]) > _HALO_SNR * errors[:, :PEDESTAL]
+    seen = np.where(clear.all(axis=1) & (share > _LEAST_HALO), 1, np.nan)
     scale, known = seen * np.exp(values[:, HALO_SCALE]), np.where(held, np.nan, 1)
     return Images(
         values=values,
