@@ -159,6 +159,8 @@ def print_tables(table: Table) -> None:
 
     def offset(name: str, true: str, digits: int):
         def cell(part: Table) -> str:
+            if np.isfinite(part[name]).sum() < 5:
+                return "—"
             return f"{np.nanmedian(part[name] - part[true]):+.{digits}f}; {covered(part, name, part[true])}"
 
         return cell

@@ -69,3 +69,5 @@ def test_the_same_lines_are_found(field, form, tolerance):
         np.testing.assert_allclose(np.transpose([lines[f"{axis}_PIX"] for axis in "ZYX"]), LINES, atol=1.01)
     np.testing.assert_allclose(other["SCORE"], clean["SCORE"], rtol=tolerance)
     np.testing.assert_allclose(other["FLUX"], clean["FLUX"], rtol=2 * tolerance)
+    # These Gaussians lack the wings of the stated FSF, which add about a quarter to their measured flux.
+    np.testing.assert_allclose(clean["FLUX"], 45 * (6 * np.pi) ** 1.5 * 1.25, rtol=0.45)

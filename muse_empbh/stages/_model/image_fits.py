@@ -41,6 +41,8 @@ _HALO_CHANCE = fitted("image.halo_chance")
 """Lyα has a halo with this prior probability."""
 _HALO_MEAN, _HALO_SPREAD = fitted("image.halo_mean"), fitted("image.halo_spread")
 """The prior mean and spread of a halo's flux, over the flux that a point source would have."""
+_TIE = 0.25
+"""Two fits are about as likely if the logarithm of their odds is under this."""
 _UNLIKELY = 0.05
 """A halo is not tried where its prior probability is lower than this."""
 _HALO_SCALE, _SCALE_SPREAD = fitted("image.halo_scale"), 0.45
@@ -86,6 +88,8 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     light = ndimage.uniform_filter(image.reshape(count, side, side), 3, axes=(1, 2)).reshape(count, -1)
     tempering, noise = 1 / (1 + weight * (_ROUGHNESS * light) ** 2), np.sqrt(reciprocal(weight.max(axis=1)))
 
+    of_other = np.zeros(count)
+
     def fit_rows(rows: Rows, halo: bool) -> Fit:
         prior = _prior(guess, flux, variance, noise, sites.size, fsf, held, side, halo).take(rows)
         data, trust = image[rows], weight[rows] * tempering[rows]
@@ -93,9 +97,11 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
 
     def likelier(rows: Rows) -> Fit:
         chance = ~held[rows] * _HALO_CHANCE * sites.lyman_alpha[rows]
-        fit = fit_rows(rows, halo=False)
+        fit, of_other[rows] = fit_rows(rows, halo=False), 0
         if len(tried := np.flatnonzero(chance > _UNLIKELY)):
-            put(fit, tried, _choose(take(fit, tried), fit_rows(rows[tried], halo=True), chance[tried]))
+            with_halo = fit_rows(rows[tried], halo=True)
+            chosen, of_other[rows[tried]] = _choose(take(fit, tried), with_halo, chance[tried])
+            put(fit, tried, chosen)
         return fit
 
     def wandered(fit: Fit) -> Mask:
@@ -108,7 +114,7 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     weight, held = weight * trust, held | wandered(fit)
     if len(again := np.flatnonzero((trust < 1).any(axis=1) | wandered(fit))):
         put(fit, again, likelier(again))
-    found = _describe(fit, profiles, image, weight, tempering, fsf, held, reach)
+    found = _describe(fit, of_other, profiles, image, weight, tempering, fsf, held, reach)
     found.values[:, [X, Y]] += np.rint([sites.x, sites.y]).T
     return found
 
@@ -130,6 +136,8 @@ def _prior(
     prior.free(CORE, 100 * (np.abs(flux) + np.sqrt(variance)))
     prior.free(PEDESTAL, _PEDESTAL_SPREAD * noise)
     prior.free(HALO, free * np.abs(flux) * (_HALO_SPREAD if halo else _WINGS))
+    if halo:  # one of the wrong sign, on a pedestal, could cancel the core
+        prior.low[flux > 0, HALO] = prior.high[flux < 0, HALO] = 0
     for axis in (X, Y):
         prior.free(axis, free * shift, guess[:, axis] - shift, guess[:, axis] + shift)
     largest = np.maximum(np.log(0.75 * side / fsf), guess[:, GROWTH])
@@ -141,13 +149,16 @@ def _prior(
     return prior
 
 
-def _choose(disc: Fit, with_halo: Fit, chance: Array) -> Fit:
-    """The likelier of two fits, for this prior ``chance`` of a halo. The other adds to the flux's error."""
-    probability = special.expit(with_halo.log_evidence - disc.log_evidence + special.logit(chance))
-    difference = (with_halo.values - disc.values)[:, :PEDESTAL].sum(axis=1)
-    put(disc, probability > 0.5, take(with_halo, probability > 0.5))
-    disc.covariance[:, HALO, HALO] += np.minimum(probability, 1 - probability) * difference**2
-    return disc
+def _choose(disc: Fit, with_halo: Fit, chance: Array) -> tuple[Fit, Array]:
+    """The likelier of two fits, for this prior ``chance`` of a halo; and what the other adds to its flux.
+
+    Where they are about as likely, the flux lies between the two, or a little noise could make it jump.
+    """
+    log_odds = with_halo.log_evidence - disc.log_evidence + special.logit(chance)
+    difference, halo = (with_halo.values - disc.values)[:, :PEDESTAL].sum(axis=1), log_odds > 0
+    put(disc, halo, take(with_halo, halo))
+    disc.covariance[:, HALO, HALO] += special.expit(-np.abs(log_odds)) * difference**2
+    return disc, (special.expit(log_odds / _TIE) - halo) * difference
 
 
 def _weighted_flux(shape: Floats, image: Floats, weight: Floats) -> tuple[Array, Array]:
@@ -198,6 +209,7 @@ def _size(fit: Fit, profiles: Profiles, fsf: Array) -> tuple[Array, Array]:
 
 def _describe(
     fit: Fit,
+    of_other: Array,
     profiles: Profiles,
     image: Floats,
     weight: Floats,
@@ -220,15 +232,16 @@ def _describe(
     noise = (response**2 * reciprocal(weight)).sum(axis=1)
     point, _ = _weighted_flux(profiles.fsf.reshape(len(fsf), -1), image, weight)
     added, doubt = with_residual(excess, noise, ~held * (_MISFIT * (modelled - point)) ** 2)
-    whole = np.where(held, 1, modelled + added)
+    whole = np.where(held, 1, modelled + added + of_other)
 
     # The spectrum's pedestal takes some of a halo, so the core is weighted here in the same box as there.
     runs = np.rint(2 * reach * np.maximum(size, fsf) / _RUN).clip(1, profiles.side // _RUN)
     half, steps = (runs * _RUN // 2).astype(np.intp), np.arange(profiles.side) - profiles.side // 2
     rows, columns = (np.abs(steps - np.rint(values[:, [axis]]) + 0.5) < half[:, None] for axis in (Y, X))
     in_box = weight * (rows[:, :, None] & columns[:, None]).reshape(len(half), -1)
-    by_core, _ = _weighted_flux(fit.jacobian[:, CORE], image, in_box)
-    _, core_variance = _weighted_flux(fit.jacobian[:, CORE], image, weight * tempering)
+    core = profiles.parts(values)[:, CORE]
+    by_core, _ = _weighted_flux(core, image, in_box)
+    _, core_variance = _weighted_flux(core, image, weight * tempering)
     both = np.zeros_like(values)
     both[:, :PEDESTAL] = 1
     total = np.where(held, 1, whole / np.where(held, 1, by_core))

@@ -200,7 +200,7 @@ def _columns(cube: Cube, targets: Targets, found: Measured) -> dict[str, np.ndar
     x, y, flux = images.values[:, X], images.values[:, Y], fluxes.flux * step
     # The image is that of the strongest line, and a Lyα emitter's other lines lack its halo.
     own = np.where(targets.lines.lyman_alpha[targets.lines.lead] & ~targets.lines.lyman_alpha, np.nan, 1)
-    is_lead = targets.lines.lead == np.arange(len(x))
+    of_spectrum = np.sqrt(fluxes.variance * step**2 - flux**2 * images.total_variance)
     values = (
         *(x, y, *sky_position(cube.wcs, x, y), images.position_error * scale),
         *(cube.wavelength[0] + shapes.centre * step, shapes.centre_error * step),
@@ -213,7 +213,7 @@ def _columns(cube: Cube, targets: Targets, found: Measured) -> dict[str, np.ndar
             own * images.halo_scale_error * scale,
         ),
         own * flux * images.growth,
-        own * np.hypot(flux * images.growth_error, ~is_lead * np.sqrt(fluxes.variance) * step),
+        own * np.hypot(flux * images.growth_error, of_spectrum),
         own * images.growth_radius * scale,
         *(
             shapes.asymmetry,
