@@ -174,13 +174,15 @@ class Grouper:
         local = np.maximum(self._snr_under(other, seed - first, signal, weight), 1e-3)
         needed = seeds.snr[seed] / (_LEEWAY * local * np.minimum(local / seeds.snr[other], 1))
         velocity = np.abs(position - self._position[other])
+        # A knot shows in its source's strongest line first, so a weak line claims no peak by its wavelength.
+        lead = found.line[source, 0]
         knots = (velocity <= SAME_LINE) & ((apart <= _KNOTS) | self._on_one_object(seed, other))
+        knots &= self.line[other] == lead
         same = knots | (
             (velocity <= np.where(self.line[other] == LYMAN_ALPHA, SAME_LYMAN_ALPHA, SAME_LINE))
             & (needed <= 1)
         )
 
-        lead = found.line[source, 0]
         distance = np.abs((position - found.stretch[source, 0] + SHIFT[lead])[:, None] - LOG_REST - SHIFT)
         width = np.maximum(found.dispersion[source], self._own_width[seed, None])
         slack = (
