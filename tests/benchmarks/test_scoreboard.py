@@ -82,11 +82,11 @@ def test_the_table_of_fitted_constants_holds_just_those_that_the_code_reads():
     table = read_data("fitted_constants")
     assert sorted(table["NAME"]) == sorted(re.findall(r'\bfitted\("([^"]+)"\)', source))
     assert fitted_constants() == dict(table.iterrows("NAME", "VALUE"))
-    for judge, situations in table.iterrows("JUDGED_BY", "JUDGED_ON"):
-        if judge.endswith(".py"):
-            assert (ROOT / judge).is_file()
+    for judged_by, situations in table.iterrows("JUDGED_BY", "JUDGED_ON"):
+        if judged_by.endswith(".py"):
+            assert (ROOT / judged_by).is_file()
         else:
-            assert judge in Score._fields
+            assert judged_by in Score._fields
             assert all(any(re.search(part, name) for name in SITUATIONS) for part in situations.split("|"))
 
 
