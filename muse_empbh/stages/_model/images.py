@@ -73,9 +73,8 @@ def measure_images(
 
     flux, apart = found.values[:, :PEDESTAL].sum(axis=1) * sites.width, _apart(sites, own, other)
     close = apart < _CLOSE * np.maximum(found.size[own], found.size[other])
-    blended, crowded = (
-        np.isin(np.arange(count), own[pairs]) for pairs in (close, flux[other] > _OUTSHONE * flux[own])
-    )
+    outshone = ~found.held[other] & (flux[other] > _OUTSHONE * flux[own])
+    blended, crowded = (np.isin(np.arange(count), own[pairs]) for pairs in (close, outshone))
     # Two errors are taken off, so that noise enlarges no image.
     larger = np.maximum(side_for(np.nan_to_num(found.size - 2 * found.size_error)), sides)
     again = blended | crowded | (larger > sides)
