@@ -83,6 +83,7 @@ def test_the_fit_of_each_shape_is_a_weighted_least_squares_fit():
 WAVELENGTH = 4750 + 1.25 * np.arange(3681)
 # At rest, in air.
 DISC = {3726.0: 17, 3728.8: 23, 4861.3: 9, 4958.9: 8, 5006.8: 24}
+ADRIFT = DISC | {3868.8 * (1 + 250 / 299_792): 12}
 QUASAR = {1215.3: 80, 1239.8: 15, 1399.4: 9, 1548.6: 35, 1908.1: 20}
 
 
@@ -108,6 +109,7 @@ def cube(scene):
 
     field.flux += 20 * with_lines(DISC, 0.6, 170) * point(12, 12)
     field.flux += 30 * with_lines(QUASAR, 3.1, 4500) * point(35, 35)
+    field.flux += 20 * with_lines(ADRIFT, 0.5, 130) * point(35, 12)
     field.flux += 6 * (with_lines({1215.3: 10}, 4.0, 260) - 1) * point(12, 35)
     return from_arrays(field.flux, field.variance, wavelength=WAVELENGTH, fsf=0.7)
 
@@ -158,6 +160,25 @@ def test_the_stated_absorption_is_added_to_balmer_lines_alone(cube, result):
     assert lines["HBETA"]["EW"] - plain["HBETA"]["EW"] == pytest.approx(2, abs=0.01)
     assert lines["HBETA"]["FLUX"] - lines["HBETA"]["FLUX_ABS"] == pytest.approx(plain["HBETA"]["FLUX"])
     assert lines["OIII5007"]["FLUX"] == plain["OIII5007"]["FLUX"]
+
+
+def test_a_doubtful_balmer_line_gets_only_its_share_of_the_absorption(scene):
+    field = scene((len(WAVELENGTH), 32, 32), seed=4)
+    image = field.image(16, 16, 3.5)
+    field.flux += 20 * with_lines({6562.8: 20, 6583.4: 4, 6716.4: 2}, 0.1, 120) * image / image.sum()
+    found = run_recipe(from_arrays(field.flux, field.variance, wavelength=WAVELENGTH, fsf=0.7), load_recipe())
+    [source], lines = at(found, 16, 16)
+    assert source["Z_PROB"] < 0.9
+    # The default absorption is 1 Å at rest, which is 1.1 Å as observed.
+    assert lines["HALPHA"]["FLUX_ABS"] == pytest.approx(source["Z_PROB"] * 1.1 * 20, rel=0.2)
+
+
+def test_a_line_at_another_velocity_keeps_its_flux_and_does_not_drag_the_redshift(result):
+    [source], lines = at(result, 35, 12)
+    line = lines["NEIII3869"]
+    assert abs(line["EW"] - 12) < 3 * line["EW_ERR"] < 5
+    assert abs(line["LBDA_FIT"] - 1.5 * 3868.8 * (1 + 250 / 299_792)) < 3 * line["LBDA_ERR"] < 1
+    assert abs(source["Z"] - 0.5) < 3 * source["Z_ERR"] < 1.5 * 30 / 299_792
 
 
 @pytest.mark.parametrize("recipe", ["default", "extended"])

@@ -224,7 +224,7 @@ def _prior(rows: Rows, lines: Lines, described: Array, found: Found, shapes: Sha
     plain = seen & ~lyman & (described[rows, SHARE] == 0)
     mean[plain, CENTRE] = shapes.centre[rows[plain]]
 
-    # A line follows the strongest, unless its own Gaussian is clearly of another width.
+    # A line follows the strongest, unless its own Gaussian clearly has another width or velocity.
     shift = (
         (found.values[lead, CENTRE] + lines.split[lead] / 2 - lines.centre[lead]) * speed[lead] / speed[rows]
     )
@@ -234,7 +234,10 @@ def _prior(rows: Rows, lines: Lines, described: Array, found: Found, shapes: Sha
     variance = np.where(lines.lyman_alpha[lead], (own.width / FWHM_PER_SIGMA) ** 2, variance)
     alone = np.sqrt(np.maximum((shapes.width[rows] / FWHM_PER_SIGMA) ** 2 - own.split**2 / 4, _NARROWEST**2))
     spread = np.hypot(shapes.width_error[rows] / shapes.width[rows], _ALIKE[1])
-    follows = (lead != rows) & ~(np.abs(np.log(alone / np.sqrt(variance))) > 3 * spread) & ~(seen & lyman)
+    offset = np.abs(shapes.centre[rows] - own.centre - shift) - own.split / 2
+    differs = np.abs(np.log(alone / np.sqrt(variance))) > 3 * spread
+    differs |= offset > np.hypot(np.sqrt(variance), 3 * shapes.centre_error[rows])
+    follows = (lead != rows) & ~differs & ~(seen & lyman)
     mean[:, LOG_SIGMA] = np.where(seen & doublet, np.log(np.maximum(alone, lsf[rows])), mean[:, LOG_SIGMA])
     mean[follows, LOG_SIGMA] = np.log(variance + ~seen * own.blur**2)[follows] / 2
     mean[seen & doublet, CENTRE] = own.centre[seen & doublet]
@@ -245,9 +248,8 @@ def _prior(rows: Rows, lines: Lines, described: Array, found: Found, shapes: Sha
     mean[blue, SHARE], mean[blue, OFFSET] = _BLUE_SHARE[0], _BLUE_OFFSET[0] / speed[rows[blue]]
 
     prior = _loose(mean, np.full(len(rows), HALVES[-1]))
-    prior.spread[follows, CENTRE] = np.hypot(own.blur, _ALIKE[0] / speed[rows] + 0.2 * np.sqrt(variance))[
-        follows
-    ]
+    leeway = np.hypot(own.blur, _ALIKE[0] / speed[rows] + 0.2 * np.sqrt(variance))
+    prior.spread[follows, CENTRE] = leeway[follows]
     prior.spread[follows, LOG_SIGMA] = _ALIKE[1]
     prior.free(SKEW, (lyman | two_peaks) * _LYMAN_SKEW[1], -_MOST_SKEW, _MOST_SKEW)
     prior.free(

@@ -116,7 +116,7 @@ def _lines(
     peak, named = peak_voxels(rows)[0][host].astype(float), entry >= 0
     width = measured(rows, "TEMPLATE_FWHM", _USUAL_WIDTH * cube.channel_width)[host] / cube.channel_width
     centre, lsf, number = peak.copy(), width / FWHM_PER_SIGMA, np.zeros(len(host), np.intp)
-    stretch, blur = np.zeros((2, len(host)))
+    trough, blur = np.zeros((2, len(host)))
     if found and named.any():
         own = found.identities.lines[entry[named]]
         centre[named] = (own["LBDA_OBS"].value - cube.wavelength[0]) / cube.channel_width
@@ -126,7 +126,8 @@ def _lines(
         width[named] = FWHM_PER_SIGMA * np.hypot(own["LSF"], own["DISPERSION"]) * per_speed
         sources = found.identities.sources[own["ROW"].value]
         blur[named] = np.hypot(BLUR[number[named]], BLUR[line_numbers(sources["LINE"].value[:, 0])])
-        stretch[named] = 1 + sources["Z"].value[:, 0]
+        # A line is a Balmer line only if the redshift is right, so the correction has that probability.
+        trough[named] = absorption * (1 + sources["Z"].value[:, 0]) * sources["PROBABILITY"].value[:, 0]
     is_listed = np.arange(len(host)) < listed
     per_c = named * (cube.wavelength[0] / cube.channel_width + centre)
     return Lines(
@@ -143,7 +144,7 @@ def _lines(
         red_share=RED_SHARE[number],
         blur=blur * per_c,
         lyman_alpha=named & (number == LYMAN_ALPHA),
-        absorption=REST_LINES["BALMER"].value[number] * absorption * stretch / cube.channel_width,
+        absorption=REST_LINES["BALMER"].value[number] * trough / cube.channel_width,
     )
 
 

@@ -36,6 +36,8 @@ _ASYMMETRY = 0.02
 """A fitted centre is uncertain by this share of the FWHM at any S/N, since no real line is symmetric."""
 _BLENDED, _ABSORBED = 0.1, 0.3
 """That share for a broad line, which is a blend; and for broad Lyα, whose blue half the forest absorbs."""
+_OUTLYING = 3
+"""A line this many errors from the others has half its weight in the mean, since it may be misnamed."""
 
 
 def best_redshifts(known: Identities, identity: Rows) -> dict[str, np.ndarray]:
@@ -66,22 +68,16 @@ def find_redshifts(
     columns["Z_BEST"][source[own]] = np.expm1(stretch[own])
     columns["Z_BEST_ERR"][source[own]] = (np.exp(stretch) * error)[own]
 
-    weight = 1 / (error**2 + BLUR[line] ** 2)
-    systemic = stretch - SHIFT[line]
     distinct = np.bincount(source, minlength=count)
-    variance = reciprocal(np.bincount(source, weight, count))
-    mean = np.bincount(source, weight * systemic, count) * variance
-    scatter = np.bincount(source, weight * (systemic - mean[source]) ** 2, count) / np.maximum(
-        distinct - 1, 1
-    )
+    mean, mean_error = _robust_means(source, stretch - SHIFT[line], np.hypot(error, BLUR[line]), distinct)
     # A broad line has no peak to speak of, so all the lines together give the redshift.
     broad, shift = source[own & _is_broad(listed)], SHIFT[line[own & _is_broad(listed)]]
     columns["Z_BEST"][broad] = np.expm1(mean[broad] + shift)
-    columns["Z_BEST_ERR"][broad] = np.exp(mean[broad]) * np.sqrt(variance[broad])
+    columns["Z_BEST_ERR"][broad] = np.exp(mean[broad]) * mean_error[broad]
 
     sure = (distinct > 1) & (columns["Z_PROB"] >= _SURE)
     columns["Z"] = np.where(sure, np.expm1(mean), np.nan)
-    columns["Z_ERR"] = (1 + columns["Z"]) * np.sqrt(variance * np.maximum(scatter, 1))
+    columns["Z_ERR"] = (1 + columns["Z"]) * mean_error
     unnamed = np.isin(leads, members.lead[(members.line < 0) & (members.lead != np.arange(len(lines)))])
     cases = {"secure": sure & (distinct > 2), "pair": sure, "ambiguous": distinct > 1, "unmatched": unnamed}
     columns["Z_STATUS"] = np.select(list(cases.values()), list(cases), "lone").astype("U9")
@@ -89,6 +85,18 @@ def find_redshifts(
 
     names = np.append(members.identities.lines["LINE"].value, "")[members.line]
     return columns, np.where(np.isin(members.lead, leads[sure]), names, "").astype("U9")
+
+
+def _robust_means(source: Rows, values: Array, errors: Array, counts: Rows) -> tuple[Array, Array]:
+    """Each source's weighted mean and its error, which grows if the values scatter more than they should."""
+    pulls = np.zeros(len(values))
+    for _ in range(10):
+        weight = 1 / (errors**2 * (1 + (pulls / _OUTLYING) ** 2))
+        variance = reciprocal(np.bincount(source, weight, len(counts)))
+        mean = np.bincount(source, weight * values, len(counts)) * variance
+        pulls = (values - mean[source]) / errors
+    scatter = np.bincount(source, weight * (pulls * errors) ** 2, len(counts)) / np.maximum(counts - 1, 1)
+    return mean, np.sqrt(variance * np.maximum(scatter, 1))
 
 
 def _stretches(cube: Cube, lines: Table, listed: Table, line: Rows) -> tuple[Array, Array]:
