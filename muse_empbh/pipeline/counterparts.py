@@ -1,6 +1,7 @@
 """A catalogue from deep imaging, read from its file and laid on the cube."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,9 +16,8 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.stages.null.counterparts import LARGEST_OFFSET, weigh_counterparts
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Extrema
-from muse_empbh.tables import find_column, read_table
-from muse_empbh.tables.columns import numbers_and_gaps
-from muse_empbh.tables.positions import degrees, usual_columns
+from muse_empbh.tables import read_table
+from muse_empbh.tables.objects import ObjectList
 
 __all__ = ["CounterpartParameters", "add_counterparts"]
 
@@ -42,49 +42,26 @@ class CounterpartParameters(Parameters):
             raise InputError("The counterparts stage has no file. Pass --counterparts FILE, or remove it.")
         hdu, name = int(self.hdu) if self.hdu and self.hdu.isdecimal() else self.hdu, str(self.file)
         table = read_table(self.file, hdu=hdu, hdu_option="--set counterparts.hdu=NAME")
-        ra = self._column(table, "ra", usual_columns(table, "right ascension"))
-        dec = self._column(table, "dec", usual_columns(table, "declination"))
-        placed = ~(_blank(table, ra) | _blank(table, dec))
-        sky = {
-            "RA": degrees(table, ra, "hourangle", placed, name),
-            "DEC": degrees(table, dec, "deg", placed, name),
-        }
-        if np.any(np.abs(sky["DEC"]) > 90):
-            raise InputError(
-                f"{name}: {dec} goes beyond ±90°. Name the column with --set counterparts.dec=NAME."
-            )
-        identifier = find_column(table, ["ID", "NUMBER", "NAME"])
-        ids = np.asarray(table[identifier]).ravel() if identifier else np.arange(1, len(placed) + 1)
-        return Table({"ID": ids.astype(str), **sky, "MAG": self._magnitudes(table, len(placed))})[placed]
+        objects = ObjectList(table, name, "--set counterparts.{}=NAME")
+        ra, dec = objects.sky(self.ra, self.dec)
+        columns = objects.identifiers(len(ra)), ra, dec, self._magnitudes(objects, len(ra))
+        return Table(columns, names=("ID", "RA", "DEC", "MAG"))[np.isfinite(ra)]
 
     def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
-        self.read()
+        with warnings.catch_warnings(action="ignore"):  # the stage reads the file again, and warns then
+            self.read()
 
-    def _column(self, table: Table, key: str, usual: list[str]) -> str:
-        given = getattr(self, key)
-        if column := find_column(table, [given]) if given else usual[0] if len(usual) == 1 else None:
-            return column
-        problem = (
-            f"no column {given}"
-            if given
-            else f"{'several columns' if usual else 'no column'} of {key.upper()}"
-        )
-        raise InputError(
-            f"{self.file} has {problem}. Name one with --set counterparts.{key}=NAME. "
-            f"Its columns: {', '.join(table.colnames[:40])}."
-        )
-
-    def _magnitudes(self, table: Table, rows: int) -> NDArray[np.float64]:
+    def _magnitudes(self, objects: ObjectList, rows: int) -> NDArray[np.float64]:
         likely = [
             name
-            for name in table.colnames
+            for name, column in objects.table.columns.items()
             if _MAGNITUDE.fullmatch(name) and not _NOT_MAGNITUDE.search(name)
-            if table[name].dtype.kind in "fiu" and table[name].size == rows
+            if column.size == rows and objects.holds_numbers(name)
         ]
         columns = [np.full(rows, np.nan)]
-        for name in [self._column(table, "magnitude", [])] if self.magnitude else likely:
-            values, missing = numbers_and_gaps(table, name, str(self.file))
-            columns.append(np.where(missing | (np.abs(values) > _NO_MAGNITUDE), np.nan, values))
+        for name in [objects.column("magnitude", self.magnitude, [])] if self.magnitude else likely:
+            values = objects.numbers(name)
+            columns.append(np.where(np.abs(values) > _NO_MAGNITUDE, np.nan, values))
         return max(columns, key=lambda values: np.count_nonzero(np.isfinite(values)))
 
 
@@ -113,9 +90,3 @@ def place_objects(source: Cube, params: CounterpartParameters) -> Table:
     objects["X_PIX"], objects["Y_PIX"] = x, y
     inside = (np.abs(x - nx / 2) < nx / 2 + margin) & (np.abs(y - ny / 2) < ny / 2 + margin)
     return objects[inside]
-
-
-def _blank(table: Table, column: str) -> NDArray[np.bool_]:
-    values = np.asarray(table[column])
-    empty = np.isnan(values) if values.dtype.kind == "f" else np.char.strip(values.astype(str)) == ""
-    return (np.ma.getmaskarray(table[column]) | empty).ravel()

@@ -10,7 +10,7 @@ from muse_empbh.errors import InputError
 
 __all__ = ["MISSING", "is_number", "parse_column"]
 
-MISSING = frozenset({"", "-", "--", "—", "na", "n/a", "#n/a", "null", "none", "<na>"})
+MISSING = frozenset({"", "-", "--", "—", "...", "…", "na", "n/a", "#n/a", "null", "none", "<na>"})
 
 # Typographic minus signs, Fortran's exponent, and the spaces and apostrophes that group thousands.
 _PLAIN = str.maketrans("−–Dd\u00a0\u202f\u2009'’", "--ee     ")

@@ -8,8 +8,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from benchmarks.scoreboard.purity import purity_holds
-from muse_empbh import read_result
+from muse_empbh import MuseEmpbhWarning, read_result
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe
+from muse_empbh.pipeline.counterparts import CounterpartParameters
 from muse_empbh.simulate.instrument import empty_cube
 from muse_empbh.stages.null import take_null_sample
 from muse_empbh.stages.null.counterparts import weigh_counterparts
@@ -116,6 +117,15 @@ def test_the_command_records_the_matches_and_they_survive_saving(
     fresh = run_recipe(small_cube, load_recipe(counterparts=catalogue, per="source"))
     catalogue.unlink()
     assert_same_tables(reselect(result, per="source"), fresh)
+
+
+def test_a_limit_or_a_gap_costs_one_magnitude_and_a_blank_id_is_not_zero(tmp_path):
+    rows = ["id,ra,dec,mag", "7,53.1,-27,25.5", ",53.1,-27,>29.5", "9,53.1,-27,...", "0,53.1,-27,27"]
+    (tmp_path / "hst.csv").write_text("\n".join(rows))
+    with pytest.warns(MuseEmpbhWarning, match="1 of 4 rows, first in row 2 .'>29.5'."):
+        objects = CounterpartParameters(file=tmp_path / "hst.csv").read()
+    assert objects["ID"].tolist() == ["7", "row 2", "9", "0"]
+    np.testing.assert_array_equal(objects["MAG"], [25.5, np.nan, np.nan, 27])
 
 
 @pytest.mark.parametrize(
