@@ -119,6 +119,18 @@ OPTIONS = {
     "max_memory": Option(str, "SIZE", "A cap on resident memory, such as 1GB."),
 }
 RECIPE_OPTIONS = [name for name, option in OPTIONS.items() if option.sets]
+EXTRACT_OPTIONS = (
+    "alpha",
+    "recipe",
+    "set",
+    "fwhm",
+    "variance",
+    "segmap",
+    "mask",
+    "exposure",
+    "threads",
+    "max_memory",
+)
 SURVEY_OPTIONS = [name for name, option in OPTIONS.items() if not option.of_one_cube]
 
 

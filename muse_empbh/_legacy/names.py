@@ -25,6 +25,7 @@ _MOVED = {
     "pipeline.completeness.fractions": {"completeness.fractions": "flux_limits recovered_fractions"},
     "pipeline.completeness.result": {"completeness.result": "COMPLETENESS_FILES Completeness"},
     "simulate.noise": {"cube._random": "UnitNoise"},
+    "survey.pooling": {"survey": "pooled_qvalues"},
     "stages.background": {"stages.correct": "BackgroundParameters find_background"},
     "stages.calibrate": {"stages.vet": "CalibrateParameters calibrate_scores"},
     "stages.consistency": {"stages.vet": "ConsistencyParameters check_consistency"},

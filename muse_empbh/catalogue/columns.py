@@ -9,6 +9,7 @@ FORMAT_VERSION = 2
 KEYWORDS = {
     "FORMATV": "version of this file format",
     "CREATOR": "program and version",
+    "SEARCHBY": "the release that searched, if another",
     "INPUT": "name of the cube",
     "DIGEST": "xxh3-128 of the cube",
     "OBJECT": "as in the cube",

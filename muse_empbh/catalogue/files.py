@@ -57,7 +57,7 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
         with warnings.catch_warnings():
             # A failed checksum or a short file is only a warning to astropy.
             warnings.simplefilter("error", AstropyUserWarning)
-            _check_version(fits.getheader(catalogue), catalogue)
+            check_version(fits.getheader(catalogue), catalogue)
             with fits.open(catalogue, memmap=False, checksum=True) as hdus:
                 header = hdus[0].header.copy(strip=True)
                 wanted = {"symmetry": "SYMMETRY" in header, "expected": "NEXPECT" in header}
@@ -82,7 +82,8 @@ def _checked(path: Path, expected: str) -> Path:
     return path
 
 
-def _check_version(header: fits.Header, path: Path) -> None:
+def check_version(header: fits.Header, path: Path) -> None:
+    """Refuse a file that is not ours, or that a later release wrote."""
     version = header.get("FORMATV")
     if not isinstance(version, int):
         raise InputError(f"{path} has no FORMATV keyword. Give a folder that muse-empbh detect wrote.")

@@ -4,22 +4,28 @@ import warnings
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Column, Table
+from astropy.table import Column, MaskedColumn, Table
 from astropy.units import UnitsWarning
 
 from muse_empbh.catalogue.text import fits_text
 
 __all__ = ["hdu_table", "table_hdu"]
 
+_BLANKS = {"f": np.nan, "U": "", "S": b"", "O": ""}
+
 
 def table_hdu(table: Table, name: str) -> fits.BinTableHDU:
     """``table`` as an extension. Descriptions go in TCOMMn, where astropy and TOPCAT look for them."""
     plain = Table()
     for column in table.itercols():
-        values = np.ma.filled(column, np.nan) if column.dtype.kind == "f" else np.ma.getdata(column)
+        values = np.ma.filled(column, _BLANKS.get(column.dtype.kind, 0))
         if column.dtype.kind in "UO":
             values = _as_bytes(np.asarray(values))
-        plain[column.name] = Column(np.asarray(values), unit=column.unit)
+        key = fits_text(column.name)
+        plain[key] = Column(np.asarray(values), unit=column.unit)
+        if column.dtype.kind in "iu" and np.ma.is_masked(column):
+            blank = np.iinfo(np.int64).min  # it goes into TNULLn, so that a blank cell does not read as 0
+            plain[key] = MaskedColumn(column.value, dtype=np.int64, unit=column.unit, fill_value=blank)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnitsWarning)
         hdu = fits.table_to_hdu(plain, character_as_bytes=True)
@@ -40,11 +46,12 @@ def hdu_table(hdu: fits.BinTableHDU) -> Table:
         values = np.asarray(column)
         native = np.char.rstrip(values.astype(str)) if values.dtype.kind in "SU" else values
         table.meta.pop(f"TCOMM{number}", None)
-        table[column.name] = Column(
-            native.astype(native.dtype.newbyteorder("=")),
-            unit=column.unit,
-            description=hdu.header.get(f"TCOMM{number}"),
-        )
+        native = native.astype(native.dtype.newbyteorder("="))
+        about = {"unit": column.unit, "description": hdu.header.get(f"TCOMM{number}")}
+        if f"TNULL{number}" in hdu.header:
+            table[column.name] = MaskedColumn(native, mask=np.ma.getmaskarray(column), **about)
+        else:
+            table[column.name] = Column(native, **about)
     for key in ("EXTNAME", "CHECKSUM", "DATASUM"):
         table.meta.pop(key, None)
     return table

@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory, make_resources
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
-from muse_empbh.pipeline.runner import Progress, load_source, run_steps
+from muse_empbh.pipeline.runner import Products, Progress, load_source, run_steps
 from muse_empbh.resources import Resources
 
 __all__ = ["detect", "run_recipe"]
@@ -128,6 +129,16 @@ def run_recipe(
     >>> print(run_recipe(example_path("abell478"), load_recipe()).notes[0])  # doctest: +ELLIPSIS
     No FSF model was read from the header. ...
     """
+    products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
+    records = run_steps(recipe.steps, products, resources, progress)
+    loading = replace(loading, counts={**loading.counts, "digest": fingerprint.result()})
+    return assemble(products, [loading, *records], recipe.to_toml(), _path(cube), fingerprint.result())
+
+
+def start_run(
+    cube: Any, recipe: Recipe, resources: Resources, progress: Progress | None
+) -> tuple[Products, Record, Future[str], Resources]:
+    """Load a cube. Return the first products, their record, its future digest, and resources that fit."""
     if progress:
         progress("load")
     start = time.perf_counter()
@@ -147,11 +158,7 @@ def run_recipe(
     function, makes = "muse_empbh.cube:load_cube", ("source", "cube")
     notes = recipe.notes + source.notes
     loading = Record("load", function, parameters, [source.name], makes, counts, notes, seconds)
-
-    products = {"source": source, "cube": source, "recipe": recipe}
-    records = [loading, *run_steps(recipe.steps, products, resources, progress)]
-    counts["digest"] = fingerprint.result()
-    return assemble(products, records, recipe.to_toml(), path, fingerprint.result())
+    return {"source": source, "cube": source, "recipe": recipe}, loading, fingerprint, resources
 
 
 def _start_digest(source: Any, resources: Resources) -> Future[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
+from muse_empbh.catalogue.table_files import CREATOR
 from muse_empbh.cube import Cube, digest
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
@@ -148,6 +149,8 @@ def retest(
     recipe = recipe_text(document) if result.recipe else ""
     path = Path(cube).expanduser().absolute() if isinstance(cube, str | Path) else result.input_path
     new = assemble(products, records, recipe, path, result.header["DIGEST"])
+    if earlier_release(result):
+        new.header["SEARCHBY"] = _searched_by(result), KEYWORDS["SEARCHBY"]
     new.header.extend([card for card in result.header.cards if card.keyword not in KEYWORDS], unique=True)
     return replace(new, cube=new.cube or result.cube)
 
@@ -187,6 +190,20 @@ def reopen(result: Result, cube: Any = None, resources: Resources = Resources())
 def as_searched(result: Result, cube: Any = None, resources: Resources = Resources()) -> Products:
     """As `reopen`, but ``cube`` has every correction, those of the sky's residuals included."""
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ["cube"])
+
+
+def earlier_release(result: Result) -> list[str]:
+    """A note, if the cube was searched by another release than this one."""
+    if (release := _searched_by(result)) == CREATOR:
+        return []
+    return [
+        f"This result was made by {release}. The corrections are made again by today's {CREATOR}, and may "
+        "differ from those of that run. Run detect again for a result that matches them."
+    ]
+
+
+def _searched_by(result: Result) -> str:
+    return str(result.header.get("SEARCHBY", result.header["CREATOR"]))
 
 
 def unchanged_source(result: Result, cube: Any, how: str = "with --cube") -> tuple[Cube, Recipe]:

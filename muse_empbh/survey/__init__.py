@@ -1,6 +1,6 @@
 """Many cubes in one run, and one catalogue of them all."""
 
-from muse_empbh.survey.pooling import pooled_qvalues
+from muse_empbh.fdr._pooling import pooled_qvalues
 from muse_empbh.survey.result import Survey
 from muse_empbh.survey.running import run_survey
 

@@ -7,8 +7,8 @@ from astropy import units
 from astropy.table import Column, Table, vstack
 from numpy.typing import NDArray
 
+from muse_empbh.fdr._pooling import pooled_qvalues
 from muse_empbh.survey.fields import Outcome
-from muse_empbh.survey.pooling import pooled_qvalues
 from muse_empbh.tables.columns import described_table
 
 __all__ = ["field_table", "merge_lines"]

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from muse_empbh._blas import blas_threads
 from muse_empbh.cube.model import Cube
 from muse_empbh.resources import Resources
-from muse_empbh.stages._model.extraction import Weightings, extract, seeing_correction
+from muse_empbh.stages._model.extraction import Spectra, Weightings, extract, seeing_correction
 from muse_empbh.stages._model.images import Seeing, measure_images
 from muse_empbh.stages._model.line_fits import Fluxes, Shapes, fit_lines
 from muse_empbh.stages._model.records import Array, Images, Lines, Mask, Sites
@@ -18,6 +18,15 @@ from muse_empbh.stages.products import Continuum
 
 _LEAST_LEAK = 2e-3
 """A neighbour that leaves a smaller share of its flux in a spectrum is not subtracted from it."""
+
+
+class Extracted(NamedTuple):
+    """Each site with its profile, the weighting that follows from it, and the spectrum that this gave."""
+
+    sites: Sites
+    images: Images
+    weightings: Weightings
+    spectra: Spectra
 
 
 class Measured(NamedTuple):
@@ -51,17 +60,26 @@ def measure_sites(
     ``cube`` has had its ``continuum`` subtracted, and ``correlation`` is that of its noise. A spectrum is
     weighted out to ``reach`` times the size.
     """
-    site, channel = lines.site, np.rint(lines.centre).astype(np.intp).clip(0, cube.shape[0] - 1)
     at_lead = Seeing.at(cube, sites.z, sites.y, sites.x)
-    here = Seeing.at(cube, channel, sites.y[site], sites.x[site])
     with blas_threads(1):  # a threaded product adds up in another order
         images, blended = measure_images(cube, sites, correlation, reach, resources)
         weightings = Weightings.of(images, at_lead)
         own = np.rint(sites.z).astype(np.intp)
         spectra = extract(cube, continuum, weightings, images.size, own, correlation, resources)
         partners = _partners(sites, lines, images, weightings, at_lead)
-        speed = channel_speed(cube, channel)
-        shapes, found = fit_lines(spectra.values, lines, partners, speed, correlation[0])
+        found = fit_spectra(cube, Extracted(sites, images, weightings, spectra), lines, partners, correlation)
+    return found._replace(blended=found.blended | (blended[lines.site] & lines.listed))
+
+
+def fit_spectra(
+    cube: Cube, extracted: Extracted, lines: Lines, partners: Partners, correlation: Array
+) -> Measured:
+    """Fit ``lines`` in the spectra of their sites, and scale each flux to that of the whole source."""
+    sites, images, weightings, spectra = extracted
+    site, channel = lines.site, np.rint(lines.centre).astype(np.intp).clip(0, cube.shape[0] - 1)
+    at_lead = Seeing.at(cube, sites.z, sites.y, sites.x)
+    here = Seeing.at(cube, channel, sites.y[site], sites.x[site])
+    shapes, found = fit_lines(spectra.values, lines, partners, channel_speed(cube, channel), correlation[0])
 
     # Only Lyα has the halo of a Lyα emitter. Its continuum and its other lines have the core alone.
     of_core = seeing_correction(images, weightings, at_lead, site, here)
@@ -79,8 +97,7 @@ def measure_sites(
         coverage=found.coverage * spectra.coverage[site],
     )
     size = np.sqrt(np.maximum(images.size[site] ** 2 + here.fwhm**2 - at_lead.fwhm[site] ** 2, 0))
-    blended = found.crowded | (blended[site] & lines.listed)
-    return Measured(images, shapes, fluxes, absorbed, shared, size, blended)
+    return Measured(images, shapes, fluxes, absorbed, shared, size, found.crowded)
 
 
 def _partners(sites: Sites, lines: Lines, images: Images, weightings: Weightings, seeing: Seeing) -> Partners:

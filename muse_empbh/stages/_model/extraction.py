@@ -3,6 +3,8 @@
 Each channel gets its own pedestal, which takes up the residuals of the sky and the light of large neighbours.
 """
 
+from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,17 +49,43 @@ class Weightings(NamedTuple):
 
     def leaks(self, images: Images, seeing: Seeing, own: Rows, other: Rows) -> Array:
         """For each pair of sites: the flux that one's spectrum gets, for each unit of flux in the other's."""
-        leaks = np.ones(len(own))
-        for site, parts, top, left in draw(images, seeing, np.unique(other[own != other])):
+
+        def light(site: int, parts: Floats) -> np.ndarray:
             fluxes = images.values[site, :PEDESTAL]
             shares = (1, 0) if images.held[site] else images.total[site] * fluxes / fluxes.sum()
-            light = np.tensordot(shares, parts, 1)
-            for pair in np.flatnonzero((other == site) & (own != site)):
-                core, row = self.images[own[pair]], own[pair]
-                here, there = overlap(len(core), len(light), top - self.top[row], left - self.left[row])
-                response = core - core.mean()
-                leaks[pair] = (response[here] * light[there]).sum() / (response * core).sum()
-        return leaks
+            return np.tensordot(shares, parts, 1)
+
+        drawn = draw(images, seeing, np.unique(other[own != other]))
+        pictures = ((site, light(site, parts), top, left) for site, parts, top, left in drawn)
+        return np.where(own == other, 1, self._overlaps(own, other, pictures))
+
+    def correlations(self, own: Rows, other: Rows) -> Array:
+        """For each pair of sites: the correlation of the noise in their spectra."""
+        responses = {site: self._response(site) for site in np.union1d(own, other).tolist()}
+        pictures = ((site, image, self.top[site], self.left[site]) for site, image in responses.items())
+        noise = np.zeros(len(self.images))
+        noise[list(responses)] = [np.linalg.norm(image) for image in responses.values()]
+        return self._overlaps(own, other, pictures) / (noise[own] * noise[other])
+
+    def _response(self, site: int) -> Floats:
+        """What a unit of flux in each spaxel adds to the spectrum. The pedestal makes it negative far out."""
+        response = self.images[site] - self.images[site].mean()
+        return response / (response * self.images[site]).sum()
+
+    def _overlaps(
+        self, own: Rows, other: Rows, pictures: Iterable[tuple[int, np.ndarray, int, int]]
+    ) -> Array:
+        """What each ``own`` spectrum gets from a picture of the ``other``, given with its first y and x."""
+        sums, order, response_of = np.zeros(len(own)), np.argsort(other), cache(self._response)
+        bounds = np.searchsorted(other[order], np.arange(len(self.images) + 1))
+        tops, lefts = self.top.tolist(), self.left.tolist()
+        for site, picture, top, left in pictures:
+            pairs = order[bounds[site] : bounds[site + 1]]
+            for pair, row in zip(pairs.tolist(), own[pairs].tolist(), strict=True):
+                response = response_of(row)
+                here, there = overlap(len(response), len(picture), top - tops[row], left - lefts[row])
+                sums[pair] = (response[here] * picture[there]).sum()
+        return sums
 
 
 class Spectra(NamedTuple):

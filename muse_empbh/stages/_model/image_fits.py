@@ -71,6 +71,11 @@ def typical_halo(fsf: Array) -> Array:
     return np.clip(_HALO_SCALE, 0.5 * fsf, 1.5 * fsf)
 
 
+def half_box(reach: Array) -> Rows:
+    """Half the side of the box in which a spectrum is weighted, which is to ``reach`` so many spaxels."""
+    return (np.maximum(np.rint(2 * reach / _RUN), 1) * _RUN // 2).astype(np.intp)
+
+
 def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Array, reach: float) -> Images:
     """Fit (sites, side, side) images, whose middle spaxel is the nearest to each site.
 
@@ -235,8 +240,8 @@ def _describe(
     whole = np.where(held, 1, modelled + added + of_other)
 
     # The spectrum's pedestal takes some of a halo, so the core is weighted here in the same box as there.
-    runs = np.rint(2 * reach * np.maximum(size, fsf) / _RUN).clip(1, profiles.side // _RUN)
-    half, steps = (runs * _RUN // 2).astype(np.intp), np.arange(profiles.side) - profiles.side // 2
+    half = half_box(reach * np.maximum(size, fsf)).clip(max=profiles.side // _RUN * _RUN // 2)
+    steps = np.arange(profiles.side) - profiles.side // 2
     rows, columns = (np.abs(steps - np.rint(values[:, [axis]]) + 0.5) < half[:, None] for axis in (Y, X))
     in_box = weight * (rows[:, :, None] & columns[:, None]).reshape(len(half), -1)
     core = profiles.parts(values)[:, CORE]

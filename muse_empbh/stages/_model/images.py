@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from muse_empbh.cube.cutouts import Box, lend_cutouts
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
-from muse_empbh.stages._model.image_fits import fit_images, typical_halo
+from muse_empbh.stages._model.image_fits import fit_images, half_box, typical_halo
 from muse_empbh.stages._model.profile import PARAMETERS, PEDESTAL, Profiles, X, Y
 from muse_empbh.stages._model.records import Array, Images, Mask, Rows, Sites, batches, put, take
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, smooth_variance
@@ -64,10 +64,7 @@ def measure_images(
 
     count, sides = len(sites.z), side_for(sites.size)
     own, other = _neighbours(sites, sides)
-    kinds = {"side": np.intp, "half": np.intp, "held": bool, "at_bound": bool}
-    found = Images(
-        np.zeros((count, PARAMETERS)), *(np.zeros(count, kinds.get(n, float)) for n in Images._fields[1:])
-    )
+    found = point_sources(sites.y, sites.x, seeing.fwhm, reach)
     scene = _Scene(cube, sites, seeing, correlation, reach, own, other, None)
     scene.fit(np.arange(count), sides, found, resources)
 
@@ -83,6 +80,22 @@ def measure_images(
     for rows in map(np.flatnonzero, (again & weaker, again & ~weaker)):
         scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(rows, larger, found, resources)
     return found, blended
+
+
+def point_sources(y: Array, x: Array, fsf: Array, reach: float) -> Images:
+    """The images of point sources at these places, which need no fit."""
+    values, half = np.zeros((len(y), PARAMETERS)), half_box(reach * fsf).clip(max=_SIDES[-1] // 2)
+    values[:, Y], values[:, X] = y, x
+    return Images(*(np.full(len(y), np.nan) for _ in Images._fields))._replace(  # type: ignore[arg-type]
+        values=values,
+        side=_SIDES[np.searchsorted(_SIDES, 2 * half + 1)],
+        half=half,
+        held=np.ones(len(y), bool),
+        at_bound=np.zeros(len(y), bool),
+        size=fsf.copy(),
+        total=np.ones(len(y)),
+        total_variance=np.zeros(len(y)),
+    )
 
 
 def draw(images: Images, seeing: Seeing, rows: Rows) -> Iterator[tuple[int, Floats, int, int]]:

@@ -1,5 +1,6 @@
 """What the engine is asked to measure, and what its steps hand on. Lengths are in spaxels and channels."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -85,6 +86,11 @@ class Images(NamedTuple):
 def take(record: Record, rows: Any) -> Record:
     """Some rows of a named tuple of arrays."""
     return type(record)(*(column[rows] for column in record))
+
+
+def joined(parts: Sequence[Record]) -> Record:
+    """The rows of several named tuples of arrays, in order."""
+    return type(parts[0])(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 def put(record: tuple[Any, ...], rows: Any, part: tuple[Any, ...]) -> None:

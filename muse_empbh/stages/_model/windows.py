@@ -20,6 +20,8 @@ HALVES = np.array([64, 192, 576])
 error."""
 _OWN_SIGMAS, _OWN_CHANNELS = 3.5, 1.5
 """A line owns the channels within this many σ, and that many channels more, of each of its peaks."""
+_SUMMED_SIGMAS, _SUMMED_CHANNELS = 2.5, 0.5
+"""A line of unknown width is summed over this shorter reach, which adds a quarter to the error of a fit."""
 _OTHER_LINE = 4.0
 """Three channels that together stand out by this many times the scatter hold something else."""
 _TRUSTED_SNR = 200
@@ -135,6 +137,13 @@ class Windows:
         misfit = (free > CENTRE) * (_MISFIT * values[:, FLUX]) ** 2
         added, doubt = with_residual(excess.sum(axis=1, dtype=float), noise.sum(axis=1, dtype=float), misfit)
         coverage = (shape * (weight > 0)).sum(axis=1) * reciprocal(shape.sum(axis=1))
+        variance = errors[:, FLUX] ** 2 + doubt
+        # Where no line of a source was seen, nothing gives the width, and a fit of the wrong one is biased.
+        if (summed := ~self._lines.listed[self._lines.lead[rows]]).any():
+            box = _own_channels(values, steps, _SUMMED_SIGMAS, _SUMMED_CHANNELS) & (weight > 0)
+            added[summed], variance[summed] = (
+                part[summed] for part in _plain_sum(fit, residual, weight, box)
+            )
         known = np.where(errors[:, FLUX] < 0.1 * prior.spread[:, FLUX], 1, np.nan) * np.where(
             coverage > 0.02, 1, np.nan
         )
@@ -154,7 +163,7 @@ class Windows:
             cost=fit.cost,
             at_bound=np.sum(fit.at_bound, axis=1) > 0,
             flux=known * (values[:, FLUX] + added),
-            flux_variance=known * (errors[:, FLUX] ** 2 + doubt),
+            flux_variance=known * variance,
             roughness=roughness,
             coverage=coverage,
             crowded=crowded,
@@ -181,13 +190,23 @@ class Windows:
         return (data - others) * (weight > 0), weight, others
 
 
-def _own_channels(values: Array, steps: Floats) -> Mask:
-    sigma, skew = _OWN_SIGMAS * np.exp(values[:, LOG_SIGMA]), values[:, SKEW]
+def _plain_sum(fit: Fit, residual: Floats, weight: Floats, box: Mask) -> tuple[Array, Array]:
+    """What the residuals in a ``box`` add to a fitted flux, and the variance of the two together."""
+    # The residuals are independent of the fit, which has taken this much of their sum's variance.
+    taken = fit.variance((fit.jacobian * box[:, None]).sum(axis=2, dtype=float))
+    noise = (box * reciprocal(weight)).sum(axis=1, dtype=float)
+    return (box * residual).sum(axis=1, dtype=float), fit.errors[:, FLUX] ** 2 + np.maximum(noise - taken, 0)
+
+
+def _own_channels(
+    values: Array, steps: Floats, sigmas: float = _OWN_SIGMAS, channels: float = _OWN_CHANNELS
+) -> Mask:
+    sigma, skew = sigmas * np.exp(values[:, LOG_SIGMA]), values[:, SKEW]
     second = values[:, CENTRE] + values[:, OFFSET] * (values[:, SHARE] != 0)
     mirrored = np.where(values[:, SHARE] != 0, -skew, skew)
     low = np.minimum(values[:, CENTRE] - sigma * (1 - skew), second - sigma * (1 - mirrored))
     high = np.maximum(values[:, CENTRE] + sigma * (1 + skew), second + sigma * (1 + mirrored))
-    return (steps > low[:, None] - _OWN_CHANNELS) & (steps < high[:, None] + _OWN_CHANNELS)
+    return (steps > low[:, None] - channels) & (steps < high[:, None] + channels)
 
 
 def _three_channels(residual: Floats, weight: Floats) -> Floats:

@@ -1,12 +1,14 @@
 """The table with a row for each source and line, whether that line was detected or only measured."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from astropy.table import Table
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.stages._model.membership import Membership
 from muse_empbh.stages._model.priors import LOG_REST, SHIFT, as_in_cube, line_numbers
-from muse_empbh.stages._model.records import Rows
+from muse_empbh.stages._model.records import Array, Mask, Rows
 from muse_empbh.stages.line_table import described_columns, measured
 from muse_empbh.stages.products import rows_at
 
@@ -81,10 +83,19 @@ def with_redshifts(cube: Cube, table: Table, sources: Table) -> Table:
     values = {name: column.value for name, column in table.columns.items()}
     own = sources[table["SOURCE_ID"].value - 1]
     line, stretch = line_numbers(values["LINE"]), 1 + own["Z_BEST"].value
+    detected = values["ROW"] >= 0
+    place = np.log(stretch) + LOG_REST[line] + SHIFT[line] - SHIFT[line_numbers(own["Z_LINE"].value)]
+    values |= {"LBDA_OBS": as_in_cube(cube, place), "DETECTED": detected}
+    values |= limits_and_widths(values, stretch, detected)
+    return Table(described_columns(cube, EXPECTED_COLUMNS, values))
+
+
+def limits_and_widths(values: Mapping[str, np.ndarray], stretch: Array, detected: Mask) -> dict[str, Array]:
+    """The limits and the equivalent widths of some lines. ``stretch`` is 1 + z."""
     flux, error, level, level_error = (
         values[name] for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR")
     )
-    seen, detected = np.where(level > _SIGNIFICANT * level_error, level, np.nan) * stretch, values["ROW"] >= 0
+    seen = np.where(level > _SIGNIFICANT * level_error, level, np.nan) * stretch
     # The error that the line shares with its continuum cancels in their ratio.
     shared = np.nan_to_num(values["SCALE_ERR"]) * flux
     variance = error**2 + (flux * level_error * stretch / seen) ** 2 - 2 * shared**2
@@ -94,14 +105,14 @@ def with_redshifts(cube: Cube, table: Table, sources: Table) -> Table:
         np.maximum(level, 0) + _SIGNIFICANT * level_error,
         np.nan,
     )
-    values |= {
-        "LBDA_OBS": as_in_cube(
-            cube, np.log(stretch) + LOG_REST[line] + SHIFT[line] - SHIFT[line_numbers(own["Z_LINE"].value)]
-        ),
-        "FLUX_LIMIT": np.where(clear, np.nan, np.maximum(flux, 0) + _SIGNIFICANT * error),
-        "DETECTED": detected,
+    return {
+        "FLUX_LIMIT": upper_limit(flux, error),
         "EW": flux / seen,
         "EW_ERR": np.sqrt(variance) / seen,
         "EW_LIMIT": flux / (most * stretch),
     }
-    return Table(described_columns(cube, EXPECTED_COLUMNS, values))
+
+
+def upper_limit(flux: Array, error: Array) -> Array:
+    """It is NaN for a flux that is significant."""
+    return np.where(flux >= _SIGNIFICANT * error, np.nan, np.maximum(flux, 0) + _SIGNIFICANT * error)

@@ -10,8 +10,6 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["pooled_qvalues"]
-
 
 def pooled_qvalues(pvalues: Sequence[ArrayLike], tests: Sequence[int], nulls: Sequence[int]) -> NDArray:
     """Benjamini–Hochberg over the maxima of all fields, of which only each field's detections may be kept.

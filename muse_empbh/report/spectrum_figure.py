@@ -1,0 +1,104 @@
+"""Figures of one spectrum, and of a stack."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Column, Table
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
+
+from muse_empbh.stages.rest_lines import LABELS, LIGHT_SPEED, REST_LINES
+
+INK, NOISE, MARK = "#1c2330", "#c9cfd9", "#0b62a4"
+_PANELS, _PANEL_SPEED = 4, 2000
+"""So many lines get a panel, which reaches that many km/s to each side."""
+_SMOOTHING = 2.0
+"""A whole spectrum is smoothed by a Gaussian of this σ in channels."""
+_CLEAR = 3
+"""A line of this S/N is among those that are shown first."""
+
+
+class ShownFigure(Figure):
+    """A figure that a notebook displays even though pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that the name's ending says."""
+    with style.context("default"):
+        figure.savefig(path, dpi=130, metadata={"Software": "muse-empbh"} if path.suffix == ".png" else None)
+
+
+def spectrum_figure(spectrum: Table, lines: Table, title: str, redshift: float) -> Figure:
+    """The whole spectrum, and below it the strongest of the ``lines``, which are rows of ``FLUXES``."""
+    title += f", z = {redshift:.4f}" if np.isfinite(redshift) else ""
+    columns = (spectrum[name] for name in ("LBDA_OBS", "FLUX", "FLUX_ERR"))
+    return _figure(*columns, lines["LINE", "LBDA_OBS", "FLUX", "FLUX_ERR"], title, "wavelength (Å)")
+
+
+def stack_figure(stack: Table, fluxes: Table) -> Figure:
+    """The mean spectrum where several targets have data, and below it the strongest lines."""
+    rest = dict(REST_LINES.iterrows("NAME", "WAVELENGTH"))
+    least = min(3, stack["N"].max())
+    shown, fluxes = np.where(stack["N"] >= least, stack["MEAN"], np.nan), fluxes[fluxes["N"] >= least]
+    lines = Table(
+        [fluxes["LINE"], [rest[name] for name in fluxes["LINE"]], fluxes["MEAN"], fluxes["MEAN_ERR"]]
+    )
+    title = f"Mean spectrum of up to {stack['N'].max()} targets"
+    mean = Column(shown, unit=stack["MEAN"].unit)
+    return _figure(stack["LBDA_REST"], mean, stack["MEAN_ERR"], lines, title, "rest wavelength in vacuum (Å)")
+
+
+def draw_steps(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> None:
+    """A spectrum over the band of its ±1σ noise."""
+    ax.fill_between(wavelength, -error, error, step="mid", color=NOISE, linewidth=0)
+    ax.step(wavelength, flux, where="mid", color=INK, linewidth=0.7)
+    ax.margins(x=0)
+    ax.ticklabel_format(axis="x", useOffset=False)
+
+
+def _figure(wavelength: Column, flux: Column, error: Column, lines: Table, title: str, label: str) -> Figure:
+    """``lines`` has the name, the wavelength, the flux and the error of each."""
+    names, centres, fluxes, errors = (column.value for column in lines.itercols())
+    x, y, sigma = wavelength.value, flux.value, error.value
+    usual = np.isin(names, REST_LINES["NAME"][REST_LINES["LEADING"]])
+    snr = np.nan_to_num(fluxes / errors)
+    chosen = [row for row in np.lexsort((-snr, ~usual & (snr < _CLEAR))) if usual[row] or snr[row] >= _CLEAR]
+    chosen = sorted(chosen[:_PANELS], key=centres.__getitem__)
+
+    with style.context(["default", {"font.size": 9}]):
+        figure = ShownFigure((11, 5.4 if chosen else 3), layout="constrained")
+        grid = figure.add_gridspec(2 if chosen else 1, max(len(chosen), 1))
+        whole = figure.add_subplot(grid[0, :])
+        _draw_whole(whole, x, y, sigma)
+        whole.set(xlabel=label, ylabel=f"flux ({flux.unit:unicode})" if flux.unit else "flux", title=title)
+        for column, row in enumerate(chosen):
+            whole.axvline(centres[row], color=MARK, linewidth=0.6, linestyle=":", zorder=0)
+            ax, near = (
+                figure.add_subplot(grid[1, column]),
+                np.abs(x / centres[row] - 1) < _PANEL_SPEED / LIGHT_SPEED,
+            )
+            draw_steps(ax, x[near], y[near], sigma[near])
+            ax.axvline(centres[row], color=MARK, linewidth=0.8, linestyle=":")
+            ax.set(title=f"{LABELS[names[row]]}: {fluxes[row]:.3g} ± {errors[row]:.2g}", xlabel=label)
+    return figure
+
+
+def _draw_whole(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> None:
+    """Smoothed, and weighted so that a sky line's noise does not set the scale."""
+    valid = np.isfinite(flux)
+    weight = np.where(valid, np.nan_to_num(1 / np.where(error > 0, error, np.nan) ** 2, nan=1), 0)
+    total, signal = (gaussian_filter1d(v, _SMOOTHING) for v in (weight, weight * np.nan_to_num(flux)))
+    total = np.where(valid, total, np.nan)
+    noise = np.where(np.isfinite(error), (2 * np.sqrt(np.pi) * _SMOOTHING * total) ** -0.5, np.nan)
+    draw_steps(ax, wavelength, signal / total, noise)
+    if np.isfinite(noise).any():
+        usual = np.nanmedian(noise)
+        top = max(np.nanmax(signal / total - 2 * noise) + 2 * usual, 6 * usual)
+        ax.set_ylim(min(-5 * usual, -0.03 * top), 1.08 * top)
