@@ -59,6 +59,7 @@ def expected_lines(axis: Axis, priors: Priors, place: Rows, stretch: Array, spre
         np.r_[place[row], place],
         np.r_[channel, nowhere],
         np.r_[tolerance / axis.step[channel.astype(np.intp)], nowhere],
+        np.r_[line == LYMAN_ALPHA, np.zeros(len(place), bool)],
     )
 
 

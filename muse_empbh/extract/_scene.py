@@ -51,15 +51,18 @@ class Expected(NamedTuple):
     place: Rows
     channel: Array
     tolerance: Array
+    lyman_alpha: Mask
 
-    def at(self, place: Rows, channel: Array, width: Array) -> Mask:
-        """Whether each ``place`` expects a line of this ``width`` in this ``channel``."""
+    def at(self, place: Rows, channel: Array, width: Array) -> Rows:
+        """For each ``place``, the row of a line that it expects in this ``channel``, or -1."""
         order = np.argsort(self.place, kind="stable")
         first, end = np.searchsorted(self.place[order], [place, place + 1])
         asked = np.repeat(np.arange(len(place)), end - first)
         line = order[np.repeat(end - np.cumsum(end - first), end - first) + np.arange(len(asked))]
         near = np.abs(self.channel[line] - channel[asked]) < self.tolerance[line] + width[asked] / 2
-        return np.bincount(asked, near, len(place)) > 0
+        found = np.full(len(place), -1)
+        found[asked[near]] = line[near]
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +154,7 @@ def make_scene(
     cube, noise, count = measured_cube(products), products.get("noise"), len(places)
     correlation = WHITE_NOISE if noise is None else noise.correlation
     params = _parameters(products, MeasureParameters)
-    expected = expected or Expected(np.empty(0, np.intp), np.empty(0), np.empty(0))
+    expected = expected or Expected(np.empty(0, np.intp), np.empty(0), np.empty(0), np.empty(0, bool))
     everywhere, middle = places if blank is None else np.vstack([places, blank]), cube.shape[0] // 2
     fsf = Seeing.at(cube, np.full(len(everywhere), middle), *everywhere.T).fwhm
     zeros, reach = np.zeros(len(fsf)), _NEAR * fsf.max()
@@ -184,7 +187,9 @@ def make_scene(
         seen, members = _strong_peaks(cube, products, everywhere, reach, faint)
         owner = owner_of(seen.sites)
         # A line at a target's place but not at its redshift is left in its spectrum, and gives no profile.
-        fitting = expected.at(owner, seen.sites.z, seen.sites.width) & (seen.sites.snr >= SEEN)
+        line = expected.at(owner, seen.sites.z, seen.sites.width)
+        fitting = (line >= 0) & (seen.sites.snr >= SEEN)
+        seen.sites.lyman_alpha[fitting] = expected.lyman_alpha[line[fitting]]
         claimed = np.where(fitting | ~np.isin(owner, expected.place), owner, -1)
         adopted = strongest(claimed, seen.sites.snr, len(fsf))[:count]
         lit, lit_sites = _in_the_light_of(seen.sites, places, fsf, adopted < 0, expected)
@@ -281,7 +286,9 @@ def _in_the_light_of(
     )
     place, line = pairs["i"], pairs["j"]
     shares = (
-        free[place] & expected.at(place, lines.z[line], lines.width[line]) & (pairs["v"] > lines.size[line])
+        free[place]
+        & (expected.at(place, lines.z[line], lines.width[line]) >= 0)
+        & (pairs["v"] > lines.size[line])
     )
     best = strongest(np.where(shares, place, -1), lines.snr[line], len(places))
     lit = np.flatnonzero(best >= 0)
