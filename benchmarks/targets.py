@@ -93,12 +93,12 @@ def lineless_catalogues(mock, rng):
 
 def with_pairs(mock, rng):
     """Bright, resolved emitters. Each has a target 0.7″ to 1.6″ away at its redshift, and half are empty."""
-    (nz, ny, nx), cube = mock.cube.shape, mock.cube
+    (_, ny, nx), cube = mock.cube.shape, mock.cube
     y, x = (
         axis.ravel() + rng.uniform(-1, 1, axis.size)
         for axis in np.mgrid[14 : ny - 12 : 23, 14 : nx - 12 : 23]
     )
-    wavelength, count = rng.uniform(cube.wavelength[nz // 10], cube.wavelength[-20], len(x)), len(x)
+    wavelength, count = rng.uniform(5100, cube.wavelength[-20], len(x)), len(x)
     bright = {"SNR": np.exp(rng.uniform(np.log(10), np.log(200), count)), "SIZE": rng.uniform(0, 0.4, count)}
     angle, apart = rng.uniform(0, 2 * np.pi, count), rng.uniform(0.7, 1.6, count) / cube.pixel_scale
     faint = {
@@ -116,12 +116,12 @@ def with_pairs(mock, rng):
 
 def faint_lines(cube, rng):
     """Point sources with one line each, of an S/N from 0.5 to 30 and a width from 3 to 6 Å."""
-    (nz, ny, nx), step = cube.shape, 9
+    (_, ny, nx), step = cube.shape, 9
     y, x = (
         axis.ravel() + rng.uniform(-1, 1, axis.size)
         for axis in np.mgrid[8 : ny - 8 : step, 8 : nx - 8 : step]
     )
-    wavelength = rng.uniform(cube.wavelength[nz // 10], cube.wavelength[-20], len(x))
+    wavelength = rng.uniform(5100, cube.wavelength[-20], len(x))
     snr, width = np.exp(rng.uniform(np.log(0.5), np.log(30), len(x))), rng.uniform(3, 6, len(x))
     lines = truth_table(
         cube, Table({"X_PIX": x, "Y_PIX": y, "LBDA_OBS": wavelength, "SNR": snr, "FWHM": width})

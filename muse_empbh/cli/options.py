@@ -66,6 +66,9 @@ MovedCube = Annotated[
     Path | None,
     Option("--cube", metavar="FILE", help="Where the cube is now, if it has moved since the run."),
 ]
+RaColumn = Annotated[str | None, Option(metavar="NAME", help="The table's column of right ascension.")]
+DecColumn = Annotated[str | None, Option(metavar="NAME", help="Its column of declination.")]
+Hdu = Annotated[str | None, Option(metavar="NAME", help="Its FITS extension, if it has several tables.")]
 
 # For a command that takes only a few of a run's options.
 Alpha: Any = _annotation("alpha")

@@ -158,7 +158,9 @@ def make_scene(
     everywhere, middle = places if blank is None else np.vstack([places, blank]), cube.shape[0] // 2
     fsf = Seeing.at(cube, np.full(len(everywhere), middle), *everywhere.T).fwhm
     zeros, reach = np.zeros(len(fsf)), _NEAR * fsf.max()
-    sites = Sites(zeros + middle, *everywhere.T.copy(), fsf.copy(), zeros + 1, zeros.copy(), zeros.copy())
+    sites = Sites(
+        zeros + middle, *everywhere.T.copy(), fsf.copy(), zeros + 1, zeros.copy(), zeros.copy(), zeros > 0
+    )
     images, radius = point_sources(sites.y, sites.x, fsf, params.reach), OWN_RADIUS * fsf
 
     def owner_of(found: Sites) -> Rows:
@@ -192,7 +194,7 @@ def make_scene(
         seen.sites.lyman_alpha[fitting] = expected.lyman_alpha[line[fitting]]
         claimed = np.where(fitting | ~np.isin(owner, expected.place), owner, -1)
         adopted = strongest(claimed, seen.sites.snr, len(fsf))[:count]
-        lit, lit_sites = _in_the_light_of(seen.sites, places, fsf, adopted < 0, expected)
+        lit, lit_sites = _in_the_light_of(seen.sites, owner, places, fsf, adopted < 0, expected)
         lines = joined([seen.sites, lit_sites])
         line_images, _ = measure_images(cube, lines, correlation, params.reach, resources)
         profile[adopt(adopted, lines, line_images)] = "line"
@@ -205,8 +207,9 @@ def make_scene(
         images = joined([images, take(object_images, others[0]), take(line_images, others[1])])
         host = np.r_[np.arange(len(fsf)), holder[others[0]], owner[others[1]]]
 
-        weightings = Weightings.of(images, Seeing.at(cube, sites.z, sites.y, sites.x))
         channel, continuum = np.rint(sites.z).astype(np.intp), products.get("continuum")
+        weightings = Weightings.of(images, Seeing.at(cube, sites.z, sites.y, sites.x))
+        weightings = weightings._replace(weight=continuum and continuum.white_weight)
         spectra = extract(cube, continuum, weightings, images.size, channel, correlation, resources)
         # Each line is judged by the channels that it lies in, and not by the middle one.
         extracted = Extracted(sites, images, weightings, spectra._replace(coverage=np.ones(len(channel))))
@@ -237,7 +240,7 @@ def _continuum_objects(
     """Those within ``reach`` of some place, with their profiles in white light."""
     if not {"continuum", "background"} <= products.keys():
         none = np.empty(0)
-        return Sites(*[none] * len(Sites._fields)), point_sources(none, none, none, 1)
+        return Sites(none, none, none, none, none, none, none, none > 0), point_sources(none, none, none, 1)
     white = white_cube(cube, products["continuum"], products["background"])
     sites, snr = white_peaks(white, products["background"])
     near = KDTree(places).query(np.column_stack([sites.y, sites.x]))[0] < reach
@@ -275,7 +278,7 @@ def _strong_peaks(
 
 
 def _in_the_light_of(
-    lines: Sites, places: Array, fsf: Array, free: Mask, expected: Expected
+    lines: Sites, owner: Rows, places: Array, fsf: Array, free: Mask, expected: Expected
 ) -> tuple[Rows, Sites]:
     """The ``free`` places that expect a line where a neighbour has one, and a site at each for that line.
 
@@ -288,9 +291,10 @@ def _in_the_light_of(
     shares = (
         free[place]
         & (expected.at(place, lines.z[line], lines.width[line]) >= 0)
-        & (pairs["v"] > lines.size[line])
+        & (owner[line] != place)
+        & (pairs["v"] > fsf[place] / 2)
     )
     best = strongest(np.where(shares, place, -1), lines.snr[line], len(places))
     lit = np.flatnonzero(best >= 0)
     own = take(lines, line[best[lit]])
-    return lit, own._replace(y=places[lit, 0], x=places[lit, 1], size=fsf[lit], lyman_alpha=0 * fsf[lit])
+    return lit, own._replace(y=places[lit, 0], x=places[lit, 1], size=fsf[lit], pinned=lit >= 0)

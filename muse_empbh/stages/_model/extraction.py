@@ -31,6 +31,8 @@ class Weightings(NamedTuple):
     images: list[Floats]
     top: Rows
     left: Rows
+    weight: Floats | None = None
+    """(ny, nx): the usual weight of each spaxel, for `leaks` and `correlations`. Without it all are alike."""
 
     @classmethod
     def of(cls, images: Images, seeing: Seeing) -> "Weightings":
@@ -61,16 +63,28 @@ class Weightings(NamedTuple):
 
     def correlations(self, own: Rows, other: Rows) -> Array:
         """For each pair of sites: the correlation of the noise in their spectra."""
-        responses = {site: self._response(site) for site in np.union1d(own, other).tolist()}
-        pictures = ((site, image, self.top[site], self.left[site]) for site, image in responses.items())
+        sites = np.union1d(own, other).tolist()
+        scaled = {site: self._response(site) * reciprocal(self._weights(site)) for site in sites}
         noise = np.zeros(len(self.images))
-        noise[list(responses)] = [np.linalg.norm(image) for image in responses.values()]
-        return self._overlaps(own, other, pictures) / (noise[own] * noise[other])
+        noise[sites] = np.sqrt([(scaled[site] * self._response(site)).sum() for site in sites])
+        pictures = ((site, image, self.top[site], self.left[site]) for site, image in scaled.items())
+        return self._overlaps(own, other, pictures) * reciprocal(noise[own] * noise[other])
+
+    def _weights(self, site: int) -> Floats:
+        side = len(self.images[site])
+        if self.weight is None:
+            return np.ones((side, side), np.float32)
+        weights = np.zeros((side, side), np.float32)
+        y, x = (slice(max(first, 0), max(first + side, 0)) for first in (self.top[site], self.left[site]))
+        part, top, left = self.weight[y, x], max(-self.top[site], 0), max(-self.left[site], 0)
+        weights[top : top + len(part), left : left + part.shape[1]] = part
+        return weights
 
     def _response(self, site: int) -> Floats:
         """What a unit of flux in each spaxel adds to the spectrum. The pedestal makes it negative far out."""
-        response = self.images[site] - self.images[site].mean()
-        return response / (response * self.images[site]).sum()
+        core, weights = self.images[site], self._weights(site)
+        response = weights * (core - (weights * core).sum() / max(weights.sum(), np.finfo(np.float32).tiny))
+        return response / max((response * core).sum(), np.finfo(np.float32).tiny)
 
     def _overlaps(
         self, own: Rows, other: Rows, pictures: Iterable[tuple[int, np.ndarray, int, int]]

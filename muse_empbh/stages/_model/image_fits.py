@@ -89,7 +89,7 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
     guess[:, GROWTH] = np.log(sites.size / fsf)
     guess[:, HALO_SCALE] = np.log(np.maximum(typical_halo(fsf), 0.5 * sites.size))
     flux, variance = _weighted_flux(profiles.parts(guess)[:, CORE], image, weight)
-    held = ~(flux**2 > _VISIBLE**2 * variance)
+    held = ~(flux**2 > _VISIBLE**2 * variance) | sites.pinned
     light = ndimage.uniform_filter(image.reshape(count, side, side), 3, axes=(1, 2)).reshape(count, -1)
     tempering, noise = 1 / (1 + weight * (_ROUGHNESS * light) ** 2), np.sqrt(reciprocal(weight.max(axis=1)))
 

@@ -26,6 +26,8 @@ _CLOSE = 2.5
 """Two sources are blended if they lie within this many times their size, and overlap in wavelength."""
 _OUTSHONE = 2
 """A neighbour with this many times a source's flux is subtracted from anywhere in its image."""
+_PINNED_ROUNDS = 3
+"""A pinned site and its neighbours are fitted in turn so many times more, since they may lie very close."""
 _BATCH, _HELD_SPAXELS = 200_000, 4_000_000
 """So many spaxels are fitted together, which lets the threads run side by side, and so many are held at
 once."""
@@ -77,7 +79,10 @@ def measure_images(
     again = blended | crowded | (larger > sides)
     weaker = np.isin(np.arange(count), own[flux[other] > flux[own]])
     sites = sites._replace(size=np.where(larger > sides, found.size, sites.size))
-    for rows in map(np.flatnonzero, (again & weaker, again & ~weaker)):
+    beside = np.isin(np.arange(count), own[sites.pinned[other]]) & ~sites.pinned
+    for rows in map(
+        np.flatnonzero, (again & weaker, again & ~weaker, *[sites.pinned, beside] * _PINNED_ROUNDS)
+    ):
         scene._replace(sites=sites, earlier=take(found, np.arange(count))).fit(rows, larger, found, resources)
     return found, blended
 
@@ -127,7 +132,10 @@ def _neighbours(sites: Sites, sides: Rows) -> tuple[Rows, Rows]:
     other = np.concatenate([np.empty(0, np.intp), *near])
     shared = np.abs(sites.z[own] - sites.z[other]) < sites.width[own] + sites.width[other]
     # Two lines at one place are parted in the spectrum, and cannot be parted on the sky.
-    kept = shared & (_apart(sites, own, other) > np.minimum(sites.size[own], sites.size[other]))
+    least = np.where(
+        sites.pinned[own] | sites.pinned[other], 0, np.minimum(sites.size[own], sites.size[other])
+    )
+    kept = shared & (_apart(sites, own, other) > least)
     return own[kept], other[kept]
 
 
@@ -180,7 +188,7 @@ class _Scene(NamedTuple):
         image = np.tensordot(taps, flux * valid, 1) * reciprocal(norm)
         power = norm**2 * reciprocal(np.tensordot(taps**2, valid / (weight + ~valid), 1))
         for other in self.other[slice(*np.searchsorted(self.own, [row, row + 1]))]:
-            if self.earlier is None or self.earlier.held[other]:
+            if self.earlier is None or (self.earlier.held[other] and not sites.pinned[other]):
                 dy, dx = sites.y[other] - sites.y[row], sites.x[other] - sites.x[row]
                 y, x = np.ogrid[:side, :side]
                 power *= (y - side // 2) * dy + (x - side // 2) * dx <= (dy * dy + dx * dx) / 2

@@ -26,6 +26,8 @@ class Sites(NamedTuple):
     """The line's S/N, or 0 if that is unknown. The brighter it is, the more its wings count in its image."""
     lyman_alpha: Array
     """The probability that the line is Lyα, which as a rule has a halo."""
+    pinned: Mask
+    """Whether it is taken to be a point source at just this place, so that only its flux is fitted."""
 
 
 class Lines(NamedTuple):

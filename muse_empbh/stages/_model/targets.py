@@ -177,4 +177,5 @@ def _sites(
         width=np.sqrt(lines.width[own] ** 2 + (1.3 * lines.split[own]) ** 2 + FWHM_PER_SIGMA**2 * spread[0]),
         snr=snr[centres],
         lyman_alpha=chance,
+        pinned=np.zeros(len(centres), bool),
     )

@@ -37,4 +37,6 @@ def white_peaks(white: Cube, background: Background) -> tuple[Sites, Array]:
     snr *= reciprocal(np.array(spread(snr[background.mask & valid])))
     y, x = np.nonzero(valid & (snr > _LEAST_SNR) & (snr == ndimage.maximum_filter(snr, 3)))
     zeros, ones = np.zeros(len(y)), np.ones(len(y))
-    return Sites(zeros, y.astype(float), x.astype(float), fsf * ones, ones, zeros, zeros), snr[y, x]
+    return Sites(zeros, y.astype(float), x.astype(float), fsf * ones, ones, zeros, zeros, zeros > 0), snr[
+        y, x
+    ]
