@@ -33,7 +33,7 @@ KNOWN = 1000 / LIGHT_SPEED
 """A redshift is known if its error is under this. A looser one only helps to say what a line is."""
 _USUAL_ERROR = 30 / LIGHT_SPEED
 """A redshift that states no error gets this one."""
-_MOST_BLANK = 2000
+_MOST_BLANK = 1200
 """Spectra are extracted at no more than so many null positions."""
 
 TARGET_COLUMNS = {

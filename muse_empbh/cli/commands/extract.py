@@ -1,12 +1,13 @@
 """``muse-empbh extract``."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from muse_empbh._options import EXTRACT_OPTIONS, Run, with_options
+from muse_empbh._options import EXTRACT_OPTIONS, with_options
 from muse_empbh.cli import options
 from muse_empbh.cli.display import check_memory, complain, progress, say
 from muse_empbh.errors import MuseEmpbhWarning
@@ -37,7 +38,7 @@ def command(
         str | None, Option(metavar="NAME", help="The column of their errors.")
     ] = None,
     hdu: options.Hdu = None,
-    run: Run = {},
+    run: Mapping[str, Any] = {},
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the spectrum and lines of every row of a catalogue, and test each for emission."""
@@ -62,10 +63,8 @@ def command(
         complain("warning", note)
 
     header, targets = found.header, found.targets
-    say(
-        f"\n{header['NDETECT']:,} of {len(targets):,} targets have emission lines, at alpha = {header['ALPHA']:g}."
-    )
-    tested = ~targets["OFF_FIELD"] & ~targets["MASKED"]
+    kept, tested = f"{header['NDETECT']:,} of {len(targets):,}", ~targets["OFF_FIELD"] & ~targets["MASKED"]
+    say(f"\n{kept} targets have emission lines, at alpha = {header['ALPHA']:g}.")
     for kind, own in (("with a known redshift", targets["Z_KNOWN"]), ("without one", ~targets["Z_KNOWN"])):
         if count := int((tested & own).sum()):
             say(f"  {kind}: {int((targets['DETECTED'] & own).sum()):,} of {count:,}")
@@ -73,14 +72,12 @@ def command(
         if targets[flag].any():
             say(f"  {text}, and so not measured: {int(targets[flag].sum()):,}")
     if header["OFFSETX"] or header["OFFSETY"]:
-        say(
-            f"The lines lie {header['OFFSETX']:+.2f} arcsec along x and {header['OFFSETY']:+.2f} along y from the "
-            "targets, which were moved by that."
-        )
+        offset = f"{header['OFFSETX']:+.2f} arcsec along x and {header['OFFSETY']:+.2f} along y"
+        say(f"The targets were moved by {offset}, which is where their lines lie.")
     if header["NCHANCE"] >= 1:
         say(
-            f"About {header['NCHANCE']:.0f} of the detections without a redshift may be the line of an unlisted "
-            "source that lies there by chance."
+            f"About {header['NCHANCE']:.0f} of the detections without a redshift may be the line of an "
+            "unlisted source that lies there by chance."
         )
     say(f"Written to {output}")
     check_memory(make_resources(max_memory=run["max_memory"]).max_memory)

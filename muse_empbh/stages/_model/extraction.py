@@ -175,7 +175,8 @@ def seeing_correction(
 
     The overlap of two profiles is about one over the sum of their noise areas, to which the FSF's adds.
     """
-    area = reciprocal(np.array([(image * image).sum() for image in weightings.images], float))[site]
+    sites, which = np.unique(site, return_inverse=True)
+    area = reciprocal(np.array([np.square(weightings.images[own]).sum() for own in sites], float))[which]
     change = noise_area(*here) - noise_area(*take(at_lead, site))
     return 1 + change * np.exp(2 * np.minimum(images.values[site, GROWTH], 0)) / (2 * area)
 
