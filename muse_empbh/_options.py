@@ -115,6 +115,22 @@ OPTIONS = {
         sets="select.exclude_wavelength",
         by_name=True,
     ),
+    "redshift": Option(
+        float,
+        "Z",
+        "Test only the strong lines around this redshift or, if two follow, between them.",
+        (),
+        sets="select.redshift",
+        by_name=True,
+    ),
+    "velocity": Option(
+        float,
+        "KM/S",
+        "How far to each side of one redshift.",
+        unset="500",
+        sets="select.velocity",
+        by_name=True,
+    ),
     "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),
     "max_memory": Option(str, "SIZE", "A cap on resident memory, such as 1GB."),
 }

@@ -106,6 +106,8 @@ def read_extrema(path: Path) -> dict[str, Any]:
             channels and range(*channels),
             None if spaxels is None else spaxels > 0,
             tuple(range(*gap) for gap in facts.get("gaps", ())),
+            image("NULL_CHANNELS") > 0 if "NULL_CHANNELS" in hdus else None,
+            tuple(facts["redshifts"]) if "redshifts" in facts else None,
         )
         mask, light = image("BACKGROUND"), image("SCATTERED")
         background = None
@@ -191,7 +193,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     if result.extrema.vetoed is not None:
         yield table_hdu(result.extrema.vetoed, "VETOED")
 
-    channels, spaxels = result.scope.channels, result.scope.spaxels
+    channels, spaxels, borrowed = result.scope.channels, result.scope.spaxels, result.scope.null_channels
     troughs, light = result.extrema.troughs, background and background.scattered_light
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
     maps = {
@@ -208,6 +210,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     spectra = {
         "WAVELENGTH": grid.wavelength,
         "NOISE": result.noise_spectrum,
+        "NULL_CHANNELS": None if borrowed is None else borrowed.astype(np.uint8),
         "FSF_FWHM": grid.fsf.fwhm,
         "FSF_BETA": grid.fsf.beta,
     }
@@ -230,6 +233,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     }
     if gaps := result.scope.gaps:
         facts["gaps"] = [[gap.start, gap.stop] for gap in gaps]
+    if result.scope.redshifts:
+        facts["redshifts"] = result.scope.redshifts
     yield table_hdu(Table({"JSON": [json.dumps(facts)]}), "RUN")
 
 

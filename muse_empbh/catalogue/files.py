@@ -1,8 +1,13 @@
 """A result as a folder of files."""
 
+import json
 import os
+import re
+import shutil
 import textwrap
+import tomllib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +23,19 @@ from muse_empbh.catalogue.regions import region_text
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import digest
+from muse_empbh.cube.given import GIVEN_NAME
 from muse_empbh.errors import InputError
 
 __getattr__ = forward(__name__)
 
 _TABLES = ("lines", "sources", "candidates", "provenance", "symmetry", "expected")
+_GIVEN = re.compile(rf'"([^"\n]*/)?({GIVEN_NAME.pattern})"')
 _RERUN = "Restore it from a copy, or run detect again."
 
 
 def write_catalogue(result: ResultData, folder: Path) -> None:
     """Write every file of a result but its report straight into ``folder``, which `output_folder` gave."""
+    result = replace(result, recipe=_with_given_files(result.recipe, folder))
     primary = fits.PrimaryHDU(header=result.header)
     primary.header["XDIGEST"] = write_extrema(result, folder / "extrema.fits"), KEYWORDS["XDIGEST"]
     if result.nebulae is not None:
@@ -69,9 +77,20 @@ def read_fields(folder: str | os.PathLike[str]) -> dict[str, Any]:
         header.remove(key, ignore_missing=True, remove_all=True)
 
     fields = {"header": header, **tables, **read_extrema(_checked(folder / "extrema.fits", expected))}
+    fields["recipe"] = _GIVEN.sub(
+        lambda found: json.dumps(str(folder.absolute() / found[2]), ensure_ascii=False), fields["recipe"]
+    )
     if "NDIGEST" in header:
         fields["nebulae"] = read_nebulae(_checked(folder / "nebula-maps.fits", header.pop("NDIGEST")))
     return fields
+
+
+def _with_given_files(recipe: str, folder: Path) -> str:
+    """Copy the files that hold objects from Python into ``folder``, and name them from there."""
+    for found in _GIVEN.finditer(recipe):
+        if os.path.isfile(path := tomllib.loads(f"path = {found[0]}")["path"]):
+            shutil.copyfile(path, folder / found[2])
+    return _GIVEN.sub(r'"\2"', recipe)
 
 
 def _checked(path: Path, expected: str) -> Path:

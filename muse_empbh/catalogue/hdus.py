@@ -1,6 +1,7 @@
 """Tables to and from FITS extensions, with their units and descriptions."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -11,7 +12,7 @@ from muse_empbh.catalogue.text import fits_text
 
 __all__ = ["hdu_table", "table_hdu"]
 
-_BLANKS = {"f": np.nan, "U": "", "S": b"", "O": ""}
+_BLANKS: dict[str, Any] = {"f": np.nan, "U": "", "S": b"", "O": ""}
 
 
 def table_hdu(table: Table, name: str) -> fits.BinTableHDU:

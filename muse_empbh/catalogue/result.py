@@ -9,9 +9,9 @@ import os
 import shutil
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from muse_empbh._legacy.names import forward
 from muse_empbh.errors import InputError, MuseEmpbhWarning
@@ -77,6 +77,8 @@ class ResultData:
     """What was tested."""
     nebulae: dict[int, Nebula] | None = None
     """The mask and maps of each row of ``lines`` by its ``ID``, if the recipe measures nebulae."""
+    given_cube: Any = field(default=None, repr=False)
+    """The cube, if it was given in memory. It is neither saved nor pickled."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -84,7 +86,10 @@ class ResultData:
         return tuple(note for notes in self.provenance["NOTES"] for note in json.loads(notes))
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "cube": None}
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {
+            "cube": None,
+            "given_cube": None,
+        }
 
     def __repr__(self) -> str:
         return (

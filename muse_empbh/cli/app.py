@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import pkgutil
+import re
 import signal
 import sys
 import threading
@@ -56,13 +57,14 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
 
 
 def _spread(arguments: Sequence[str]) -> list[str]:
-    """Repeat ``--exposure`` before each file of a glob that the shell expanded, once the cube is named."""
-    if len(arguments) < 2 or arguments[1].startswith("-"):
-        return list(arguments)
-    spread: list[str] = []
+    """Repeat ``--redshift`` before a second number, and ``--exposure`` before each file of a glob that the
+    shell expanded, once the cube is named."""
+    cube_is_named, spread = len(arguments) > 1 and not arguments[1].startswith("-"), list[str]()
     for word in arguments:
-        follows_file = spread[-2:-1] == ["--exposure"] and not word.startswith("-")
-        spread += ["--exposure", word] if follows_file else [word]
+        flag = spread[-2] if len(spread) > 1 else ""
+        is_file = flag == "--exposure" and cube_is_named and not word.startswith("-")
+        is_number = flag == "--redshift" and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", word)
+        spread += [flag, word] if is_file or is_number else [word]
     return spread
 
 

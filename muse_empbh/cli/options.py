@@ -48,7 +48,7 @@ def _annotation(name: str) -> Any:
     repeatable = option.default == ()
     each = Any if option.metavar == RANGE else option.kind
     kind: Any = list[each] if repeatable else each  # type: ignore[valid-type]
-    text = f"{option.help} Repeatable." if repeatable else option.help
+    text = f"{option.help} Repeatable." if repeatable and name != "redshift" else option.help
     if option.unset:
         text += f" [default: {option.unset}]"
     # A range is passed on as it was typed, and the parameters of the stage check it.
@@ -82,5 +82,7 @@ Mask: Any = _annotation("mask")
 NullCube: Any = _annotation("null_cube")
 Wavelength: Any = _annotation("wavelength")
 ExcludeWavelength: Any = _annotation("exclude_wavelength")
+Redshift: Any = _annotation("redshift")
+Velocity: Any = _annotation("velocity")
 Threads: Any = _annotation("threads")
 MaxMemory: Any = _annotation("max_memory")

@@ -14,6 +14,7 @@ from muse_empbh.report.verdict import part_of
 __all__ = ["print_summary"]
 
 _RULES = {"empbh": ("empBH", "NEMPBH", "THREMPBH"), "origin": ("N1/N0 rule", "NORIGIN", "THRORIG")}
+_SAME_REDSHIFT = 0.002
 _FORMATS = {
     "ID": "d",
     "RA": ".6f",
@@ -50,6 +51,8 @@ def print_summary(result: Result, folder: Path) -> None:
     say(f"\n{result.grid.name}, alpha = {header['ALPHA']:g}")
     if part := part_of(header):
         say(f"  only this part was tested: {part}")
+    if "NULLCHAN" in header:
+        say(f"  its null sample comes from {header['NULLCHAN']:,} channels whose noise is like its own")
     say(f"  m = {m:,} maxima, n = {n:,} null scores, m/(n+1) = {m / (n + 1):.3f}, N1/N0 = {volumes}")
     for method, (name, count, threshold) in _RULES.items():
         cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
@@ -76,6 +79,8 @@ def print_summary(result: Result, folder: Path) -> None:
         say("")
         if header.get("MAXFALSE") is not None:
             say(f"With 90 % confidence, at most {header['MAXFALSE']:,} of these {per}s are false.")
+        if "ZMIN" in header and "Z_BEST" in result.sources.colnames:
+            say(_other_redshifts(result))
         if per == "line" and header.get("NSOURCES") is not None:
             say(
                 "The FDR is that of LINES. With --per source it would be that of SOURCES, and "
@@ -88,6 +93,16 @@ def print_summary(result: Result, folder: Path) -> None:
             say("\nThe best candidates, which are not detections:")
             _print_rows(result.candidates[:5])
     say(f"\nWritten to {folder}")
+
+
+def _other_redshifts(result: Result) -> str:
+    z, low, high = result.sources["Z_BEST"].value, result.header["ZMIN"], result.header["ZMAX"]
+    others = int(np.sum(~(np.abs(z - np.clip(z, low, high)) < _SAME_REDSHIFT * (1 + z))))
+    if not others:
+        return "The likeliest redshift of every source is in that range."
+    return (
+        f"Of the sources, {others:,} may lie in that range but more likely do not: see Z_BEST, Z_2 and Z_3."
+    )
 
 
 def _vetoes(maxima: Table) -> str:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from muse_empbh.compare.line_lists import LineList, TableOptions, read_lines
 from muse_empbh.compare.result import Comparison
 from muse_empbh.errors import InputError, MuseEmpbhWarning
+from muse_empbh.parameters import in_unit
 from muse_empbh.tables.columns import described_table
 
 _FIELD_DIAGONAL = 85.0
@@ -64,6 +65,7 @@ def compare(
     >>> compare(ours, theirs)
     <Comparison: 1 pairs, 1 only in A, 0 in B>
     """
+    radius, tolerance = in_unit(radius, "arcsec", "radius"), in_unit(tolerance, "Angstrom", "tolerance")
     for option, value in (("radius", radius), ("tolerance", tolerance)):
         if not (math.isfinite(value) and value > 0):
             raise InputError(f"The {option} is {value}. Give a positive number.")

@@ -191,8 +191,9 @@ def measure_completeness(
 
 
 def _without_unused(recipe: Recipe) -> Recipe:
-    """A test of lines reads nothing that ``evidence`` makes, unless a plug-in does."""
-    if recipe["select"].params.per == "source" or any(s.use or s.name not in BUILT_IN for s in recipe.steps):
+    """A test of lines at any redshift reads nothing that ``evidence`` makes, unless a plug-in does."""
+    test = recipe["select"].params
+    if test.per == "source" or test.redshift or any(s.use or s.name not in BUILT_IN for s in recipe.steps):
         return recipe
     return replace(recipe, steps=tuple(step for step in recipe.steps if step.name != "evidence"))
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.files import Hdu, naming, read_hdus, size_text
+from muse_empbh.cube.given import as_file
 from muse_empbh.cube.headers import Cards
 from muse_empbh.cube.model import Cube
 from muse_empbh.cube.sky import is_j2000, read_wcs
@@ -25,9 +26,9 @@ _FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
 _REGRID = "Resample it onto the cube's grid, or draw it on the cube's white-light image."
 
 
-def read_image(path: str | os.PathLike[str], cube: Cube) -> NDArray[Any]:
-    """The image in a FITS file, of shape (ny, nx). It is refused unless it lies on the cube's grid."""
-    with naming(path):
+def read_image(path: Any, cube: Cube) -> NDArray[Any]:
+    """The image in a FITS file or in memory, as (ny, nx). It is refused unless it lies on the cube's grid."""
+    with naming(path := as_file(path)):
         hdu = find_map(path, ("SEGMAP", "MASK", "DATA"))
         _check_grid(hdu, cube.shape[1:], cube.wcs)
         return _pixels(hdu)

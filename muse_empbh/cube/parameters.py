@@ -1,9 +1,11 @@
 """What a user can say about a cube that its file does not."""
 
-from typing import Literal
+import os
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from muse_empbh.cube.given import as_file
 from muse_empbh.parameters import Parameters
 
 __all__ = ["LoadParameters", "VarianceKind"]
@@ -62,3 +64,8 @@ class LoadParameters(Parameters):
     pixel_scale: float | None = Field(
         default=None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
     )
+
+    @field_validator("mask", "field_map", "variance", mode="before")
+    @classmethod
+    def _as_path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else as_file(value)

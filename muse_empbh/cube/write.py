@@ -44,11 +44,11 @@ def write_cube(cube: Cube, path: str | os.PathLike[str]) -> None:
     with open(path, "wb") as stream:
         stream.write(_primary_header(cube, rows).tostring().encode())
         size = 4 * math.prod(cube.shape)
-        data = _reserve(stream, _cube_header(cube, "DATA", cube.flux_unit), size)
-        stat = _reserve(stream, _cube_header(cube, "STAT", squared), size)
+        data = reserve(stream, cube_header(cube, "DATA", cube.flux_unit), size)
+        stat = reserve(stream, cube_header(cube, "STAT", squared), size)
         if field_map is not None:
             header = fits.ImageHDU(field_map, _sky_header(cube), name="FIELDMAP").header
-            stream.seek(_reserve(stream, header, field_map.nbytes))
+            stream.seek(reserve(stream, header, field_map.nbytes))
             stream.write(field_map.astype(">i8").tobytes())
 
         def write_block(start: int, flux: Floats, weight: Floats) -> None:
@@ -61,7 +61,7 @@ def write_cube(cube: Cube, path: str | os.PathLike[str]) -> None:
         map_blocks(cube, write_block, Resources(threads=1))
 
 
-def _reserve(stream: BinaryIO, header: fits.Header, size: int) -> int:
+def reserve(stream: BinaryIO, header: fits.Header, size: int) -> int:
     """Append a header and room for its data, and return where the data start."""
     stream.write(header.tostring().encode())
     start = stream.tell()
@@ -138,7 +138,8 @@ def coordinate_cards(cube: Cube, corner: tuple[int, ...]) -> fits.Header:
     return header
 
 
-def _cube_header(cube: Cube, name: str, unit: str) -> fits.Header:
+def cube_header(cube: Cube, name: str, unit: str) -> fits.Header:
+    """That of an extension of 32-bit floats on the cube's grid."""
     nz, ny, nx = cube.shape
     header = fits.Header({"XTENSION": "IMAGE", "BITPIX": -32, "NAXIS": 3})
     header.update(NAXIS1=nx, NAXIS2=ny, NAXIS3=nz, PCOUNT=0, GCOUNT=1, EXTNAME=name)

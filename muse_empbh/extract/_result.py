@@ -26,7 +26,6 @@ from muse_empbh.output import PathLike, output_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from muse_empbh.cube import Cube
     from muse_empbh.extract._targets import Found
 
 EXTRACTION_FILES = ("targets.fits", "stack.png")
@@ -118,17 +117,17 @@ class Extraction:
         return f"<p>{escape(repr(self)[1:-1])}. The first rows:</p>{rows}"
 
 
-def assemble(found: Found, source: Cube, provenance: Table, recipe: str) -> Extraction:
-    """The result of a run on the cube ``source``."""
+def assemble(found: Found, stacks: tuple[Table, Table] | None, provenance: Table, recipe: str) -> Extraction:
+    """The result of a run."""
     header = fits.Header()
-    general = FORMAT_VERSION, CREATOR, fits_text(source.name), provenance.meta["DIGEST"]
+    general = FORMAT_VERSION, CREATOR, fits_text(provenance.meta["INPUT"]), provenance.meta["DIGEST"]
     for key, value in zip(("FORMATV", "CREATOR", "INPUT", "DIGEST"), general, strict=True):
         header[key] = value, KEYWORDS[key] if len(str(value)) < 40 else ""
     for key, (name, meaning) in CARDS.items():
         header[key] = found.counts[name], meaning
-    spectra = Spectra(source.wavelength, found.spectra, found.variance, source.flux_unit, source.air)
+    stack, stack_fluxes = stacks or (None, None)
     return Extraction(
-        found.targets, found.fluxes, spectra, found.stack, found.stack_fluxes, provenance, header, recipe
+        found.targets, found.fluxes, found.spectra, stack, stack_fluxes, provenance, header, recipe
     )
 
 

@@ -12,16 +12,18 @@ from muse_empbh._options import EXTRACT_OPTIONS, Run, with_options
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.extract._result import EXTRACTION_FILES, Extraction, assemble, write_extraction
-from muse_empbh.extract._search import search_of
+from muse_empbh.extract._search import Search, new_search, records_before_test
+from muse_empbh.extract._stack import stack_targets
 from muse_empbh.extract._table import TargetColumns, open_objects, positions_of
 from muse_empbh.extract._targets import KNOWN, Catalogue, measure_targets
 from muse_empbh.output import PathLike, output_folder
-from muse_empbh.pipeline import Result, load_recipe, read_result
+from muse_empbh.pipeline import Result, load_recipe, read_result, reopen
 from muse_empbh.pipeline.detection import resolve_options
 from muse_empbh.pipeline.provenance import Record, provenance_table
 from muse_empbh.pipeline.runner import Progress
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
+_READS = ("source", "variance", "continuum", "background", "noise", "extrema")
 _OURS = {"SOURCE_SCORE", "QVALUE", "P_REAL"}
 """A table with these columns comes from a search by this program."""
 
@@ -110,28 +112,29 @@ def extract(
             folder = files.enter_context(
                 output_folder(output, overwrite, names=EXTRACTION_FILES, inputs=inputs)
             )
-        search = search_of(cube, recipe, result, resources, progress)
-        start = time.perf_counter()
-        found = measure_targets(search, catalogue, alpha, stack, progress)
-        parameters = {"alpha": alpha, "stack": stack, **asdict(columns)}
-        reads, makes = (
-            sorted(search.products.keys() - {"recipe", "cube", "scores"}),
-            ["targets", "fluxes", "spectra"],
-        )
-        counts, seconds = about | found.counts, time.perf_counter() - start
+        if result is None:
+            search, records, fingerprint = new_search(cube, recipe, resources, progress)
+        else:
+            progress("read the cube")
+            search = Search.of(result, reopen(result, cube, resources), resources)
+            records, fingerprint = records_before_test(result), result.header["DIGEST"]
+        start, stacks = time.perf_counter(), None
+        found = measure_targets(search, catalogue, alpha, result, progress)
+        if stack:
+            progress("stack")
+            stacks = stack_targets(search, found, catalogue.redshift)
         own = Record(
-            "extract",
-            "muse_empbh.extract:extract",
-            parameters,
-            reads,
-            makes,
-            counts,
-            notes + found.notes,
-            seconds,
+            stage="extract",
+            function="muse_empbh.extract:extract",
+            parameters={"alpha": alpha, "stack": stack, **asdict(columns)},
+            reads=[name for name in _READS if name in search.products],
+            makes=("targets", "fluxes", "spectra"),
+            counts=about | found.counts,
+            notes=notes + found.notes,
+            seconds=time.perf_counter() - start,
         )
-        source = search.products["source"]
-        provenance = provenance_table([*search.records, own], source.name, search.digest)
-        extraction = assemble(found, source, provenance, search.products["recipe"].to_toml())
+        provenance = provenance_table([*records, own], search.cube.name, fingerprint)
+        extraction = assemble(found, stacks, provenance, search.products["recipe"].to_toml())
         if output is not None:
             progress("write")
             write_extraction(extraction, folder)

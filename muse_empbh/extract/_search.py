@@ -1,10 +1,14 @@
 """The corrections and the peaks of a cube, from a finished run or from a new search."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
+
+import numpy as np
+from astropy.table import Table
 
 from muse_empbh.errors import InputError
-from muse_empbh.pipeline import Recipe, Record, Result, reopen
+from muse_empbh.parameters import Parameters
+from muse_empbh.pipeline import Recipe, Record, Result
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.detection import start_run
 from muse_empbh.pipeline.limits import fit_in_memory
@@ -12,51 +16,88 @@ from muse_empbh.pipeline.provenance import records_of
 from muse_empbh.pipeline.reselection import earlier_release
 from muse_empbh.pipeline.runner import Products, Progress, run_steps
 from muse_empbh.resources import Resources
-from muse_empbh.stages.products import Extrema
+from muse_empbh.stages._model.membership import Membership, find_membership
+from muse_empbh.stages._model.priors import Axis, load_types, make_priors
+from muse_empbh.stages._numerics.profiles import WHITE_NOISE
+from muse_empbh.stages._numerics.scale import scale_of_noise
+from muse_empbh.stages.annotate.measure import MeasureParameters
+from muse_empbh.stages.products import Extrema, Peaks
+from muse_empbh.stages.vet.evidence import EvidenceParameters
+
+P = TypeVar("P", bound=Parameters)
 
 
-class Search(NamedTuple):
-    """The minima among the ``products`` are the cube's own, and cover at least its empty sky."""
+class Search:
+    """All that measuring needs of a run. The minima of its ``extrema`` are the cube's own."""
 
-    products: Products
-    records: list[Record]
-    digest: str
-    resources: Resources
-    result: Result | None
+    def __init__(self, products: Products, resources: Resources) -> None:
+        _check_fluxes(products["recipe"])
+        self.products, self.resources = products, resources
+        self.extrema: Extrema = products["extrema"]
+        self.scale = scale_of_noise((self.extrema.maxima, self.extrema.minima))
+        self.cube = products["source"]
+        """It has no continuum. It keeps the sky's residuals, since taking them out takes flux from lines."""
+        for name in ("variance", "continuum", "noise"):
+            self.cube = products[name].apply(self.cube) if name in products else self.cube
+        self.correlation = products["noise"].correlation if "noise" in products else WHITE_NOISE
+        self.fsf = float(np.median(self.cube.fsf.fwhm)) / self.cube.pixel_scale
+        """Its usual FWHM in spaxels."""
+        valid = self.extrema.valid_channels > 0
+        self.sky = valid & products["background"].mask if "background" in products else valid
+        """The spaxels in which the search keeps its minima."""
+        self.measuring, evidence = self._parameters(MeasureParameters), self._parameters(EvidenceParameters)
+        self.axis = Axis.of(self.cube, evidence.lsf_fwhm)
+        self.priors = make_priors(self.axis.log_wavelength, load_types(evidence.types))
+
+    @classmethod
+    def of(cls, result: Result, products: Products, resources: Resources) -> "Search":
+        """That of a finished run, whose ``products`` were made again."""
+        # The peaks of other cubes follow the cube's own minima in the null sample.
+        counts = (record.counts.get("own_scores") for record in records_of(result.provenance))
+        minima = result.extrema.minima[: next((count for count in counts if count is not None), None)]
+        resources = fit_in_memory(result.grid, resources, searching=False)
+        return cls(products | {"extrema": replace(result.extrema, minima=minima)}, resources)
+
+    def snr(self, score: Any) -> Any:
+        """About the S/N of a peak with this score."""
+        return (score - self.scale.zero) / self.scale.slope
+
+    def peaks_above(self, snr: float) -> Peaks:
+        """The maxima that reach this S/N, strongest first."""
+        peaks = self.extrema.maxima[self.extrema.maxima.score >= self.scale.score(snr)]
+        return peaks[peaks.ranking()]
+
+    def sources_of(self, peaks: Peaks) -> tuple[Table, Membership]:
+        """Some maxima as rows to measure, and the sources that they belong to."""
+        rows = Table({"X_PIX": peaks.x, "Y_PIX": peaks.y, "Z_PIX": peaks.z, "SCORE": peaks.score})
+        rows["TEMPLATE_FWHM"], rows["TEMPLATE_SIZE"] = peaks.shapes(self.extrema.templates)
+        background, noise = self.products.get("background"), self.products.get("noise")
+        members = find_membership(self.cube, rows, self.extrema, background, noise and noise.spectrum, False)
+        rows["SCORE"] = self.snr(peaks.score)
+        return rows, members
+
+    def _parameters(self, kind: type[P]) -> P:
+        steps = self.products["recipe"].steps
+        return next((step.params for step in steps if isinstance(step.params, kind)), kind())
 
 
-def search_of(
-    cube: Any, recipe: Recipe, result: Result | None, resources: Resources, progress: Progress
-) -> Search:
-    """``result`` and its recipe stand in for the search, if there is one."""
-    if result is None:
-        _check_fluxes(recipe)
-        products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
-        records = [loading, *run_steps(scoring_steps(recipe.steps), products, resources, progress)]
-        return Search(products, records, fingerprint.result(), resources, None)
-
-    progress("read the cube")
-    products, records = reopened(result, cube, resources), records_of(result.provenance)
-    records = records[: next(index for index, record in enumerate(records) if "selection" in record.makes)]
-    records[0] = replace(records[0], notes=[*records[0].notes, *earlier_release(result)])
-    resources = fit_in_memory(result.grid, resources, searching=False)
-    return Search(products, records, result.header["DIGEST"], resources, result)
+def new_search(
+    cube: Any, recipe: Recipe, resources: Resources, progress: Progress
+) -> tuple[Search, list[Record], str]:
+    """Search a cube. Also return the records of the stages, and the cube's digest."""
+    _check_fluxes(recipe)
+    products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
+    records = [loading, *run_steps(scoring_steps(recipe.steps), products, resources, progress)]
+    return Search(products, resources), records, fingerprint.result()
 
 
-def reopened(result: Result, cube: Any, resources: Resources) -> Products:
-    """What measuring needs of a finished run."""
-    products = reopen(result, cube, resources)
-    _check_fluxes(products["recipe"])
-    return products | {"extrema": _with_own_minima(result)}
+def records_before_test(result: Result) -> list[Record]:
+    """Those of a finished run. The first has a further note, if that run was an earlier release's."""
+    loading, *records = records_of(result.provenance)
+    end = next(index for index, record in enumerate(records) if "selection" in record.makes)
+    return [replace(loading, notes=[*loading.notes, *earlier_release(result)]), *records[:end]]
 
 
 def _check_fluxes(recipe: Recipe) -> None:
     if not recipe.filters:
         raise InputError("A cube of scores has no fluxes. Give the flux cube, and a recipe that filters.")
-
-
-def _with_own_minima(result: Result) -> Extrema:
-    """The peaks of other cubes follow the cube's own minima in the null sample."""
-    counts = (record.counts.get("own_scores") for record in records_of(result.provenance))
-    own = next((count for count in counts if count is not None), None)
-    return replace(result.extrema, minima=result.extrema.minima[:own])

@@ -9,8 +9,10 @@ from astropy.table import Table
 from scipy.special import betainc
 
 from muse_empbh.cube.model import Cube, Floats
-from muse_empbh.resources import Resources
-from muse_empbh.stages._model.priors import NAMES, Axis
+from muse_empbh.errors import InputError
+from muse_empbh.extract._search import Search
+from muse_empbh.extract._targets import Found
+from muse_empbh.stages._model.priors import NAMES
 from muse_empbh.stages._model.records import Array
 from muse_empbh.stages.line_table import described_columns
 
@@ -25,10 +27,18 @@ _PIXELS = 256
 """So many pixels of the rest frame are stacked at a time."""
 
 
-def stack_spectra(
-    cube: Cube, axis: Axis, spectra: Floats, rows: np.ndarray, stretch: Array, resources: Resources
-) -> Table:
-    """``STACK``, from these ``rows`` of the spectra, whose ln(1 + z) is ``stretch``."""
+def stack_targets(search: Search, found: Found, redshift: Array) -> tuple[Table, Table]:
+    """``STACK`` and ``STACK_FLUXES``, of the targets whose ``redshift`` was given."""
+    targets = found.targets
+    stacked = targets["Z_KNOWN"].value & ~targets["OFF_FIELD"].value & ~targets["MASKED"].value
+    if not stacked.any():
+        raise InputError("No target that has a redshift lies on the cube's data. Leave out --stack.")
+    rows, fluxes = np.flatnonzero(stacked), found.fluxes[stacked[found.fluxes["TARGET"] - 1]]
+    return _spectra(search, found.spectra.flux, rows, np.log1p(redshift[rows])), _fluxes(search.cube, fluxes)
+
+
+def _spectra(search: Search, spectra: Floats, rows: np.ndarray, stretch: Array) -> Table:
+    cube, axis, resources = search.cube, search.axis, search.resources
     step = float(np.median(axis.step))
     first, last = axis.log_wavelength[0] - stretch.max(), axis.log_wavelength[-1] - stretch.min()
     log_rest = np.arange(first, last, step)
@@ -48,8 +58,7 @@ def stack_spectra(
     return _table(cube, first_column, np.exp(log_rest), found, "density")
 
 
-def stack_fluxes(cube: Cube, fluxes: Table) -> Table:
-    """``STACK_FLUXES``, from the rows of ``FLUXES`` that belong to the stacked targets."""
+def _fluxes(cube: Cube, fluxes: Table) -> Table:
     flux, line = fluxes["FLUX"].value, fluxes["LINE"].value
     found = np.hstack([statistics(flux[None, line == name]) for name in NAMES])
     return _table(cube, {"LINE": ("", "Name of the line")}, NAMES, found, "flux")

@@ -83,3 +83,18 @@ def coverage(valid_channels: np.ndarray, y: Array, x: Array) -> tuple[Mask, Mask
     inside = (np.abs(y - (ny - 1) / 2) < ny / 2) & (np.abs(x - (nx - 1) / 2) < nx / 2)
     row, column = (np.rint(np.where(inside, at, 0)).astype(np.intp) for at in (y, x))
     return ~inside, inside & (valid_channels[row, column] == 0)
+
+
+def beside(theirs: Table, ours: Table) -> tuple[Table, list[str]]:
+    """The user's columns after our first, and a note on any whose name was taken and got a prefix."""
+    taken, renamed = {name.upper() for name in ours.colnames}, []
+    for index, column in enumerate(theirs.itercols(), start=1):
+        name = column.name
+        while name.upper() in taken:
+            name = f"INPUT_{name}"
+        taken.add(name.upper())
+        ours.add_column(column, index, name)
+        if name != column.name:
+            renamed.append(f"{column.name} is {name}")
+    notes = [f"Some of the table's columns have the names of ours. Its {', '.join(renamed)}."]
+    return ours, notes if renamed else []

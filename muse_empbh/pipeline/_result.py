@@ -1,12 +1,25 @@
 """The result that users hold: a catalogue that can also save and show itself."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from muse_empbh.catalogue.files import read_fields, write_catalogue
 from muse_empbh.catalogue.result import ResultData, result_folder
+from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
+from muse_empbh.pipeline.settings import checked
 from muse_empbh.resources import Resources
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+    from muse_empbh.completeness import Completeness
+    from muse_empbh.explain import Explanation
+    from muse_empbh.extract import Extraction
 
 
 class Result(ResultData):
@@ -59,6 +72,57 @@ class Result(ResultData):
         inputs = [self.input_path] if self.input_path else []
         with result_folder(folder, overwrite, inputs) as new:
             write_files(self, new, report)
+
+    def select(self, alpha: float | None = None, method: str | None = None, **options: Any) -> Result:
+        """Test it again, or a part of it. The arguments are those of `muse_empbh.pipeline.reselect`."""
+        from muse_empbh.pipeline.reselection import reselect
+
+        return reselect(self, alpha, method, **options)
+
+    def extract(
+        self, targets: Any, alpha: float | None = None, *, cube: Any = None, **options: Any
+    ) -> Extraction:
+        """Measure the rows of a catalogue in its cube, as `muse_empbh.extract.extract` does."""
+        from muse_empbh.extract import extract
+
+        return extract(cube, targets, alpha, result=self, **options)
+
+    def explain(self, where: Any, wavelength: Any = None, **options: Any) -> Explanation:
+        """Say why a place has a row or has none, as `muse_empbh.explain.explain` does."""
+        from muse_empbh.explain import explain
+
+        return explain(self, where, wavelength, **options)
+
+    def completeness(
+        self, *, cube: Any = None, resources: Resources = Resources(), **params: Any
+    ) -> Completeness:
+        """Measure its selection function, with the ``params`` of `CompletenessParameters`."""
+        from muse_empbh.completeness import CompletenessParameters, measure_completeness
+
+        checked_params = checked(CompletenessParameters, "completeness", params)
+        return measure_completeness(cube, params=checked_params, resources=resources, result=self)
+
+    def spectrum(self, source: int, *, cube: Any = None, resources: Resources = Resources()) -> Table:
+        """The spectrum of the source with this ``ID``, as ``LBDA_OBS``, ``FLUX`` and ``FLUX_ERR``.
+
+        It is weighted by the source's profile, and its neighbours are subtracted. The first call reads the
+        cube for all the sources. Give ``cube`` if its file has moved.
+        """
+        from muse_empbh.extract._scene import source_spectra
+
+        if source not in self.sources["ID"]:
+            raise InputError(
+                f"There is no source {source}: the catalogue has {len(self.sources)}. Check the ID."
+            )
+        if "_spectra" not in vars(self):
+            vars(self)["_spectra"] = source_spectra(self, cube, resources)
+        return vars(self)["_spectra"].table(source - 1)
+
+    def plot(self, source: int, **options: Any) -> Figure:
+        """A figure of a source's `spectrum`, with a panel for each of its strongest lines."""
+        from muse_empbh.report.spectrum_figure import source_figure
+
+        return source_figure(self, source, self.spectrum(source, **options))
 
     def _repr_html_(self) -> str:
         from muse_empbh.report.page import summary_html

@@ -131,6 +131,10 @@ def _header(products: Products, digest: str) -> fits.Header:
     if gaps := selection.scope.gaps:
         limits = source.wavelength[[(gap[0], gap[-1]) for gap in gaps]]
         values["LBDAGAPS"] = ", ".join(f"{low:.2f}-{high:.2f}" for low, high in limits)
+    if selection.scope.redshifts:
+        values["ZMIN"], values["ZMAX"] = (round(z, 6) for z in selection.scope.redshifts)
+    if selection.scope.null_channels is not None:
+        values["NULLCHAN"] = int(selection.scope.null_channels.sum())
     if selection.scope.spaxels is not None:
         values["NMASKED"] = int((~selection.scope.spaxels).sum())
     if products["grouping"].expected is not None:

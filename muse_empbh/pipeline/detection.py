@@ -69,8 +69,10 @@ def detect(
 
     Notes
     -----
-    ``recipe`` may also be a `Recipe`, ``set`` a mapping such as ``{"select.candidates": 200}``, and
-    ``max_memory`` a number of bytes.
+    In place of a file, an option takes the object: an array, an mpdaf ``Image``, ``Cube`` or ``Catalog``, a
+    ``Table`` or a ``SkyCoord``. A wavelength, an angle or a velocity may be a ``Quantity``. ``recipe`` may
+    be a `Recipe` or a dict, ``set`` a mapping such as ``{"select.candidates": 200}``, and ``max_memory`` a
+    number of bytes.
 
     Examples
     --------
@@ -132,7 +134,8 @@ def run_recipe(
     products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
     records = run_steps(recipe.steps, products, resources, progress)
     loading = replace(loading, counts={**loading.counts, "digest": fingerprint.result()})
-    return assemble(products, [loading, *records], recipe.to_toml(), _path(cube), fingerprint.result())
+    result = assemble(products, [loading, *records], recipe.to_toml(), _path(cube), fingerprint.result())
+    return result if result.input_path else replace(result, given_cube=cube)
 
 
 def start_run(

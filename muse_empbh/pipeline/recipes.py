@@ -1,6 +1,8 @@
 """A recipe: the stages of a run in order, with every parameter resolved."""
 
+import copy
 import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -21,6 +23,7 @@ from muse_empbh.pipeline.registry import BUILT_IN, find_stage, nearest
 from muse_empbh.pipeline.settings import (
     Overrides,
     anchored,
+    check_velocity,
     checked,
     file_keys,
     parse_overrides,
@@ -124,7 +127,9 @@ def shipped_recipes() -> dict[str, Path]:
 
 
 @with_options(RECIPE_OPTIONS)
-def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (), *, run: Run) -> Recipe:
+def load_recipe(
+    recipe: PathLike | Recipe | Mapping[str, Any] = "default", set: Overrides | None = (), *, run: Run
+) -> Recipe:
     """Read a recipe, and apply the options of a run to it.
 
     Everything that can be checked without the cube is checked here. A relative path is taken from the
@@ -132,8 +137,8 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
 
     Parameters
     ----------
-    recipe : str, path or Recipe
-        ``"default"``, ``"processed"``, ``"blackbox"``, ``"extended"``, or a TOML file.
+    recipe : str, path, dict or Recipe
+        ``"default"``, ``"processed"``, ``"blackbox"``, ``"extended"``, a TOML file, or its tables.
     set : mapping or list of str
         Changes to it: ``{"stage.key": value}`` or ``["stage.key=value"]``.
     {run}
@@ -156,10 +161,11 @@ def load_recipe(recipe: PathLike | Recipe = "default", set: Overrides | None = (
     (0.1, 10)
     """
     document, folder = _read(recipe)
+    check_velocity(run["redshift"], run["velocity"])
     overrides = parse_overrides(set or ())
     for name, value in run.items():
         if OPTIONS[name].default == () and value is not None:
-            value = [value] if isinstance(value, str | os.PathLike) else list(value) or None
+            value = _as_list(value) or None
         if value is not None:
             stage, key = OPTIONS[name].sets.split(".")
             if key in overrides.setdefault(stage, {}):
@@ -183,7 +189,19 @@ def make_step(name: str, values: dict[str, Any] | None = None) -> Step:
     return _step(name, values or {}, {}, Path())
 
 
-def _read(recipe: PathLike | Recipe) -> tuple[dict[str, Any], Path]:
+def _as_list(value: Any) -> list[Any]:
+    """The values of a repeatable option. A file's name, a cube or an array of three axes is one value."""
+    is_one = (
+        isinstance(value, str | os.PathLike)
+        or not isinstance(value, Iterable)
+        or getattr(value, "ndim", 1) in (0, 3)
+    )
+    return [value] if is_one else list(value)
+
+
+def _read(recipe: PathLike | Recipe | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+    if isinstance(recipe, Mapping):
+        return {name: copy.copy(table) for name, table in recipe.items()}, Path()
     if isinstance(recipe, Recipe):
         return parse_toml(recipe.to_toml(), "the recipe"), Path()
     shipped = shipped_recipes()

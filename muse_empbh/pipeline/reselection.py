@@ -11,16 +11,23 @@ from astropy.table import Column, Table
 from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.table_files import CREATOR
 from muse_empbh.cube import Cube, digest
+from muse_empbh.cube.given import GIVEN_NAME
 from muse_empbh.errors import InputError
-from muse_empbh.output import PathLike
 from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, stored_tables, toml_values
-from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
-from muse_empbh.pipeline.settings import anchored
+from muse_empbh.pipeline.runner import (
+    Products,
+    Progress,
+    load_source,
+    run_stages,
+    run_steps,
+    run_unless_given,
+)
+from muse_empbh.pipeline.settings import anchored, check_velocity
 from muse_empbh.resources import Resources
 from muse_empbh.stages.flags import LineFlag
 from muse_empbh.stages.line_table import strongest_lines
@@ -40,7 +47,9 @@ def reselect(
     per: str | None = None,
     wavelength: Sequence[Any] | None = None,
     exclude_wavelength: Sequence[Any] | None = None,
-    mask: PathLike | None = None,
+    redshift: Any = None,
+    velocity: Any = None,
+    mask: Any = None,
     cube: Any = None,
     resources: Resources = Resources(),
     progress: Progress | None = None,
@@ -61,11 +70,15 @@ def reselect(
     per : {"line", "source"}, optional
         What the FDR is a share of. By default the result's.
     wavelength : (float, float) or a list of such, optional
-        Test only the peaks between these, in Å, against the null scores there.
+        Test only the peaks between these, in Å, against the null scores there and where the noise is alike.
     exclude_wavelength : (float, float) or a list of such, optional
         Leave the peaks between these out of the test, and the null scores too.
-    mask : path, optional
-        A FITS image that is nonzero where peaks are not to be tested.
+    redshift : float or (float, float), optional
+        Test only the strong lines around this redshift, or between these two.
+    velocity : float, optional
+        How far to each side of one redshift, in km/s. By default 500.
+    mask : path, array or mpdaf.obj.Image, optional
+        An image that is nonzero where peaks are not to be tested.
     cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
         The cube, if its file has moved or it was given in memory.
     resources : Resources, optional
@@ -91,8 +104,11 @@ def reselect(
         "per": per,
         "wavelength": None if wavelength is None else list(wavelength),
         "exclude_wavelength": None if exclude_wavelength is None else list(exclude_wavelength),
+        "redshift": redshift,
+        "velocity": velocity,
         "mask": anchored(mask, Path()),
     }
+    check_velocity(redshift, velocity)
     return retest(result, choice, cube, resources, progress)
 
 
@@ -152,7 +168,8 @@ def retest(
     if earlier_release(result):
         new.header["SEARCHBY"] = _searched_by(result), KEYWORDS["SEARCHBY"]
     new.header.extend([card for card in result.header.cards if card.keyword not in KEYWORDS], unique=True)
-    return replace(new, cube=new.cube or result.cube)
+    given = result.given_cube if cube is None else None if isinstance(cube, str | Path) else cube
+    return replace(new, cube=new.cube or result.cube, given_cube=given)
 
 
 def reopen(result: Result, cube: Any = None, resources: Resources = Resources()) -> Products:
@@ -192,6 +209,20 @@ def as_searched(result: Result, cube: Any = None, resources: Resources = Resourc
     return _reopen(result, cube, fit_in_memory(result.grid, resources, searching=False), ["cube"])
 
 
+def each_correction(result: Result, cube: Any, resources: Resources) -> tuple[Products, dict[str, Cube]]:
+    """As `as_searched`, and also the cube as it was loaded and after each step that changes it."""
+    source, recipe = unchanged_source(result, cube)
+    products: Products = {"source": source, "cube": source, "recipe": recipe}
+    cubes = {"as loaded": source}
+    resources = fit_in_memory(result.grid, resources, searching=False)
+    for step, phase in zip(recipe.steps, phases_of(recipe.steps), strict=True):
+        if phase is Phase.CORRECT:
+            run_unless_given(step, products, resources, _kept_products(result))
+            if "cube" in step.stage.makes:
+                cubes[f"after {step.name}"] = products["cube"]
+    return products, cubes
+
+
 def earlier_release(result: Result) -> list[str]:
     """A note, if the cube was searched by another release than this one."""
     if (release := _searched_by(result)) == CREATOR:
@@ -213,9 +244,9 @@ def unchanged_source(result: Result, cube: Any, how: str = "with --cube") -> tup
     """
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
-    cube = result.input_path if cube is None else cube
+    cube = (result.input_path or result.given_cube) if cube is None else cube
     if cube is None:
-        raise InputError("the cube was given in memory, not as a file. Pass it again.")
+        raise InputError("the cube was given in memory, and was not saved with the result. Pass it again.")
     is_file = isinstance(cube, str | Path)
     if is_file and not Path(cube).expanduser().is_file():
         raise InputError(f"the cube {cube} is not there. Give its new place {how}.")
@@ -227,9 +258,14 @@ def unchanged_source(result: Result, cube: Any, how: str = "with --cube") -> tup
         raise InputError(f"the cube {name} differs from the one that was searched. Give that one {how}.")
     digests = records_of(result.provenance)[0].counts.get("digests", {})
     for file, parameter in recipe.files.items():
-        if parameter.startswith("load.") and digest(file) != digests.get(str(file)):
+        if parameter.startswith("load.") and not _is_unchanged(file, digests):
             raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
     return source, recipe
+
+
+def _is_unchanged(file: Path, digests: dict[str, str]) -> bool:
+    """A file that holds an object from Python moves with its result, and is named for its digest."""
+    return digest(file) == (file.stem[-32:] if GIVEN_NAME.fullmatch(file.name) else digests.get(str(file)))
 
 
 def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]) -> Products:
@@ -243,8 +279,12 @@ def _reopen(result: Result, cube: Any, resources: Resources, read: Iterable[str]
     ]
     if not wanted:
         return {"source": source, "cube": source, "recipe": recipe}
-    given = {"exposures": Exposures()} | ({"background": result.background} if result.background else {})
-    return run_stages(source, recipe, resources, until=wanted[-1], given=given)
+    return run_stages(source, recipe, resources, until=wanted[-1], given=_kept_products(result))
+
+
+def _kept_products(result: Result) -> Products:
+    """The corrections need no exposures, and the background is the run's own."""
+    return {"exposures": Exposures()} | ({"background": result.background} if result.background else {})
 
 
 def _reads_voxels(step: Step) -> bool:

@@ -61,14 +61,18 @@ def run_stages(
     """
     steps = recipe.steps if until is None else recipe.steps[: recipe.steps.index(recipe[until]) + 1]
     cube = source if isinstance(source, Cube) else load_source(source, recipe)
-    given = given or {}
     products = {"source": cube, "cube": cube, "recipe": recipe}
     for step in steps:
-        if step.stage.makes[0] in given:
-            _store(step, given[step.stage.makes[0]], products)
-        else:
-            run_steps([step], products, resources)
+        run_unless_given(step, products, resources, given or {})
     return products
+
+
+def run_unless_given(step: Step, products: Products, resources: Resources, given: Mapping[str, Any]) -> None:
+    """Add to ``products`` what a step makes, or what is ``given`` in place of that."""
+    if step.stage.makes[0] in given:
+        _store(step, given[step.stage.makes[0]], products)
+    else:
+        run_steps([step], products, resources)
 
 
 def load_source(source: Any, recipe: Recipe) -> Cube:

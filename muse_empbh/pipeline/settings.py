@@ -9,8 +9,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import ValidationError
 
+from muse_empbh.cube.given import as_file
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline.registry import nearest
@@ -108,12 +110,21 @@ def file_keys(model: type[Parameters], stage: str) -> list[str]:
 
 
 def anchored(value: Any, folder: Path) -> Any:
-    """A path, or a list of them, made absolute, so that ``recipe.toml`` works from anywhere."""
+    """A path, or a list of them, made absolute, so that ``recipe.toml`` works from anywhere.
+
+    An object that stands for a file is written to one.
+    """
     if isinstance(value, list | tuple):
         return [anchored(item, folder) for item in value]
     if isinstance(value, str | os.PathLike) and str(value).lower() != "none":
         return str((folder / os.path.expanduser(value)).absolute())
-    return value
+    return as_file(value)
+
+
+def check_velocity(redshift: Any, velocity: Any) -> None:
+    """A velocity window needs the one redshift that it lies around."""
+    if velocity is not None and (redshift is None or np.size(redshift) != 1):
+        raise InputError("--velocity is a window around one redshift. Give --redshift Z with it.")
 
 
 def _split(setting: str) -> tuple[str, Any]:

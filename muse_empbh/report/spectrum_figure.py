@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
+from muse_empbh.catalogue.result import ResultData
+from muse_empbh.stages.line_table import measured
 from muse_empbh.stages.rest_lines import LABELS, LIGHT_SPEED, REST_LINES
 
 INK, NOISE, MARK = "#1c2330", "#c9cfd9", "#0b62a4"
@@ -38,8 +40,23 @@ def save_figure(figure: Figure, path: Path) -> None:
 def spectrum_figure(spectrum: Table, lines: Table, title: str, redshift: float) -> Figure:
     """The whole spectrum, and below it the strongest of the ``lines``, which are rows of ``FLUXES``."""
     title += f", z = {redshift:.4f}" if np.isfinite(redshift) else ""
-    columns = (spectrum[name] for name in ("LBDA_OBS", "FLUX", "FLUX_ERR"))
-    return _figure(*columns, lines["LINE", "LBDA_OBS", "FLUX", "FLUX_ERR"], title, "wavelength (Å)")
+    lines = lines["LINE", "LBDA_OBS", "FLUX", "FLUX_ERR"]
+    return _figure(
+        spectrum["LBDA_OBS"], spectrum["FLUX"], spectrum["FLUX_ERR"], lines, title, "wavelength (Å)"
+    )
+
+
+def source_figure(result: ResultData, source: int, spectrum: Table) -> Figure:
+    """That of a source, with the lines of its redshift, or else with its own rows."""
+    lines = (
+        result.lines
+        if result.expected is None or source not in result.expected["SOURCE_ID"]
+        else result.expected
+    )
+    lines = lines[lines["SOURCE_ID"] == source]
+    numbers = {name: measured(lines, name, np.nan) for name in ("LBDA_OBS", "FLUX", "FLUX_ERR")}
+    redshift = measured(result.sources, "Z_BEST", np.nan)[source - 1]
+    return spectrum_figure(spectrum, Table({"LINE": lines["LINE"], **numbers}), f"Source {source}", redshift)
 
 
 def stack_figure(stack: Table, fluxes: Table) -> Figure:
@@ -86,7 +103,9 @@ def _figure(wavelength: Column, flux: Column, error: Column, lines: Table, title
             )
             draw_steps(ax, x[near], y[near], sigma[near])
             ax.axvline(centres[row], color=MARK, linewidth=0.8, linestyle=":")
-            ax.set(title=f"{LABELS[names[row]]}: {fluxes[row]:.3g} ± {errors[row]:.2g}", xlabel=label)
+            ax.set(
+                title=f"{LABELS.get(names[row], 'Line')}: {fluxes[row]:.3g} ± {errors[row]:.2g}", xlabel=label
+            )
     return figure
 
 

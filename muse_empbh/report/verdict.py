@@ -44,7 +44,9 @@ def threshold_of(result: ResultData) -> float | None:
 def part_of(header: Header) -> str:
     """In words, the part of the cube that was tested. Empty for all of it."""
     parts = [f"{header['LBDAMIN']:.0f}-{header['LBDAMAX']:.0f} Å"] if "LBDAMIN" in header else []
-    if "LBDAGAPS" in header:
+    if "ZMIN" in header:
+        parts.insert(0, f"the strong lines at z = {header['ZMIN']:.4f}-{header['ZMAX']:.4f}")
+    elif "LBDAGAPS" in header:
         parts.append(f"without {header['LBDAGAPS']} Å")
     parts += [f"without {header['NMASKED']:,} masked spaxels"] if "NMASKED" in header else []
     return ", ".join(parts)

@@ -7,8 +7,11 @@ import numpy as np
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
-from muse_empbh.stages.products import Extrema, Peaks, Samples, Scope
+from muse_empbh.stages.products import Extrema, Peaks, Samples, Scope, rows_at
+from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
+_SURE, _LEEWAY = 0.9, 500 / LIGHT_SPEED
+"""A source is at another redshift if it has the first probability of lying further off than the second."""
 _CLASS = 0.25
 """The null sample is made to match the maxima within steps of this size in the counterparts' weight."""
 
@@ -42,7 +45,14 @@ def hypotheses(extrema: Extrema, scope: Scope) -> Hypotheses:
             "--per source needs the stage 'evidence', which this run did not have. Run detect on the flux "
             "cube, with the default recipe or one that lists it after 'veto'."
         )
-    maxima, minima = (_within(peaks, scope) for peaks in (extrema.maxima, extrema.minima))
+    maxima, minima = extrema.maxima, extrema.minima
+    if scope.per_source and scope.channels is not None:
+        maxima, minima = _by_their_lines(extrema, scope), _as_sources(minima)
+    else:
+        maxima = _within(maxima, scope)
+    if scope.null_channels is not None:
+        minima, scope = minima[scope.null_channels[minima.z]], replace(scope, channels=None, gaps=())
+    maxima, minima = _at_redshifts(maxima, extrema, scope.redshifts), _within(minima, scope)
     if extrema.counterparts is not None:
         own, null = (extrema.counterparts.weight[peaks.y, peaks.x] for peaks in (maxima, minima))
         maxima, minima = _raised(maxima, own), _raised(minima, _matched(null, own))
@@ -71,6 +81,44 @@ def _within(peaks: Peaks, scope: Scope) -> Peaks:
     if scope.per_source and peaks.source_score is not None:
         inside &= np.isfinite(peaks.source_score)
     return peaks if inside.all() else peaks[inside]
+
+
+def _by_their_lines(extrema: Extrema, scope: Scope) -> Peaks:
+    """The sources with a line in the part. One whose strongest lies outside has the score of that line."""
+    inside, members = _within(extrema.maxima, scope), extrema.members
+    if members is None:
+        return inside
+    lines, leads = members.lines, members.sources
+    others = scope.covers(lines.z, lines.y, lines.x) & ~scope.covers(leads.z, leads.y, leads.x)
+    order = np.flatnonzero(others)[lines[others].ranking()]
+    rows, first = np.unique(rows_at(extrema.maxima, leads[order]), return_index=True)
+    outside = replace(extrema.maxima[rows], source_score=lines.score[order[first]])
+    return Peaks.concatenate([inside, outside[rows >= 0]])
+
+
+def _as_sources(minima: Peaks) -> Peaks:
+    """Which source a minimum has joined is not kept, so each counts as if that lay outside the part."""
+    assert minima.source_score is not None
+    return replace(
+        minima, source_score=np.where(np.isnan(minima.source_score), minima.score, minima.source_score)
+    )
+
+
+def _at_redshifts(maxima: Peaks, extrema: Extrema, redshifts: tuple[float, float] | None) -> Peaks:
+    """Without the lines of the sources that surely lie at another redshift.
+
+    No minimum is left out with them, so the null sample can only overstate how many of the rest are noise.
+    """
+    if redshifts is None or extrema.identities is None:
+        return maxima
+    sources, (low, high) = extrema.identities.sources, np.log1p(redshifts)
+    stretch = np.log1p(sources["Z"].value)
+    outside = (stretch < low - _LEEWAY) | (stretch > high + _LEEWAY)
+    elsewhere = sources[(outside * sources["PROBABILITY"].value).sum(axis=1) > _SURE]
+    rows = rows_at(maxima, elsewhere)
+    if members := extrema.members:
+        rows = np.r_[rows, rows_at(maxima, members.lines[rows_at(elsewhere, members.sources) >= 0])]
+    return maxima[~np.isin(np.arange(len(maxima)), rows)]
 
 
 def _raised(peaks: Peaks, weight: Floats) -> Peaks:

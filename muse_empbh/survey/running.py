@@ -10,6 +10,7 @@ from typing import Any
 import xxhash
 
 from muse_empbh._options import SURVEY_OPTIONS, Run, with_options
+from muse_empbh.cube.given import as_file
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.output import PathLike, output_folder
 from muse_empbh.pipeline.detection import resolve_options
@@ -25,7 +26,7 @@ _MERGED = "survey.fits"
 
 @with_options(SURVEY_OPTIONS)
 def run_survey(
-    cubes: Iterable[PathLike],
+    cubes: Iterable[Any],
     output: PathLike,
     alpha: float | None = None,
     *,
@@ -43,8 +44,8 @@ def run_survey(
 
     Parameters
     ----------
-    cubes : list of paths
-        FITS cubes, one for each field.
+    cubes : list of paths or of cubes
+        One for each field. A cube in memory is written to a temporary file, whose name the field takes.
     output : path
         The folder. On a cluster, every worker must see it and the cubes under the same paths.
     alpha : float, optional
@@ -81,7 +82,7 @@ def run_survey(
     >>> survey.fields["STATUS"].tolist()
     ['done', 'done']
     """
-    paths = name_fields([cubes] if isinstance(cubes, str | os.PathLike) else cubes)
+    paths = name_fields(map(as_file, [cubes] if isinstance(cubes, str | os.PathLike) else cubes))
     if not paths:
         raise InputError("No cube was given. Give the path of at least one.")
     if workers is not None and client is not None:

@@ -132,10 +132,12 @@ def write_discoveries(path: Path, tested: ScoreTable, found: Discoveries, method
     }
     if np.isfinite(found.threshold):
         table.meta["THRESH"] = float(found.threshold)
-    _write(table, path, kind)
+    write_table(table, path)
 
 
-def _write(table: Table, path: Path, kind: str) -> None:
+def write_table(table: Table, path: Path) -> None:
+    """Write a table in the format that the file's extension asks for."""
+    kind = output_format(path)
     if kind not in ("fits", "ascii.ecsv"):
         for column in table.itercols():
             if column.dtype.kind == "O" or column.ndim > 1:

@@ -33,6 +33,8 @@ def command(
         Path | None, Option(metavar="FILE", help="A map that is nonzero where peaks are not to be tested.")
     ] = None,
     exclude_wavelength: options.ExcludeWavelength = None,
+    redshift: options.Redshift = None,
+    velocity: options.Velocity = None,
 ) -> None:
     """Test a result again, or a part of it, without filtering again."""
     from muse_empbh.catalogue.result import result_folder
@@ -50,6 +52,8 @@ def command(
             per=per,
             wavelength=wavelength,
             exclude_wavelength=exclude_wavelength,
+            redshift=redshift,
+            velocity=velocity,
             mask=mask,
             cube=cube,
             resources=resources,

@@ -38,13 +38,13 @@ def deblend(cube: Cube, extracted: Extracted, host: Rows, resources: Resources) 
     """Change the spectra in place. Return what was subtracted from each, and whether each is blended.
 
     Only a site with an S/N counts as a neighbour. Sites that have the same ``host``, other than -1, are one
-    object and are not parted.
+    object and are not parted. Any sites beyond those that ``host`` covers are left as they are.
     """
-    spectra, (count, nz) = extracted.spectra.values, (len(host), cube.shape[0])
+    spectra, (count, nz) = extracted.spectra.values, (len(extracted.sites.z), cube.shape[0])
     group = _groups(extracted, host)
     nodes = np.rint(_NODES * (nz - 1))
     shares, correlation = _couplings(cube, extracted, group, nodes)
-    blended = (shares[:, :, 0, 1:] > _BLENDED).any(axis=(0, 2))
+    blended = shares[:, :, 0, 1:].max(axis=(0, 2)) > _BLENDED
 
     used = (group >= 0) & ~((shares[:, :, 0] * shares[..., 0]).max(axis=0) > _ONE_SOURCE)
     used[:, 0], identity = True, np.eye(group.shape[1])
@@ -78,7 +78,7 @@ def _groups(extracted: Extracted, host: Rows) -> Rows:
     """(sites, 1 + `_NEIGHBOURS`): each site, and then its neighbours by the light that they add, or -1."""
     images, snr = extracted.images, extracted.sites.snr
     places, shining = images.values[:, [Y, X]], np.flatnonzero(snr > 0)
-    pairs = KDTree(places).sparse_distance_matrix(
+    pairs = KDTree(places[: len(host)]).sparse_distance_matrix(
         KDTree(places[shining]),
         images.side.max(initial=0) / 2 + images.half.max(initial=0),
         output_type="ndarray",

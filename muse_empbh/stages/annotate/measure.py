@@ -13,7 +13,7 @@ from muse_empbh.stages._model.broad import BROAD
 from muse_empbh.stages._model.engine import Measured, measure_sites
 from muse_empbh.stages._model.membership import Membership, find_membership
 from muse_empbh.stages._model.profile import X, Y
-from muse_empbh.stages._model.records import take
+from muse_empbh.stages._model.records import Lines, take
 from muse_empbh.stages._model.targets import Targets, make_targets, refined
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, WHITE_NOISE
 from muse_empbh.stages.flags import LineFlag
@@ -126,15 +126,12 @@ def measure_sources(
             cube, continuum, targets.sites, targets.lines, correlation, params.reach, resources
         )
 
-    columns = _columns(cube, targets, found)
-    values = {name: column[targets.of_row] for name, column in columns.items()}
+    values = {name: column[targets.of_row] for name, column in _columns(cube, targets, found).items()}
     values["FLAGS"] = _flags(cube, lines, targets, found, noise, background, params)
     measured = lines.copy()
     for column in described_columns(cube, COLUMNS, values):
         measured[column.name] = column
-    return Measurements(
-        measured, _expected(cube, lines, members, targets, found, columns) if members else None
-    )
+    return Measurements(measured, _expected(cube, lines, members, targets, found) if members else None)
 
 
 @in_phase(Phase.ANNOTATE)
@@ -267,30 +264,30 @@ def _flags(
     return np.sum(flags, axis=0).astype(np.int16)
 
 
-def _expected(
-    cube: Cube,
-    lines: Table,
-    members: Membership,
-    targets: Targets,
-    found: Measured,
-    columns: dict[str, np.ndarray],
-) -> Table:
+def _expected(cube: Cube, lines: Table, members: Membership, targets: Targets, found: Measured) -> Table:
     """As `Measurements.expected` describes it."""
     leads = np.flatnonzero(members.lead == np.arange(len(lines)))
     (entries, source), line = members.expected(leads), targets.of_expected
-    fluxes, step = take(found.fluxes, line), cube.channel_width
-    # The Gaussian of LINES spans both members of a doublet.
-    own = (targets.lines.split[line] == 0) & np.isfinite(columns["FWHM"][line])
     table = Table(dict(zip(("Z_PIX", "Y_PIX", "X_PIX"), peak_voxels(lines)[:, leads[source]], strict=True)))
     table["LINE"] = members.identities.lines["LINE"].value[entries]
-    for name in ("FLUX", "FLUX_ERR", "CONTINUUM", "CONTINUUM_ERR"):
-        table[name] = columns[name][line]
-    table["FLUX_ABS"] = found.absorbed[line] * step
-    table["SCALE_ERR"] = found.shared_error[line]
-    table["LBDA_FIT"] = np.where(
-        np.isfinite(fluxes.centre_error), cube.wavelength[0] + fluxes.centre * step, np.nan
-    )
-    table["LBDA_ERR"] = fluxes.centre_error * step
-    table["FWHM"] = np.where(own, columns["FWHM"][line], FWHM_PER_SIGMA * fluxes.sigma * step)
-    table["FWHM_ERR"] = np.where(own, columns["FWHM_ERR"][line], FWHM_PER_SIGMA * fluxes.sigma_error * step)
+    table.update({name: values[line] for name, values in fitted_values(cube, targets.lines, found).items()})
     return table[np.isfinite(table["FLUX"])]
+
+
+def fitted_values(cube: Cube, lines: Lines, found: Measured) -> dict[str, np.ndarray]:
+    """What a table of fluxes says of each line, in physical units."""
+    fluxes, shapes, step = found.fluxes, found.shapes, cube.channel_width
+    # The Gaussian that describes a detected line spans both members of a doublet.
+    own, centre = (lines.split == 0) & np.isfinite(shapes.width), cube.wavelength[0] + fluxes.centre * step
+    return {
+        "FLUX": fluxes.flux * step,
+        "FLUX_ERR": np.sqrt(fluxes.variance) * step,
+        "CONTINUUM": fluxes.level,
+        "CONTINUUM_ERR": fluxes.level_error,
+        "FLUX_ABS": found.absorbed * step,
+        "SCALE_ERR": found.shared_error,
+        "LBDA_FIT": np.where(np.isfinite(fluxes.centre_error), centre, np.nan),
+        "LBDA_ERR": fluxes.centre_error * step,
+        "FWHM": np.where(own, shapes.width, FWHM_PER_SIGMA * fluxes.sigma) * step,
+        "FWHM_ERR": np.where(own, shapes.width_error, FWHM_PER_SIGMA * fluxes.sigma_error) * step,
+    }

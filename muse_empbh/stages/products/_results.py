@@ -24,6 +24,10 @@ class Scope:
     """(ny, nx): True where peaks are tested."""
     gaps: tuple[range, ...] = ()
     """The runs within ``channels`` that are left out."""
+    null_channels: NDArray[np.bool_] | None = None
+    """(nz,): those whose minima form the null sample, if they are more than the tested ones."""
+    redshifts: tuple[float, float] | None = None
+    """The maxima of sources that surely lie outside this range are not tested."""
 
     def covers(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> NDArray[np.bool_]:
         """Whether each voxel lies in the part."""

@@ -1,12 +1,9 @@
-"""The stage ``select``: its parameters, and the function that a recipe runs."""
+"""The stage ``select``: the function that a recipe runs, and what it makes."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import Field, field_validator
 
 from muse_empbh.cube.model import Cube
 from muse_empbh.fdr import resolution_floor, rule_of_thumb
@@ -14,55 +11,12 @@ from muse_empbh.fdr._bound import most_false
 from muse_empbh.fdr._reality import Reality, estimate_reality
 from muse_empbh.fdr._rules import empbh_rule, volume_rule
 from muse_empbh.fdr._strongest import strongest_discoveries
-from muse_empbh.parameters import Parameters
 from muse_empbh.stages.hypotheses import Hypotheses, has_sources, hypotheses
 from muse_empbh.stages.phases import Phase, in_phase
-from muse_empbh.stages.products import Background, Extrema, Peaks, Scope, Summary
+from muse_empbh.stages.products import Background, Extrema, Noise, Peaks, SavedNoise, Scope, Summary
 from muse_empbh.stages.select.obvious import obvious_score
+from muse_empbh.stages.select.parameters import SelectParameters
 from muse_empbh.stages.select.scope import make_scope, volumes
-
-
-class SelectParameters(Parameters):
-    """The level and the rule of the test."""
-
-    alpha: float = Field(0.2, gt=0, lt=1, description="The target false discovery rate.")
-    method: Literal["empbh", "origin"] = Field(
-        "empbh", description="The rule that fills LINES. Only empbh has a finite-sample guarantee."
-    )
-    candidates: int = Field(
-        50, ge=1, le=100_000, description="How many of the strongest maxima that were not kept are listed."
-    )
-    obvious: float | None = Field(
-        1.5,
-        gt=1,
-        description="Also keep a maximum this many times the highest null score, or more under heavy tails.",
-    )
-    min_score: float | None = Field(
-        None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
-    )
-    per: Literal["line", "source"] = Field("line", description="What the FDR is a share of.")
-    wavelength: tuple[float, ...] = Field(
-        (), description="Test only the peaks between these two, in Å. Further pairs add further ranges."
-    )
-    mask: Path | None = Field(None, description="A map that is nonzero where peaks are not tested.")
-    exclude_wavelength: tuple[float, ...] = Field(
-        (), description="Do not test the peaks between these two, in Å, or between any further pair."
-    )
-
-    @field_validator("wavelength", "exclude_wavelength", mode="before")
-    @classmethod
-    def _unpaired(cls, ranges: Any) -> Any:
-        """A list of pairs is taken as their numbers in a row."""
-        if isinstance(ranges, list | tuple) and all(np.shape(each) == (2,) for each in ranges):
-            return [limit for pair in ranges for limit in pair]
-        return ranges
-
-    @field_validator("wavelength", "exclude_wavelength")
-    @classmethod
-    def _rising(cls, limits: tuple[float, ...]) -> tuple[float, ...]:
-        if len(limits) % 2 or any(low >= high for low, high in zip(limits[::2], limits[1::2], strict=True)):
-            raise ValueError("each range should be two wavelengths, rising")
-        return limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +50,7 @@ def select(
     params: SelectParameters = SelectParameters(),
     source: Cube | None = None,
     background: Background | None = None,
+    noise: Noise | SavedNoise | None = None,
 ) -> Selection:
     """Apply empBH and ORIGIN's N1/N0 rule to the maxima.
 
@@ -109,6 +64,8 @@ def select(
         Its grid is needed to test a part.
     background : Background, optional
         It gives a part's share of the null sample's volume.
+    noise : Noise, optional
+        With it, a narrow range of wavelength borrows null scores from channels whose noise is like its own.
 
     Returns
     -------
@@ -125,7 +82,7 @@ def select(
     >>> select(extrema, SelectParameters(alpha=0.2)).count >= 12
     True
     """
-    scope = make_scope(params.per, params.wavelength, params.exclude_wavelength, params.mask, source)
+    scope = make_scope(params, extrema, source, noise.spectrum if noise else None)
     sizes = volumes(extrema, scope, source.shape[0] if source else 1, background)
     outcomes, curves, counts = {}, {}, {}
     for per_source in (False, True) if has_sources(extrema) or scope.per_source else (False,):

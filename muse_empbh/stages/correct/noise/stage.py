@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from muse_empbh._data import fitted
 from muse_empbh.cube.model import Cube, Floats, RowWise, Spans
 from muse_empbh.jit import kernel, uint64
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
-from muse_empbh.stages._numerics.robust import running_quantile
+from muse_empbh.stages._numerics.sky_level import sky_level_of
 from muse_empbh.stages.correct.noise.channels import SkySample, measure_channels, sample_sky
 from muse_empbh.stages.correct.noise.skew import measure_skew
 from muse_empbh.stages.correct.noise.spaxels import measure_spaxels
@@ -20,8 +19,6 @@ _NOISE_SIGMA = 4
 """A flux within this many sigma is taken for noise. Beyond that, STAT is right to follow a source."""
 _LEAST_CHANGE, _MOST_CHANGE = -0.5, 1.0
 """Decoupling changes a weight by a share in this range. It is linear, and holds within a factor of 2."""
-_SKY_CHANNELS, _BETWEEN_SKY_LINES = int(fitted("noise.sky_channels")), fitted("noise.between_sky_lines")
-"""In a window of this many channels, this quantile of the noise lies between the sky lines."""
 
 
 class NoiseParameters(Parameters):
@@ -88,7 +85,7 @@ def measure_noise(
     sampled_terms = np.ascontiguousarray(spaxel_terms[:, sample.spaxels])
     standardised = _standardised(sample, channel_terms, sampled_terms, spectrum)
     skew = measure_skew(standardised, sampled_terms[1], spectrum, resources)
-    sky_level = np.nan_to_num(spectrum / running_quantile(spectrum, _SKY_CHANNELS, _BETWEEN_SKY_LINES), nan=1)
+    sky_level = sky_level_of(spectrum)
 
     summary: Summary = {
         "noise_over_stat": round(float(np.median(channels.scale)), 3),
