@@ -22,7 +22,7 @@ KINDS = {
     "deep": {"kind": "deep"},
     "hostile": {"kind": "hostile", "counts": 30},
     "lineless": {"kind": "lineless"},
-    "pairs": {"kind": "lineless"},
+    "pairs": {"kind": "plain", "emitters": 0, "sky_residuals": True},
 }
 ALPHAS = (0.2, 0.05)
 LEVELS = ((0, 2), (2, 4), (4, 7), (7, 15), (15, np.inf))
@@ -183,7 +183,10 @@ def measure(task):
         outcome["counts"]["beside a bright line", True] = counts(found, table["REAL"])
         outcome["fluxes"]["beside a bright line"] = (lines := of_one_line(found, "OIII5007"))[lines["FAINT"]]
         outcome["fluxes"]["beside a bright line"]["SNR"] = 8 * lines["REAL"][lines["FAINT"]]
-        cube, table = faint_lines(mock.cube, rng)
+        cube, table = faint_lines(held(mock.cube), rng)
+        stacked = extract(held(cube), table[table["SNR"] < 3], stack=True, threads=1)
+        [line] = stacked.stack_fluxes[stacked.stack_fluxes["LINE"] == "OIII5007"]
+        outcome["stack"] = line["MEAN"], line["MEAN_ERR"], stacked.targets["TRUE_FLUX"].mean()
         outcome["fluxes"]["point sources"] = of_one_line(extract(held(cube), table, threads=1), "OIII5007")
         return outcome
 
@@ -236,6 +239,10 @@ def report(results):
             fluxes.append(
                 [name, *(_bias(lines[(lines["SNR"] >= low) & (lines["SNR"] < high)]) for low, high in LEVELS)]
             )
+    if "pairs" in results:
+        mean, error, true = np.transpose([field["stack"] for field in results["pairs"]])
+        ratio = f"{mean.sum() / true.sum():.2f} ± {np.linalg.norm(error) / true.sum():.2f}"
+        print(f"The stack of the point sources under an S/N of 3 has {ratio} of their flux.\n")
     levels = [f"false share at α = {alpha}" for alpha in ALPHAS]
     print_table(["field", "catalogue", "redshifts", "true detections", *levels], rows)
     print_table(["catalogue", "redshifts", "detected", "listed by the blind search", "ratio"], gains)

@@ -25,6 +25,7 @@ from muse_empbh.pipeline import Result, read_result
 from muse_empbh.pipeline.reselection import each_correction, earlier_release
 from muse_empbh.resources import Resources
 from muse_empbh.stages._model.records import Mask, take
+from muse_empbh.stages._wording import to_its_error
 from muse_empbh.stages.annotate.sources.expected import upper_limit
 from muse_empbh.stages.line_table import described_columns, line_flux_unit, measured
 
@@ -219,12 +220,15 @@ def _flux_sentence(
 ) -> str:
     if np.isnan(flux):
         return ""
-    unit = f" in units of {unit:fits}" if (unit := line_flux_unit(result.grid)) else ""
-    digits = max(1 - int(np.floor(np.log10(error))), -12) if error > 0 else 3
-    shown = [f"{round(value, digits) + 0:.{max(digits, 0)}f}" for value in (flux, error, limit)]
+    unit = f" in units of {unit}" if (unit := line_flux_unit(result.grid)) else ""
+    shown = [to_its_error(value, error) for value in (flux, error, limit)]
     subject = "Its flux is" if answer.reason == "listed" else "The flux there is"
     text = f" {subject} {shown[0]} ± {shown[1]}{unit}"
-    text += "." if np.isnan(limit) else f", so a line is fainter than {shown[2]} (3σ)."
+    text += (
+        "."
+        if np.isnan(limit) or answer.reason == "listed"
+        else f", so a line is fainter than {shown[2]} (3σ)."
+    )
     if answer.reason == "no peak" and flux > _REMOVED_SNR * error:
         text += (
             " That is well above the noise. It is part of something wider than a point source, or a "

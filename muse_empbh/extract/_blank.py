@@ -10,6 +10,7 @@ from muse_empbh.cube.model import Floats
 from muse_empbh.extract._search import Search
 from muse_empbh.stages._model.records import Array, Rows
 from muse_empbh.stages._numerics.profiles import RESOLUTION_CHANNELS, line_profile, mirror, variance_factor
+from muse_empbh.stages._numerics.refit import nearby_sky
 from muse_empbh.stages._numerics.robust import evenly, reciprocal, row_median, significant
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
@@ -28,6 +29,8 @@ _CONTINUUM_CHANNELS = 150
 _QUANTILE, _QUANTILE_SIGMA, _QUANTILE_ERROR = 0.9, 1.645, 0.88
 """The scatter of the empty sky is taken from this quantile of |S/N|, since residuals fill only some slices.
 Gaussian noise has it at the second value, with a relative error of the third over the root of the count."""
+_SKY_LINE = 1.08
+"""A channel with this many times the noise between the sky lines may hold a residual."""
 _EXCESS_SIGMA = 3.5
 """A scatter must exceed the stated noise by so many of its errors."""
 
@@ -86,17 +89,20 @@ def continuum_of(flux: Floats, weight: Floats) -> Floats:
     return level
 
 
-def excess_noise(spectra: Floats, lags: Array) -> Floats:
+def excess_noise(search: Search, spectra: Floats) -> Floats:
     """For each channel: the factor by which a narrow line's flux scatters on the empty sky beyond its error.
 
-    That is the work of the sky's residuals. ``spectra`` are those of null positions, as `Spectra.values`.
+    ``spectra`` are those of null positions. Only the residuals of sky lines count, and not a galaxy's wings.
     """
     (flux, weight), taps = spectra.swapaxes(0, 1), mirror(line_profile(1.5 * RESOLUTION_CHANNELS))
     if not len(flux):
         return np.ones(flux.shape[1], np.float32)
     signal = ndimage.correlate1d((flux - continuum_of(flux, weight)) * weight, taps, mode="constant")
-    power = ndimage.correlate1d(weight, taps**2, mode="constant") * variance_factor(taps, lags)
+    power = ndimage.correlate1d(weight, taps**2, mode="constant") * variance_factor(
+        taps, search.correlation[0]
+    )
     scatter = np.quantile(np.abs(signal) * np.sqrt(reciprocal(power)), _QUANTILE, axis=0) / _QUANTILE_SIGMA
     excess = significant(np.maximum(scatter - 1, 0), _EXCESS_SIGMA * _QUANTILE_ERROR / np.sqrt(len(flux)))
+    excess *= nearby_sky(search.cube, search.products.get("noise")) > _SKY_LINE
     # A residual that spoils a line in one channel lies in its neighbours too.
     return 1 + ndimage.maximum_filter1d(excess, 3).astype(np.float32)

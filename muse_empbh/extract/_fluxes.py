@@ -1,10 +1,13 @@
 """The flux of every line that a redshift puts in the cube, or of one line at a given wavelength."""
 
+from typing import NamedTuple
+
 import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
 from muse_empbh._blas import blas_threads
+from muse_empbh.extract._halos import halo_factor
 from muse_empbh.extract._scene import Scene, make_scene
 from muse_empbh.extract._scores import DISPERSION
 from muse_empbh.extract._search import Search
@@ -53,6 +56,19 @@ _BATCH = 2000
 """About so many lines are fitted at a time."""
 
 
+class LineFluxes(NamedTuple):
+    """The lines at some redshifts."""
+
+    table: Table
+    """The rows of ``FLUXES``, in which ``TARGET`` counts the redshifts from 0."""
+    redshift: Array
+    """Each one's value from the fit of its strongest line, or NaN where no line was seen."""
+    line: np.ndarray
+    """That line's name."""
+    halo: float
+    """The factor that the faint Lyα lines got for their halos."""
+
+
 def expected_lines(search: Search, place: Rows, stretch: Array, spread: Array) -> Expected:
     """Where the strong lines lie at these values of ln(1 + z), which are uncertain by ``spread``."""
     axis, strong = (
@@ -73,18 +89,24 @@ def expected_lines(search: Search, place: Rows, stretch: Array, spread: Array) -
     )
 
 
-def line_fluxes(scene: Scene, place: Rows, stretch: Array, spread: Array) -> tuple[Table, Array, np.ndarray]:
-    """The rows of ``FLUXES`` for these redshifts, in which ``TARGET`` counts them from 0.
-
-    Also, for each redshift, its value from the fit of the strongest line, and that line's name. They are NaN
-    and blank where no line was seen.
-    """
+def line_fluxes(scene: Scene, place: Rows, stretch: Array, spread: Array) -> LineFluxes:
+    """Measure each ``place`` at ln(1 + z) = ``stretch``, which is uncertain by ``spread``."""
     cube, channel = scene.search.cube, scene.search.axis.channel(stretch[:, None] + LOG_REST + SHIFT)
     case, number = np.nonzero(np.isfinite(channel))
     centre = channel[case, number]
     lines = _unseen(scene.search, place[case], centre, number, spread[case], stretch[case])
     lines = _with_seen(scene, lines, centre, case, number)
     values = _fit(scene, lines, case)
+    faint, sites = lines.lyman_alpha & ~lines.listed & np.isfinite(values["FLUX"]), scene.sources.sites
+    halo, doubt = halo_factor(
+        scene.search,
+        lines.centre[faint],
+        sites.y[lines.site[faint]],
+        sites.x[lines.site[faint]],
+        lines.width[faint],
+    )
+    values["FLUX"][faint] *= halo
+    values["FLUX_ERR"][faint] = np.hypot(halo * values["FLUX_ERR"], doubt * values["FLUX"])[faint]
 
     leads = np.flatnonzero(
         lines.listed & (lines.lead == np.arange(len(case))) & np.isfinite(values["LBDA_FIT"])
@@ -98,7 +120,7 @@ def line_fluxes(scene: Scene, place: Rows, stretch: Array, spread: Array) -> tup
     )
     values |= limits_and_widths(values, np.exp(stretch[case]), lines.listed)
     table = Table(described_columns(cube, FLUX_COLUMNS, values))
-    return table[np.isfinite(values["FLUX"])], fitted, names
+    return LineFluxes(table[np.isfinite(values["FLUX"])], fitted, names, halo)
 
 
 def fluxes_at(search: Search, channel: Array, y: Array, x: Array) -> tuple[Array, Array]:

@@ -38,6 +38,7 @@ CARDS = {
     "NCHANCE": ("by_chance", "of those, expected on an unlisted source"),
     "OFFSETX": ("offset_x", "[arcsec] added to the positions along x"),
     "OFFSETY": ("offset_y", "[arcsec] added to the positions along y"),
+    "LYAHALO": ("halo_factor", "factor on faint Lyman alpha, for its halo"),
     "SUMVAR": ("sum_factor", "factor on the variance of a sum of channels"),
 }
 """For each keyword of the header, the count that it holds and its meaning."""

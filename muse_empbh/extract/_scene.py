@@ -63,7 +63,7 @@ def make_scene(search: Search, targets: Array, expected: Expected, blank: Array 
         weightings = weightings._replace(weight=continuum and continuum.white_weight)
         channel, correlation = np.rint(sites.z).astype(np.intp), search.correlation
         spectra = extract(cube, continuum, weightings, images.size, channel, correlation, search.resources)
-        spectra.values[:, 1] /= excess_noise(spectra.values[len(sources.host) :], correlation[0]) ** 2
+        spectra.values[:, 1] /= excess_noise(search, spectra.values[len(sources.host) :]) ** 2
         # Each line is judged by the channels that it lies in, and not by the one that gave the profile.
         extracted = Extracted(sites, images, weightings, spectra._replace(coverage=np.ones(len(channel))))
         subtracted, blended = deblend(cube, extracted, sources.host, search.resources)

@@ -40,6 +40,8 @@ class Search:
         for name in ("variance", "continuum", "noise"):
             self.cube = products[name].apply(self.cube) if name in products else self.cube
         self.correlation = products["noise"].correlation if "noise" in products else WHITE_NOISE
+        self.across = np.vstack([np.eye(1, self.correlation.shape[1]), self.correlation[1:]])
+        """The same for an image, whose weights already allow for what its channels share."""
         self.fsf = float(np.median(self.cube.fsf.fwhm)) / self.cube.pixel_scale
         """Its usual FWHM in spaxels."""
         valid = self.extrema.valid_channels > 0

@@ -160,9 +160,8 @@ def _continuum_objects(search: Search, places: Array, reach: float) -> tuple[Sit
     white: Cube = white_cube(cube, products["continuum"], products["background"])
     sites, snr = white_peaks(white, products["background"])
     near = KDTree(places).query(np.column_stack([sites.y, sites.x]))[0] < reach
-    sites, across = take(sites, near), search.correlation.copy()
-    across[0, 1:] = 0  # the image's noise was measured, with all that its channels share
-    images, _ = measure_images(white, sites, across, search.measuring.reach, search.resources)
+    sites = take(sites, near)
+    images, _ = measure_images(white, sites, search.across, search.measuring.reach, search.resources)
     middle, (y, x) = sites.z + cube.shape[0] // 2, images.values[:, [Y, X]].T
     return sites._replace(z=middle, y=y, x=x, size=images.size, snr=_CONTINUUM_SHARE * snr[near]), images
 

@@ -100,7 +100,7 @@ def measure_targets(
     identified = detected & ~catalogue.known & np.isfinite(redshift)
     stretch = np.where(identified, np.log1p(redshift) - SHIFT[line_numbers(line)], asked.stretch)
     rows = np.flatnonzero(np.isfinite(stretch) & (place >= 0))
-    fluxes, fitted, names = line_fluxes(scene, place[rows], stretch[rows], asked.spread[rows])
+    fluxes, fitted, names, halo = line_fluxes(scene, place[rows], stretch[rows], asked.spread[rows])
     fluxes["TARGET"][:], seen = rows[fluxes["TARGET"]] + 1, np.isfinite(fitted)
     values["Z_BEST"] = np.select([identified, catalogue.known], [redshift, catalogue.redshift], np.nan)
     values["Z_PROB"] = np.select([identified, catalogue.known], [probability, 1], np.nan)
@@ -132,6 +132,7 @@ def measure_targets(
         "by_chance": by_chance(search, asked, tested.without, detected),
         "offset_x": round(float(offset[1] * cube.pixel_scale), 3),
         "offset_y": round(float(offset[0] * cube.pixel_scale), 3),
+        "halo_factor": round(halo, 3),
         "sum_factor": round(wide_variance(search.correlation[:1]), 3),
     }
     return Found(targets, fluxes, spectra, counts, notes)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from muse_empbh.catalogue.result import ResultData
+from muse_empbh.stages._wording import to_its_error
 from muse_empbh.stages.line_table import measured
 from muse_empbh.stages.rest_lines import LABELS, LIGHT_SPEED, REST_LINES
 
@@ -19,8 +20,8 @@ _PANELS, _PANEL_SPEED = 4, 2000
 """So many lines get a panel, which reaches that many km/s to each side."""
 _SMOOTHING = 2.0
 """A whole spectrum is smoothed by a Gaussian of this σ in channels."""
-_CLEAR = 3
-"""A line of this S/N is among those that are shown first."""
+_LIKELY, _CLEAR = 1.5, 4
+"""The brightest lines are shown, of the usual ones above the first S/N and of all above the second."""
 
 
 class ShownFigure(Figure):
@@ -41,9 +42,7 @@ def spectrum_figure(spectrum: Table, lines: Table, title: str, redshift: float) 
     """The whole spectrum, and below it the strongest of the ``lines``, which are rows of ``FLUXES``."""
     title += f", z = {redshift:.4f}" if np.isfinite(redshift) else ""
     lines = lines["LINE", "LBDA_OBS", "FLUX", "FLUX_ERR"]
-    return _figure(
-        spectrum["LBDA_OBS"], spectrum["FLUX"], spectrum["FLUX_ERR"], lines, title, "wavelength (Å)"
-    )
+    return _figure(spectrum["LBDA_OBS"], spectrum["FLUX"], spectrum["FLUX_ERR"], lines, title, is_stack=False)
 
 
 def source_figure(result: ResultData, source: int, spectrum: Table) -> Figure:
@@ -69,7 +68,7 @@ def stack_figure(stack: Table, fluxes: Table) -> Figure:
     )
     title = f"Mean spectrum of up to {stack['N'].max()} targets"
     mean = Column(shown, unit=stack["MEAN"].unit)
-    return _figure(stack["LBDA_REST"], mean, stack["MEAN_ERR"], lines, title, "rest wavelength in vacuum (Å)")
+    return _figure(stack["LBDA_REST"], mean, stack["MEAN_ERR"], lines, title, is_stack=True)
 
 
 def draw_steps(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> None:
@@ -80,20 +79,24 @@ def draw_steps(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.nda
     ax.ticklabel_format(axis="x", useOffset=False)
 
 
-def _figure(wavelength: Column, flux: Column, error: Column, lines: Table, title: str, label: str) -> Figure:
+def _figure(
+    wavelength: Column, flux: Column, error: Column, lines: Table, title: str, is_stack: bool
+) -> Figure:
     """``lines`` has the name, the wavelength, the flux and the error of each."""
     names, centres, fluxes, errors = (column.value for column in lines.itercols())
+    label = "rest wavelength in vacuum (Å)" if is_stack else "wavelength (Å)"
     x, y, sigma = wavelength.value, flux.value, error.value
     usual = np.isin(names, REST_LINES["NAME"][REST_LINES["LEADING"]])
     snr = np.nan_to_num(fluxes / errors)
-    chosen = [row for row in np.lexsort((-snr, ~usual & (snr < _CLEAR))) if usual[row] or snr[row] >= _CLEAR]
-    chosen = sorted(chosen[:_PANELS], key=centres.__getitem__)
+    clear = snr >= np.where(usual, _LIKELY, _CLEAR)
+    order = np.lexsort((-np.where(clear, fluxes, snr), ~clear))
+    chosen = sorted(order[(clear | usual)[order]][:_PANELS], key=centres.__getitem__)
 
     with style.context(["default", {"font.size": 9}]):
         figure = ShownFigure((11, 5.4 if chosen else 3), layout="constrained")
         grid = figure.add_gridspec(2 if chosen else 1, max(len(chosen), 1))
         whole = figure.add_subplot(grid[0, :])
-        _draw_whole(whole, x, y, sigma)
+        _draw_whole(whole, x, y, None if is_stack else sigma)
         whole.set(xlabel=label, ylabel=f"flux ({flux.unit:unicode})" if flux.unit else "flux", title=title)
         for column, row in enumerate(chosen):
             whole.axvline(centres[row], color=MARK, linewidth=0.6, linestyle=":", zorder=0)
@@ -103,21 +106,16 @@ def _figure(wavelength: Column, flux: Column, error: Column, lines: Table, title
             )
             draw_steps(ax, x[near], y[near], sigma[near])
             ax.axvline(centres[row], color=MARK, linewidth=0.8, linestyle=":")
-            ax.set(
-                title=f"{LABELS.get(names[row], 'Line')}: {fluxes[row]:.3g} ± {errors[row]:.2g}", xlabel=label
-            )
+            measurement = " ± ".join(to_its_error(value[row], errors[row]) for value in (fluxes, errors))
+            ax.set(title=f"{LABELS.get(names[row], 'Line')}: {measurement}", xlabel=label)
     return figure
 
 
-def _draw_whole(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> None:
-    """Smoothed, and weighted so that a sky line's noise does not set the scale."""
+def _draw_whole(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray | None) -> None:
+    """Smoothed. With the ``error`` of each channel it is weighted, so that no sky line sets the scale."""
     valid = np.isfinite(flux)
-    weight = np.where(valid, np.nan_to_num(1 / np.where(error > 0, error, np.nan) ** 2, nan=1), 0)
+    weight = np.where(valid, 1.0 if error is None else error**-2, 0)
     total, signal = (gaussian_filter1d(v, _SMOOTHING) for v in (weight, weight * np.nan_to_num(flux)))
     total = np.where(valid, total, np.nan)
-    noise = np.where(np.isfinite(error), (2 * np.sqrt(np.pi) * _SMOOTHING * total) ** -0.5, np.nan)
-    draw_steps(ax, wavelength, signal / total, noise)
-    if np.isfinite(noise).any():
-        usual = np.nanmedian(noise)
-        top = max(np.nanmax(signal / total - 2 * noise) + 2 * usual, 6 * usual)
-        ax.set_ylim(min(-5 * usual, -0.03 * top), 1.08 * top)
+    noise = (2 * np.sqrt(np.pi) * _SMOOTHING * total) ** -0.5
+    draw_steps(ax, wavelength, signal / total, noise * (error is not None))

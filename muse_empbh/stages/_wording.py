@@ -26,3 +26,9 @@ def wavelengths_of(cube: Cube, channels: NDArray[np.bool_]) -> str:
     """The runs of marked channels, from the longest down."""
     runs = sorted(runs_of(channels).tolist(), key=lambda run: run[0] - run[1])
     return some_of([between(cube, *run) for run in runs])
+
+
+def to_its_error(value: float, error: float) -> str:
+    """A number, rounded to the second digit of its error."""
+    decimals = 1 - int(np.floor(np.log10(error))) if error > 0 else 0
+    return f"{round(value, decimals) + 0:.{max(decimals, 0)}f}"
