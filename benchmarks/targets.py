@@ -148,19 +148,15 @@ def of_one_line(found, name):
 
 def galaxy_fluxes(found, truth):
     """Each true line of the imaged galaxies, beside its measurement. A doublet's members are added."""
-    true = truth["OBJECT_ID", "LINE", "FLUX", "SNR"]
-    true["SNR"] = true["SNR"] ** 2
-    true = {
-        (n, line): (flux, snr**0.5)
-        for n, line, flux, snr in true.group_by(["OBJECT_ID", "LINE"]).groups.aggregate(np.sum).iterrows()
-    }
-    ids = found.targets["ID"][found.fluxes["TARGET"] - 1]
-    rows = zip(ids, *found.fluxes["LINE", "FLUX", "FLUX_ERR", "FLUX_ABS"].itercols(), strict=True)
-    rows = [
-        (line, flux - added, error, *true[n, line])
-        for n, line, flux, error, added in rows
-        if (n, line) in true
-    ]
+    rows = []
+    for number, row in zip(found.targets["ID"][found.fluxes["TARGET"] - 1], found.fluxes, strict=True):
+        window = 5e-3 if row["LINE"] == "LYALPHA" else 1.2e-3
+        own = (truth["OBJECT_ID"].value == number) & (
+            np.abs(truth["LBDA_OBS"].value / row["LBDA_OBS"] - 1) < window
+        )
+        if own.any():
+            true, snr = truth["FLUX"].value[own].sum(), np.linalg.norm(truth["SNR"].value[own])
+            rows.append((row["LINE"], row["FLUX"], row["FLUX_ERR"], true, snr))
     return Table(rows=rows, names=("LINE", "FLUX", "FLUX_ERR", "TRUE_FLUX", "SNR"))
 
 

@@ -113,6 +113,12 @@ def _few_lines(**changes):
     return MockSituation(switches=switches, shape=(600, 50, 50), emitters=3, **changes)
 
 
+def _in_a_window(low, high):
+    """Only these wavelengths are tested, in a field with strong sky residuals."""
+    options = {"wavelength": (low, high)}
+    return _troubled(troubles.bright_sky_residuals, "galaxies", around=8300, emitters=100, options=options)
+
+
 _PER_SOURCE = {"per": "source"}
 _EXPOSURES = {"dithers": 4, "cosmic_rays": 30}
 _ABELL_LINES = (5279, 5385, 5437, 5645, 6381, 6841, 6910, 7110, 7126, 7149, 7292, 7309, 7918, 7955)
@@ -143,6 +149,8 @@ SITUATIONS = {
     "few lines, blackbox": _few_lines(options={"recipe": "blackbox"}),
     "exposures": MockSituation(switches=_EXPOSURES),
     "exposure differences": MockSituation(switches=_EXPOSURES, options={"differences": 2}),
+    "window between sky lines": _in_a_window(8180, 8210),
+    "window on a sky line": _in_a_window(8330, 8360),
     # Reductions.
     "Poisson noise": MockSituation(switches={"counts": 15}),
     "STAT from counts": MockSituation(switches={"counts": 30, "noisy_stat": True}),

@@ -28,7 +28,7 @@ _LEAST_RATIO, _LONE = 0.1, 0.2
 _LINE_CHANNELS = 2.5 * RESOLUTION_CHANNELS
 """A faint line has the noise of about this many channels."""
 _ROUGHNESS, _MISFIT = 0.12, 0.3
-"""Over a line's width, these shares of the continuum and of the neighbours' light count as noise."""
+"""Over a line's width, these shares of the continuum and of the neighbours' lines count as noise."""
 _BATCH = 128
 """So many spectra are scored at a time."""
 
@@ -113,7 +113,8 @@ def _signal_and_weight(scene: Scene, rows: Rows) -> Floats:
     """Each channel's flux above the continuum over its variance, and its inverse variance, with margins."""
     flux, weight = scene.extracted.spectra.values[rows].swapaxes(0, 1)
     level = continuum_of(flux, weight)
-    errors = (_ROUGHNESS * level) ** 2 + (_MISFIT * scene.subtracted[rows]) ** 2
+    lost = scene.subtracted[rows]
+    errors = (_ROUGHNESS * level) ** 2 + (_MISFIT * (lost - continuum_of(lost, weight))) ** 2
     correlated = smooth_variance(_LINE_CHANNELS / np.sqrt(4 * np.pi), scene.search.correlation[0])
     weight = weight / (np.float32(correlated) + _LINE_CHANNELS * errors * weight)
     return np.pad([(flux - level) * weight, weight], ((0, 0), (0, 0), (MARGIN, MARGIN)))

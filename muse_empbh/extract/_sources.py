@@ -123,12 +123,21 @@ def find_sources(search: Search, targets: Array, blank: Array, expected: Expecte
     peaks = peaks[KDTree(places).query(np.column_stack([peaks.y, peaks.x]))[0] < _NEAR * fsf.max()]
     rows, members = search.sources_of(peaks)
     seen = make_targets(cube, rows, members, search.products.get("background"), 0)
-    owner = owner_of(seen.sites)
+    target, site, apart = _expecting(targets, seen.sites, expected, _IN_ITS_LIGHT[1] * fsf.max())
+    # Of two targets that are close enough, a line belongs to the one whose redshift puts a line there.
+    nearest = strongest(np.where(apart <= radius[target], site, -1), -apart, len(seen.sites.z))
+    owner = np.where(nearest >= 0, np.append(target, -1)[nearest], owner_of(seen.sites))
     line = expected.at(owner, seen.sites)
     seen.sites.lyman_alpha[line >= 0] = expected.lyman_alpha[line[line >= 0]]
     # A line at a target's place but not at its redshift is left in its spectrum, and gives no profile.
     claimed = np.where((line >= 0) | ~np.isin(owner, expected.place), owner, -1)
-    lit, pinned = _in_the_light_of(seen.sites, owner, claimed, targets, fsf, expected)
+    # A target's own peak may be lost in a neighbour's line, whose profile would then take up its light.
+    shares = ~np.isin(target, claimed) & (apart > _IN_ITS_LIGHT[0] * fsf[target])
+    brightest = strongest(np.where(shares, target, -1), seen.sites.snr[site], count)
+    lit = np.flatnonzero(brightest >= 0)
+    pinned = take(seen.sites, site[brightest[lit]])._replace(
+        y=targets[lit, 0], x=targets[lit, 1], size=fsf[lit], pinned=lit >= 0
+    )
     line_images, _ = measure_images(
         cube, joined([seen.sites, pinned]), search.correlation, search.measuring.reach, search.resources
     )
@@ -166,22 +175,9 @@ def _continuum_objects(search: Search, places: Array, reach: float) -> tuple[Sit
     return sites._replace(z=middle, y=y, x=x, size=images.size, snr=_CONTINUUM_SHARE * snr[near]), images
 
 
-def _in_the_light_of(
-    lines: Sites, owner: Rows, claimed: Rows, targets: Array, fsf: Array, expected: Expected
-) -> tuple[Rows, Sites]:
-    """The targets that have no line of their own but expect a neighbour's, and a pinned site for each.
-
-    Such a target's peak, if it has one, is lost in the neighbour's, whose profile would take up its light.
-    """
-    pairs = KDTree(targets).sparse_distance_matrix(
-        KDTree(np.column_stack([lines.y, lines.x])), _IN_ITS_LIGHT[1] * fsf.max(), output_type="ndarray"
-    )
-    target, line = pairs["i"], pairs["j"]
-    shares = (
-        ~np.isin(target, claimed) & (owner[line] != target) & (pairs["v"] > _IN_ITS_LIGHT[0] * fsf[target])
-    )
-    shares &= expected.at(target, take(lines, line)) >= 0
-    best = strongest(np.where(shares, target, -1), lines.snr[line], len(targets))
-    lit = np.flatnonzero(best >= 0)
-    y, x = targets[lit].T
-    return lit, take(lines, line[best[lit]])._replace(y=y, x=x, size=fsf[lit], pinned=np.ones(len(lit), bool))
+def _expecting(targets: Array, lines: Sites, expected: Expected, reach: float) -> tuple[Rows, Rows, Array]:
+    """The pairs of a target and a line within ``reach`` whose wavelength it expects, and their distance."""
+    tree = KDTree(np.column_stack([lines.y, lines.x]))
+    pairs = KDTree(targets).sparse_distance_matrix(tree, reach, output_type="ndarray")
+    pairs = pairs[expected.at(pairs["i"], take(lines, pairs["j"])) >= 0]
+    return pairs["i"], pairs["j"], pairs["v"]
