@@ -149,8 +149,6 @@ SITUATIONS = {
     "few lines, blackbox": _few_lines(options={"recipe": "blackbox"}),
     "exposures": MockSituation(switches=_EXPOSURES),
     "exposure differences": MockSituation(switches=_EXPOSURES, options={"differences": 2}),
-    "window between sky lines": _in_a_window(8180, 8210),
-    "window on a sky line": _in_a_window(8330, 8360),
     # Reductions.
     "Poisson noise": MockSituation(switches={"counts": 15}),
     "STAT from counts": MockSituation(switches={"counts": 30, "noisy_stat": True}),
@@ -208,6 +206,9 @@ SITUATIONS = {
     "exposures on own grids": _troubled(
         troubles.exposures_on_their_own_grids, switches={"dithers": 3}, shape=(600, 50, 50)
     ),
+    # Parts of a cube.
+    "window between sky lines": _in_a_window(8180, 8210),
+    "window on a sky line": _in_a_window(8330, 8360),
 }
 
 
