@@ -55,7 +55,7 @@ def plain_table(source: Any) -> Table:
         given = Table({"position": source.reshape(-1)}) if _is_sky(source) else Table(source, copy=False)
     except (TypeError, ValueError):
         raise InputError(
-            f"A {type(source).__name__} is not a table. Give a path, a Table or a SkyCoord."
+            f"An object of type {type(source).__name__} is no table. Give a path, a Table or a SkyCoord."
         ) from None
     table = Table()
     for name, column in given.columns.items():

@@ -79,7 +79,7 @@ class Explanation:
             raise InputError(f"There is no place {place}. Give one from 1 to {len(self.table)}.")
         row = self.table[place - 1]
         if not self._cubes:
-            raise InputError(f"There is nothing to draw. {self.notes[0]}")
+            raise InputError(f"There is nothing to draw. {self.notes[-1]}")
         if row["REASON"] == "off the field" or np.isnan(row["LBDA_CUBE"]):
             raise InputError("Only a place inside the cube can be drawn. Give one, with its wavelength.")
         channel = np.abs(next(iter(self._cubes.values())).wavelength - row["LBDA_CUBE"]).argmin()
@@ -143,7 +143,7 @@ def explain(
     except InputError as error:
         if cube is not None:
             raise
-        search, cubes, notes = None, {}, [f"The cube could not be measured: {error}"]
+        search, cubes, notes = None, {}, [*notes, f"The cube could not be measured: {error}"]
 
     values, answers = _answer(result, places, search)
     sentences = zip(answers, values["FLUX"], values["FLUX_ERR"], values["FLUX_LIMIT"], strict=True)

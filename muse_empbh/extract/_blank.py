@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from muse_empbh.cube.model import Floats
 from muse_empbh.extract._search import Search
-from muse_empbh.stages._model.records import Array, Rows
+from muse_empbh.stages._model.records import Array, Mask, Rows
 from muse_empbh.stages._numerics.profiles import RESOLUTION_CHANNELS, line_profile, mirror, variance_factor
 from muse_empbh.stages._numerics.refit import nearby_sky
 from muse_empbh.stages._numerics.robust import evenly, reciprocal, row_median, significant
@@ -31,8 +31,10 @@ _QUANTILE, _QUANTILE_SIGMA, _QUANTILE_ERROR = 0.9, 1.645, 0.88
 Gaussian noise has it at the second value, with a relative error of the third over the root of the count."""
 _SKY_LINE = 1.08
 """A channel with this many times the noise between the sky lines may hold a residual."""
-_EXCESS_SIGMA = 3.5
-"""A scatter must exceed the stated noise by so many of its errors."""
+_EXCESS_SIGMA, _FEWEST_CLEAR = 3.5, 10
+"""A scatter counts if it exceeds the stated noise by so many errors, and comes from so many places."""
+_BRIGHT, _WING_REACH, _WING_CHANNELS = 20, 2.0, 16
+"""A line of this S/N has wings. They reach that many FWHM for each factor of ten, and so many channels."""
 
 
 class Blank(NamedTuple):
@@ -89,20 +91,39 @@ def continuum_of(flux: Floats, weight: Floats) -> Floats:
     return level
 
 
-def excess_noise(search: Search, spectra: Floats) -> Floats:
+def excess_noise(search: Search, places: Array, spectra: Floats) -> Floats:
     """For each channel: the factor by which a narrow line's flux scatters on the empty sky beyond its error.
 
-    ``spectra`` are those of null positions. Only the residuals of sky lines count, and not a galaxy's wings.
+    ``spectra`` are those of the null positions ``places``. Only the residuals of sky lines are to count.
     """
     (flux, weight), taps = spectra.swapaxes(0, 1), mirror(line_profile(1.5 * RESOLUTION_CHANNELS))
-    if not len(flux):
+    if len(places) < _FEWEST_CLEAR:
         return np.ones(flux.shape[1], np.float32)
     signal = ndimage.correlate1d((flux - continuum_of(flux, weight)) * weight, taps, mode="constant")
     power = ndimage.correlate1d(weight, taps**2, mode="constant") * variance_factor(
         taps, search.correlation[0]
     )
-    scatter = np.quantile(np.abs(signal) * np.sqrt(reciprocal(power)), _QUANTILE, axis=0) / _QUANTILE_SIGMA
-    excess = significant(np.maximum(scatter - 1, 0), _EXCESS_SIGMA * _QUANTILE_ERROR / np.sqrt(len(flux)))
-    excess *= nearby_sky(search.cube, search.products.get("noise")) > _SKY_LINE
+    clear = (power > 0) & ~_in_wings(search, places)
+    snr, count = (
+        np.sort(np.where(clear, np.abs(signal) * np.sqrt(reciprocal(power)), np.inf), axis=0),
+        clear.sum(axis=0),
+    )
+    counts = (count >= _FEWEST_CLEAR) & (nearby_sky(search.cube, search.products.get("noise")) > _SKY_LINE)
+    scatter = np.where(
+        counts, snr[(_QUANTILE * count).astype(np.intp), np.arange(len(count))] / _QUANTILE_SIGMA, 1
+    )
+    excess = significant(np.maximum(scatter - 1, 0), _EXCESS_SIGMA * _QUANTILE_ERROR / np.sqrt(count.clip(1)))
     # A residual that spoils a line in one channel lies in its neighbours too.
     return 1 + ndimage.maximum_filter1d(excess, 3).astype(np.float32)
+
+
+def _in_wings(search: Search, places: Array) -> Mask:
+    """(places, channels): where the light of a bright line may reach into a spectrum."""
+    bright, lit = search.peaks_above(_BRIGHT), np.zeros((len(places), search.cube.shape[0]), bool)
+    reach = search.fsf * (search.measuring.reach + _WING_REACH * np.log10(search.snr(bright.score)))
+    rows = (
+        KDTree(places).query_ball_point(np.column_stack([bright.y, bright.x]), reach) if len(bright) else []
+    )
+    for z, near in zip(bright.z.tolist(), rows, strict=True):
+        lit[near, max(z - _WING_CHANNELS, 0) : z + _WING_CHANNELS + 1] = True
+    return lit

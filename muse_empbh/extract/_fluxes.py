@@ -28,6 +28,7 @@ from muse_empbh.stages._model.priors import (
 from muse_empbh.stages._model.records import Array, Lines, Rows, take
 from muse_empbh.stages._model.windows import HALVES, Partners
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, RESOLUTION_CHANNELS
+from muse_empbh.stages._numerics.robust import row_median
 from muse_empbh.stages.annotate.measure import fitted_values
 from muse_empbh.stages.annotate.sources.expected import EXPECTED_COLUMNS, limits_and_widths
 from muse_empbh.stages.line_table import described_columns
@@ -52,6 +53,8 @@ _SHARPNESS, _RARE = 8, 0.01
 granted to a line which no type of galaxy shows."""
 _PLAIN = NAMES.tolist().index("OIII5007")
 """A line without a name is measured as this one is, which is single and has no absorption under it."""
+_NEIGHBOURS_ERROR = 0.1
+"""This share of the neighbours' flux that was subtracted from a line is added to its error."""
 _BATCH = 2000
 """About so many lines are fitted at a time."""
 
@@ -210,9 +213,23 @@ def _fit(scene: Scene, lines: Lines, case: Rows) -> dict[str, np.ndarray]:
         pairs = np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
         partners = Partners(pairs[:, 0], pairs[:, 1], np.ones(len(pairs)))
         found = fit_spectra(cube, scene.extracted, own, partners, scene.search.correlation)
-        return fitted_values(cube, own, found)
+        values = fitted_values(cube, own, found)
+        return values | {
+            "FLUX_ERR": np.hypot(values["FLUX_ERR"], _NEIGHBOURS_ERROR * _subtracted(scene, own))
+        }
 
     starts = np.searchsorted(case, np.unique(case[_BATCH::_BATCH]))
     with blas_threads(1):  # a threaded product adds up in another order
         parts = scene.search.resources.map(fit_some, np.split(np.arange(len(case)), starts))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _subtracted(scene: Scene, lines: Lines) -> Array:
+    """The flux of the neighbours' lines that each line's channels have lost."""
+    cube, steps = scene.search.cube, np.arange(-HALVES[0], HALVES[0] + 1)
+    channels = (np.rint(lines.centre).astype(np.intp)[:, None] + steps).clip(0, cube.shape[0] - 1)
+    lost, own = (
+        scene.subtracted[lines.site[:, None], channels],
+        np.abs(steps) < (lines.width + lines.split / 2)[:, None],
+    )
+    return (own * (lost - row_median(lost.copy())[:, None])).sum(axis=1) * cube.channel_width

@@ -17,7 +17,7 @@ from muse_empbh.extract._stack import stack_targets
 from muse_empbh.extract._table import TargetColumns, open_objects, positions_of
 from muse_empbh.extract._targets import KNOWN, Catalogue, measure_targets
 from muse_empbh.output import PathLike, output_folder
-from muse_empbh.pipeline import Result, load_recipe, read_result, reopen
+from muse_empbh.pipeline import Recipe, Result, load_recipe, read_result, reopen
 from muse_empbh.pipeline.detection import resolve_options
 from muse_empbh.pipeline.provenance import Record, provenance_table
 from muse_empbh.pipeline.runner import Progress
@@ -90,6 +90,13 @@ def extract(
         result = result if isinstance(result, Result) else read_result(result)
         if recipe.to_toml() not in (load_recipe().to_toml(), result.recipe):
             raise InputError("--result gives the recipe. Leave out --recipe, and the options that change it.")
+    if result is not None and result.recipe:
+        recipe = Recipe.from_toml(result.recipe)
+    if not any("scores" in step.stage.makes for step in recipe.steps):
+        raise InputError(
+            "extract needs the flux cube and a search for compact lines, which this recipe does not make. "
+            "Use the default recipe."
+        )
     usual = recipe["select"].params.alpha if result is None else result.header["ALPHA"]
     alpha = load_recipe(alpha=usual if alpha is None else alpha)["select"].params.alpha
     with warnings.catch_warnings(record=True, action="always", category=MuseEmpbhWarning) as doubts:

@@ -57,13 +57,14 @@ def make_scene(search: Search, targets: Array, expected: Expected, blank: Array 
     cube, continuum = search.cube, search.products.get("continuum")
     with blas_threads(1):  # a threaded product adds up in another order
         sources = find_sources(search, targets, targets[:0] if blank is None else blank, expected)
-        sky_sites, sky_images = point_sites(search, Blank.of(search).thinned(_SKY_SAMPLE).places)
+        sky = Blank.of(search).thinned(_SKY_SAMPLE).places
+        sky_sites, sky_images = point_sites(search, sky)
         sites, images = joined([sources.sites, sky_sites]), joined([sources.images, sky_images])
         weightings = Weightings.of(images, Seeing.at(cube, sites.z, sites.y, sites.x))
         weightings = weightings._replace(weight=continuum and continuum.white_weight)
         channel, correlation = np.rint(sites.z).astype(np.intp), search.correlation
         spectra = extract(cube, continuum, weightings, images.size, channel, correlation, search.resources)
-        spectra.values[:, 1] /= excess_noise(search, spectra.values[len(sources.host) :]) ** 2
+        spectra.values[:, 1] /= excess_noise(search, sky, spectra.values[len(sources.host) :]) ** 2
         # Each line is judged by the channels that it lies in, and not by the one that gave the profile.
         extracted = Extracted(sites, images, weightings, spectra._replace(coverage=np.ones(len(channel))))
         subtracted, blended = deblend(cube, extracted, sources.host, search.resources)

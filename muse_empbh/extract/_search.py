@@ -31,7 +31,8 @@ class Search:
     """All that measuring needs of a run. The minima of its ``extrema`` are the cube's own."""
 
     def __init__(self, products: Products, resources: Resources) -> None:
-        _check_fluxes(products["recipe"])
+        if not products["recipe"].filters:
+            raise InputError("a cube of scores has no fluxes. Search the flux cube, with the default recipe.")
         self.products, self.resources = products, resources
         self.extrema: Extrema = products["extrema"]
         self.scale = scale_of_noise((self.extrema.maxima, self.extrema.minima))
@@ -87,7 +88,6 @@ def new_search(
     cube: Any, recipe: Recipe, resources: Resources, progress: Progress
 ) -> tuple[Search, list[Record], str]:
     """Search a cube. Also return the records of the stages, and the cube's digest."""
-    _check_fluxes(recipe)
     products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
     records = [loading, *run_steps(scoring_steps(recipe.steps), products, resources, progress)]
     return Search(products, resources), records, fingerprint.result()
@@ -98,8 +98,3 @@ def records_before_test(result: Result) -> list[Record]:
     loading, *records = records_of(result.provenance)
     end = next(index for index, record in enumerate(records) if "selection" in record.makes)
     return [replace(loading, notes=[*loading.notes, *earlier_release(result)]), *records[:end]]
-
-
-def _check_fluxes(recipe: Recipe) -> None:
-    if not recipe.filters:
-        raise InputError("A cube of scores has no fluxes. Give the flux cube, and a recipe that filters.")

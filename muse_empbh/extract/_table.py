@@ -89,7 +89,7 @@ def beside(theirs: Table, ours: Table) -> tuple[Table, list[str]]:
     """The user's columns after our first, and a note on any whose name was taken and got a prefix."""
     taken, renamed = {name.upper() for name in ours.colnames}, []
     for index, column in enumerate(theirs.itercols(), start=1):
-        name = column.name
+        name = column.name[:50]  # which fits on a FITS card
         while name.upper() in taken:
             name = f"INPUT_{name}"
         taken.add(name.upper())

@@ -96,7 +96,7 @@ def _figure(
         figure = ShownFigure((11, 5.4 if chosen else 3), layout="constrained")
         grid = figure.add_gridspec(2 if chosen else 1, max(len(chosen), 1))
         whole = figure.add_subplot(grid[0, :])
-        _draw_whole(whole, x, y, None if is_stack else sigma)
+        _draw_whole(whole, x, y, 0 * sigma if is_stack else sigma)
         whole.set(xlabel=label, ylabel=f"flux ({flux.unit:unicode})" if flux.unit else "flux", title=title)
         for column, row in enumerate(chosen):
             whole.axvline(centres[row], color=MARK, linewidth=0.6, linestyle=":", zorder=0)
@@ -111,11 +111,13 @@ def _figure(
     return figure
 
 
-def _draw_whole(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray | None) -> None:
-    """Smoothed. With the ``error`` of each channel it is weighted, so that no sky line sets the scale."""
-    valid = np.isfinite(flux)
-    weight = np.where(valid, 1.0 if error is None else error**-2, 0)
-    total, signal = (gaussian_filter1d(v, _SMOOTHING) for v in (weight, weight * np.nan_to_num(flux)))
-    total = np.where(valid, total, np.nan)
-    noise = (2 * np.sqrt(np.pi) * _SMOOTHING * total) ** -0.5
-    draw_steps(ax, wavelength, signal / total, noise * (error is not None))
+def _draw_whole(ax: Axes, wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> None:
+    """Smoothed, on a scale that no sky line's noise sets."""
+    share = np.where(np.isfinite(flux), gaussian_filter1d(np.isfinite(flux) * 1.0, _SMOOTHING), np.nan)
+    smooth, squares = (gaussian_filter1d(np.nan_to_num(v), _SMOOTHING) / share for v in (flux, error**2))
+    noise = np.sqrt(squares / (2 * np.sqrt(np.pi) * _SMOOTHING))
+    draw_steps(ax, wavelength, smooth, noise)
+    if np.isfinite(noise).any():
+        shown = smooth[(noise <= 2 * np.nanmedian(noise)) | (smooth > _CLEAR * noise)]
+        margin = 0.05 * np.ptp(shown) or 1
+        ax.set_ylim(min(shown.min(), 0) - margin, shown.max() + margin)
