@@ -78,6 +78,7 @@ def extract(
 
     Examples
     --------
+    >>> from astropy.table import Table
     >>> from muse_empbh.cube import example_path
     >>> table = Table({"X_PIX": [20.0, 99.0], "Y_PIX": [20.0, 20.0], "Z": [0.0858, 0.5]})
     >>> found = extract(example_path("abell478"), table, fwhm=1.0)

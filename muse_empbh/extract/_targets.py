@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import KDTree
 
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.spectra import Spectra
@@ -37,7 +38,7 @@ TARGET_COLUMNS = {
     "Y_CUBE": ("pix", "Row at which it was measured, from 0"),
     "OFF_FIELD": ("", "It lies outside the cube or has no position, and was not measured"),
     "MASKED": ("", "It lies on a spaxel without data, and was not measured"),
-    "BLENDED": ("", "Its spectrum got over a tenth of a neighbour's flux before deblending"),
+    "BLENDED": ("", "Another source lies within about 2 FWHM, or another target within 1"),
     "Z_KNOWN": ("", "Its redshift was given, and only the lines at that one were tested"),
     "SCORE": ("", "Test statistic, which is about the S/N of all its lines together"),
     "PVALUE": ("", "Share of the null positions that score as high"),
@@ -108,10 +109,9 @@ def measure_targets(
     values["Z_BEST"][rows[seen]], values["Z_LINE"][rows[seen]] = fitted[seen], names[seen]
 
     cube, sources, spectra = search.cube, scene.sources, scene.spectra(place)
-    values["BLENDED"], values["PROFILE"] = (
-        scene.blended[place] & (place >= 0),
-        np.append(sources.profile, "")[place],
-    )
+    crowded = KDTree(asked.places).query(asked.places, [2])[0][:, 0] < search.fsf
+    values["BLENDED"] = np.append(crowded | scene.blended[: len(crowded)], False)[place]
+    values["PROFILE"] = np.append(sources.profile, "")[place]
     values["FLUX_LIMIT"] = _depths(search, spectra.variance)
     if result is not None:
         values["SOURCE_ID"] = matching_sources(result, asked.places, sources.radius, place, values["Z_BEST"])

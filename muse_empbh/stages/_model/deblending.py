@@ -26,8 +26,6 @@ _ONE_SOURCE = 0.7
 """Two sources cannot be told apart if the product of the shares that each gets of the other exceeds this."""
 _MOST_NOISE = 10
 """A spectrum is left as it is if the solution would raise its variance by more than this factor."""
-_BLENDED = 0.1
-"""A spectrum counts as blended if it gets this share of a neighbour's flux."""
 _NODES = np.array([0.21, 0.79])
 """The shares follow the FSF. They are found at these parts of the spectrum, and are linear in between."""
 _BATCH = 64
@@ -41,10 +39,9 @@ def deblend(cube: Cube, extracted: Extracted, host: Rows, resources: Resources) 
     object and are not parted. Any sites beyond those that ``host`` covers are left as they are.
     """
     spectra, (count, nz) = extracted.spectra.values, (len(extracted.sites.z), cube.shape[0])
-    group = _groups(extracted, host)
+    group, blended = _groups(extracted, host)
     nodes = np.rint(_NODES * (nz - 1))
     shares, correlation = _couplings(cube, extracted, group, nodes)
-    blended = shares[:, :, 0, 1:].max(axis=(0, 2)) > _BLENDED
 
     used = (group >= 0) & ~((shares[:, :, 0] * shares[..., 0]).max(axis=0) > _ONE_SOURCE)
     used[:, 0], identity = True, np.eye(group.shape[1])
@@ -74,8 +71,11 @@ def deblend(cube: Cube, extracted: Extracted, host: Rows, resources: Resources) 
     return subtracted, blended
 
 
-def _groups(extracted: Extracted, host: Rows) -> Rows:
-    """(sites, 1 + `_NEIGHBOURS`): each site, and then its neighbours by the light that they add, or -1."""
+def _groups(extracted: Extracted, host: Rows) -> tuple[Rows, Mask]:
+    """(sites, 1 + `_NEIGHBOURS`): each site, and then its neighbours by the light that they add, or -1.
+
+    Also whether each is blended, which it is if a neighbour is nearer than the sum of their sizes.
+    """
     images, snr = extracted.images, extracted.sites.snr
     places, shining = images.values[:, [Y, X]], np.flatnonzero(snr > 0)
     pairs = KDTree(places[: len(host)]).sparse_distance_matrix(
@@ -88,6 +88,7 @@ def _groups(extracted: Extracted, host: Rows) -> Rows:
     in_box = np.abs(places[own] - places[other]).max(axis=1) < images.half[own] + images.size[other] / 2
     distinct = (own != other) & ((host[own] != host[other]) | (host[own] < 0))
     light = snr[other] * np.maximum(rough, _PEDESTAL_LEAK * in_box) * distinct
+    blended = np.isin(np.arange(len(snr)), own[distinct & (apart < images.size[own] + images.size[other])])
     order = np.lexsort((other, -light, own))
     order = order[light[order] > _NOTICED]
     own, other = own[order], other[order]
@@ -95,7 +96,7 @@ def _groups(extracted: Extracted, host: Rows) -> Rows:
     group = np.full((len(snr), 1 + _NEIGHBOURS), -1)
     group[:, 0], kept = np.arange(len(snr)), rank < _NEIGHBOURS
     group[own[kept], 1 + rank[kept]] = other[kept]
-    return group
+    return group, blended
 
 
 def _couplings(cube: Cube, extracted: Extracted, group: Rows, nodes: Array) -> tuple[Array, Array]:

@@ -14,10 +14,10 @@ from muse_empbh.stages.products import Peaks
 
 Mask = NDArray[np.bool_]
 
-_MOST = 30
-"""Each channel borrows at most so many, itself included. A single line then passes at α = 0.05."""
-_ALIKE = 1.25
-"""The sky line in a borrowed channel may be weaker than that in the window's by this factor in noise."""
+_MOST = 29
+"""Each channel borrows at most so many others. A single line then passes at α = 0.05."""
+_WEAKER, _STRONGER = 1.25, 2.0
+"""The noise of a borrowed channel's sky line may be under that of the window's, or over, by these factors."""
 _RANKS, _P_VALUE = (2, 3, 10, 30), 0.005
 """Nothing is borrowed if, at one of these ranks, the window's own minima are deeper with that p-value."""
 
@@ -29,20 +29,20 @@ def alike_channels(tested: Mask, allowed: Mask, noise: NDArray[np.float64], mini
     the same share of the null sample as of the window.
     """
     level = ndimage.maximum_filter1d(sky_level_of(noise), 2 * RESOLUTION_CHANNELS + 1)
-    channels = np.flatnonzero((tested | allowed) & np.isfinite(noise))
-    channels = channels[np.argsort(-level[channels], kind="stable")]
-    own = np.flatnonzero(tested[channels])
-    for factor in range(min(_MOST, len(channels) // len(own)) if len(own) else 0, 1, -1):
-        # Each takes the next places in that order that are still free, and leaves room for the rest.
-        wanted, steps = np.repeat(own, factor), np.arange(factor * len(own))
-        taken = np.minimum(np.maximum.accumulate(wanted - steps), len(channels) - len(steps)) + steps
-        if np.all(_ALIKE * level[channels[taken]] >= level[channels[wanted]]):
-            chosen = tested | np.isin(np.arange(len(noise)), channels[taken])
-            return (
-                None
-                if _deeper(minima.score[tested[minima.z]], minima.score[(chosen & ~tested)[minima.z]])
-                else chosen
-            )
+    own, lenders = (np.flatnonzero(part & np.isfinite(noise)) for part in (tested, allowed & ~tested))
+    own, lenders = np.sort(level[own])[::-1], lenders[np.argsort(-level[lenders], kind="stable")]
+    nearest, end = (np.searchsorted(-level[lenders], -own / factor) for factor in (1, _WEAKER))
+    for count in range(min(_MOST, len(lenders) // len(own)) if len(own) else 0, 0, -1):
+        # In that order of the lenders, each takes the next that are free. It moves up if they are too quiet.
+        steps = np.arange(count * len(own))
+        starts = np.minimum(
+            np.maximum.accumulate(nearest.repeat(count) - steps), end.repeat(count) - 1 - steps
+        )
+        taken = np.minimum.accumulate(starts[::-1])[::-1] + steps
+        if taken[0] >= 0 and np.all(level[lenders[taken]] <= _STRONGER * own.repeat(count)):
+            borrowed = np.isin(np.arange(len(noise)), lenders[taken])
+            deeper = _deeper(minima.score[tested[minima.z]], minima.score[borrowed[minima.z]])
+            return None if deeper else tested | borrowed
     return None
 
 
