@@ -16,6 +16,8 @@ from muse_empbh.stages.products import Peaks, rows_at
 
 _SPEED, _CHANNELS = 250, 3
 """A peak is at a place within one FWHM of the FSF, and within so many km/s or channels, whichever is more."""
+MERGED_FWHM, MERGED_SPEED = 2.0, 270
+"""Two peaks within so many FWHM of the FSF and so many km/s are one line, as the vetoes have it."""
 _LEAST_SNR, _SURE_SNR = 3.0, 6.0
 """A maximum under the first S/N is no peak to speak of. Above the second, the nearest one is meant."""
 
@@ -75,7 +77,20 @@ class History:
             along = np.abs(near.z - z) / max(_SPEED / channel_speed(grid, channel), _CHANNELS)
             snr, apart = np.where(along <= 1, np.minimum(snr, _SURE_SNR), -np.inf), np.hypot(apart, along)
         merit = snr - apart**2
-        return int(rows[merit.argmax()]) if np.isfinite(merit).any() else -1
+        return self._stand_in(int(rows[merit.argmax()])) if np.isfinite(merit).any() else -1
+
+    def _stand_in(self, row: int) -> int:
+        """The row itself, unless it repeats a peak that is not listed: then that one's fate is the answer."""
+        if all(verdict.rule != "repeat" for verdict in self.verdicts(row)):
+            return row
+        grid, peak, peaks = self.result.grid, self.peaks[row], self.peaks
+        radius = MERGED_FWHM * float(fsf_spaxels(grid, peak.z, peak.y, peak.x))
+        rows = np.array(self._tree.query_ball_point([peak.y, peak.x], radius), np.intp)
+        rows = rows[np.abs(peaks.z[rows] - peak.z) <= MERGED_SPEED / channel_speed(grid, peak.z)]
+        rows = rows[rows_at(self.result.extrema.maxima, peaks[rows]) >= 0]
+        if not len(rows) or (rows_at(self.result.lines, peaks[rows]) >= 0).any():
+            return row
+        return int(rows[peaks.score[rows].argmax()])
 
     def verdicts(self, row: int) -> list[Verdict]:
         """Those on a row of ``peaks``, in the order in which they fell."""

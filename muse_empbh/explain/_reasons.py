@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Row
 
 from muse_empbh.catalogue.result import ResultData
-from muse_empbh.explain._history import Fates, History, Verdict
+from muse_empbh.explain._history import MERGED_FWHM, MERGED_SPEED, Fates, History, Verdict
 from muse_empbh.report.verdict import part_of, threshold_of
 from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, measured, peak_voxels
 
@@ -21,8 +21,6 @@ REASONS = {
     "masked": "the cube has no usable data there",
     "off the field": "it lies outside the cube",
 }
-_MERGED_FWHM, _MERGED_SPEED = 2.0, 270
-"""Two peaks within so many FWHM of the FSF and so many km/s are one line, as the vetoes have it."""
 
 _DROPPED = {
     "sharp": "The veto 'sharp' dropped it: it is {value:.2f} times as sharp as any real source can be, as a "
@@ -166,9 +164,9 @@ def _line_around(result: ResultData, z: float, y: float, x: float, leeway: float
             if np.all((inside >= 0) & (inside < nebula.mask.shape)) and nebula.mask[tuple(inside)]:
                 return row
     own = peak_voxels(lines)
-    across = np.maximum(_MERGED_FWHM * fsf_spaxels(grid, *own), measured(lines, "SIZE", 0) / grid.pixel_scale)
+    across = np.maximum(MERGED_FWHM * fsf_spaxels(grid, *own), measured(lines, "SIZE", 0) / grid.pixel_scale)
     along = np.maximum(
-        _MERGED_SPEED / channel_speed(grid, own[0]), measured(lines, "FWHM", 0) / grid.channel_width
+        MERGED_SPEED / channel_speed(grid, own[0]), measured(lines, "FWHM", 0) / grid.channel_width
     )
     apart = np.hypot(np.hypot(own[1] - y, own[2] - x) / across, (own[0] - z) / along)
     return int(apart.argmin()) if (apart <= leeway).any() else -1
