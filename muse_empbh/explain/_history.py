@@ -56,7 +56,7 @@ class History:
         z, y, x = np.array(list(self._verdicts), np.int16).reshape(-1, 3).T
         first = np.array([verdicts[0].before for verdicts in self._verdicts.values()], np.float32)
         judged = Peaks(first, x, y, z, np.zeros(len(z), np.uint8))
-        others = extrema.maxima[extrema.maxima.score >= self.scale.score(_LEAST_SNR)]
+        judged, others = (own[own.score >= self.scale.score(_LEAST_SNR)] for own in (judged, extrema.maxima))
         self.peaks = Peaks.concatenate(
             [judged, others[~np.isin(np.arange(len(others)), rows_at(others, judged))]]
         )

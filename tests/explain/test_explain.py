@@ -17,9 +17,9 @@ from muse_empbh.simulate import inject, simulate, truth_table
 PLACES = {
     "bright": (12, 12, 5000, 40),
     "beside": (18, 12, 5000, 14),
-    "faint": (30, 30, 5100, 3.6),
+    "faint": (30, 30, 5100, 4.6),
     "spike": (30, 12, 4900, 0),
-    "blank": (20, 30, 4850, 0),
+    "blank": (12, 30, 4870, 0),
     "masked": (38, 20, 5000, 0),
     "outside": (99, 20, 5000, 0),
     "too red": (20, 20, 7000, 0),
@@ -67,6 +67,15 @@ def test_each_place_gets_its_reason_and_its_flux(field):
         assert rows[name]["FLUX"] == pytest.approx(true, abs=3 * rows[name]["FLUX_ERR"])
     assert "a line is fainter than" in rows["blank"]["TEXT"]
     assert np.isnan(rows["masked"]["FLUX"])
+
+
+def test_a_peak_that_repeats_an_unlisted_one_gets_the_answer_of_that_one(field):
+    result = field[2]
+    repeats = result.extrema.vetoed[result.extrema.vetoed["RULE"] == "repeat"]
+    faint = repeats[(repeats["SIGN"] > 0) & (repeats["SCORE"] > 3.1) & (repeats["VALUE"] < 4)]
+    rows = result.explain(faint["X_PIX", "Y_PIX", "Z_PIX"]).table
+    assert set(rows["REASON"]) == {"below threshold"}
+    assert np.all(rows["SCORE"] > faint["SCORE"])
 
 
 @pytest.mark.parametrize("per", ["line", "source"])
