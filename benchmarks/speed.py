@@ -1,4 +1,4 @@
-"""Whole-process time, peak memory and bytes read of ``detect`` and ``completeness``, beside ORIGIN.
+"""Whole-process time, peak memory and bytes read of ``detect`` and the other commands, beside ORIGIN.
 
     python benchmarks/speed.py -o FOLDER [--origin ORIGIN_ENV/bin/python] [--mosaic]
 
@@ -28,6 +28,15 @@ from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.resources import Resources
 map_blocks(load_cube(sys.argv[1]), lambda *block: None, Resources())
 """
+TARGETS = """
+import sys
+import numpy as np
+from astropy.table import Table
+rng, side, count = np.random.default_rng(0), int(sys.argv[2]), 5000
+x, y = rng.uniform(0, side - 1, (2, count))
+z = np.ma.masked_array(rng.uniform(0.1, 6.5, count), rng.random(count) < 0.5)
+Table({"X_PIX": x, "Y_PIX": y, "Z": z}).write(sys.argv[1], overwrite=True)
+"""
 RATIOS = {
     "120 × 120: times faster than ORIGIN": ("ORIGIN", "small"),
     "320 × 320 in 1 GB: voxels per second, over ORIGIN's at 120 × 120": ("ORIGIN", "capped"),
@@ -35,6 +44,8 @@ RATIOS = {
     "first run over a warm one": ("first", "small"),
     "`completeness` over `detect`": ("completeness", "standard"),
     "`completeness --result` over `detect`": ("reusing", "standard"),
+    "`extract` of 5,000 targets over `detect`": ("extract", "standard"),
+    "the same with `--result`": ("extract again", "standard"),
     "time per voxel at 950 × 950 in 2 GB, over that at 320 × 320": ("mosaic", "standard"),
 }
 
@@ -99,6 +110,11 @@ def plan(folder, origin, mosaic):
     runs |= ours("serial", STANDARD, "detect", "--threads", "1") | ours("standard", STANDARD, "detect")
     runs |= ours("reusing", STANDARD, "completeness", "--result", folder / "standard")
     runs |= ours("completeness", STANDARD, "completeness")
+    cost([sys.executable, "-c", TARGETS, targets := folder / "targets.csv", STANDARD])
+    runs |= ours("extract", STANDARD, "extract", targets)
+    runs |= ours("extract again", STANDARD, "extract", targets, "--result", folder / "standard")
+    export = [COMMAND, "export", folder / "standard", "cubes", "-o", folder / "cubes", "--overwrite"]
+    runs["export"] = Run("`export cubes`", STANDARD, export)
     return runs, ours("mosaic", MOSAIC, "detect", "--max-memory", "2GB") | reading(MOSAIC) if mosaic else {}
 
 
