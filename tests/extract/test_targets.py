@@ -147,14 +147,27 @@ def test_a_bright_neighbour_at_the_same_redshift_is_subtracted(noise):
     assert found.targets["BLENDED"][len(bright) :].all()
 
 
-def test_a_star_that_is_not_in_the_table_is_taken_out_of_a_spectrum_and_is_no_detection():
-    rng = np.random.default_rng(5)
+def with_point_source(spectrum, rng):
     flux, (y, x) = rng.standard_normal((600, 60, 60)).astype(np.float32), np.mgrid[:60, :60]
     fwhm = from_arrays(flux, 1.0, fsf=0.7).fsf.fwhm[0, :, None, None] / 0.2
     steep = 4 * (2 ** (1 / 2.8) - 1) / fwhm**2
-    features = 1 - 0.3 * np.convolve(rng.uniform(size=600) < 0.05, [0.3, 0.8, 1, 0.8, 0.3], "same")
     star = 1.8 * steep / np.pi * (1 + steep * ((x - 30) ** 2 + (y - 30) ** 2)) ** -2.8
-    cube = from_arrays(flux + 1000 * features[:, None, None] * star, 1.0, fsf=0.7)
+    return from_arrays(flux + spectrum[:, None, None] * star, 1.0, fsf=0.7)
+
+
+def test_a_neighbour_that_has_a_line_and_a_continuum_is_subtracted_once():
+    line = 1000 * np.exp(-0.5 * ((np.arange(600) - 300) / 1.5) ** 2)
+    cube = with_point_source(100 + line, np.random.default_rng(6))
+    found = extract(cube, Table({"X_PIX": [30, 34.5], "Y_PIX": [30, 30]}))
+    assert found.targets["PROFILE"].tolist() == ["line", "point"]
+    assert abs(found.spectra.flux[1, 296:305].sum()) < 0.05 * line.sum()
+    assert abs(found.spectra.flux[1].mean()) < 0.05 * 100
+
+
+def test_a_star_that_is_not_in_the_table_is_taken_out_of_a_spectrum_and_is_no_detection():
+    rng = np.random.default_rng(5)
+    features = 1 - 0.3 * np.convolve(rng.uniform(size=600) < 0.05, [0.3, 0.8, 1, 0.8, 0.3], "same")
+    cube = with_point_source(1000 * features, rng)
     beside = extract(cube, Table({"X_PIX": [34.5], "Y_PIX": [30]}))
     # A quarter of the star's light would be there without deblending.
     assert abs(beside.spectra.flux.mean()) < 20

@@ -41,7 +41,7 @@ def deblend(cube: Cube, extracted: Extracted, host: Rows, resources: Resources) 
     spectra, (count, nz) = extracted.spectra.values, (len(extracted.sites.z), cube.shape[0])
     group, blended = _groups(extracted, host)
     nodes = np.rint(_NODES * (nz - 1))
-    shares, correlation = _couplings(cube, extracted, group, nodes)
+    shares, correlation = _couplings(cube, extracted, group, host, nodes)
 
     used = (group >= 0) & ~((shares[:, :, 0] * shares[..., 0]).max(axis=0) > _ONE_SOURCE)
     used[:, 0], identity = True, np.eye(group.shape[1])
@@ -99,13 +99,19 @@ def _groups(extracted: Extracted, host: Rows) -> tuple[Rows, Mask]:
     return group, blended
 
 
-def _couplings(cube: Cube, extracted: Extracted, group: Rows, nodes: Array) -> tuple[Array, Array]:
+def _couplings(
+    cube: Cube, extracted: Extracted, group: Rows, host: Rows, nodes: Array
+) -> tuple[Array, Array]:
     """For each pair in each group: the share that the first gets of the second at each node, and the
-    correlation of their noise. Both are zero for two that are not neighbours."""
+    correlation of their noise. Both are zero for two that are neither neighbours nor of one host."""
     (sites, images, weightings, _), (count, size) = extracted, group.shape
     site, rank = np.nonzero(group[:, 1:] >= 0)
-    own, other = np.unique([np.r_[site, group[site, rank + 1]], np.r_[group[site, rank + 1], site]], axis=1)
     first, second = (each.ravel() for each in np.broadcast_arrays(group[:, :, None], group[:, None]))
+    # The sites of one host hold the same light, which would otherwise be subtracted once for each.
+    hosts = np.r_[host, np.full(count + 1 - len(host), -1)]
+    kin = (hosts[first] == hosts[second]) & (hosts[first] >= 0) & (first != second)
+    pairs = np.hstack([[site, group[site, rank + 1]], [first[kin], second[kin]]])
+    own, other = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
 
     def in_groups(values: Array) -> Array:
         # The row and column that -1 points to stay empty.
