@@ -11,6 +11,7 @@ from pkgutil import resolve_name
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.cube import LoadParameters
+from muse_empbh.extract._result import CARDS
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage
 from muse_empbh.simulate import simulate
 from muse_empbh.stages.annotate.nebulae.stage import COLUMNS as NEBULA_COLUMNS
@@ -21,6 +22,8 @@ DOCS = ROOT / "docs"
 BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 API = {
     "Searching a cube": "detect read_result pipeline.Result pipeline.reselect report.write_report",
+    "Asking about places": """extract.extract extract.read_extraction extract.Extraction extract.TargetColumns
+        explain.explain explain.Explanation export.export""",
     "Cubes": "cube.load_cube cube.from_arrays cube.write_cube cube.example_path cube.Cube",
     "Completeness, surveys and comparisons": """completeness.measure_completeness completeness.Completeness
         survey.run_survey survey.Survey confirm.confirm confirm.Confirmation
@@ -134,6 +137,7 @@ def reference():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MuseEmpbhWarning)
         result = detect(mock.cube)
+        forced, explained = result.extract(mock.truth["RA", "DEC"]), result.explain(1).table
         nebulae = detect(mock.cube, recipe="extended").lines[list(NEBULA_COLUMNS)]
         with tempfile.TemporaryDirectory() as folder:
             mock.imaging.write(imaging := Path(folder, "imaging.fits"))
@@ -142,11 +146,13 @@ def reference():
             vetted = detect(stack, exposure=Path(folder, "stack-exp*")).lines
     for extra in (fuller, vetted):
         extra.remove_columns(result.lines.colnames)
+    forced.targets.remove_columns(["RA", "DEC"])
+    as_expected = ", ".join(f"`{name}`" for name in forced.fluxes.colnames if name != "TARGET")
     shared = ", ".join(f"`{name}`" for name in result.candidates.colnames)
     flags = [(flag.value, f"`{flag.name}`", meaning) for flag, meaning in FLAG_MEANINGS.items()]
     parts = [
         "# Commands, columns and parameters",
-        "Every flag, every keyword and column of `catalogue.fits`, and every parameter of a recipe.",
+        "Every flag, every keyword and column of the tables, and every parameter of a recipe.",
         "## Commands",
         *commands(),
         "## Primary header\n\n" + table(("keyword", "meaning"), [(f"`{k}`", v) for k, v in KEYWORDS.items()]),
@@ -162,6 +168,12 @@ def reference():
         f"## PROVENANCE\n\n{columns(result.provenance)}",
         "Its header holds " + ", ".join(f"`{key}`" for key in result.provenance.meta) + " (`V_`: a version).",
         f"## SYMMETRY\n\n{columns(result.symmetry)}",
+        "## TARGETS\n\nThis table of `targets.fits` has the input's own columns, and:",
+        columns(forced.targets),
+        f"`FLUXES` has `TARGET`, and these columns of `EXPECTED`: {as_expected}.",
+        "The primary header holds:",
+        table(("keyword", "meaning"), [(f"`{key}`", meaning) for key, (_, meaning) in CARDS.items()]),
+        f"## Explanations\n\nThe table of `explain -o` has these columns:\n\n{columns(explained)}",
         "## Parameters",
         "Set one under `[stage]` in a [recipe](guide/recipes.md), or with `--set stage.key=value`.\n"
         "A blank default means unset.",

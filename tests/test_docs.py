@@ -73,6 +73,29 @@ def test_the_example_of_the_nebulae_page_works():
     assert np.nanmax(run_blocks("guide/nebulae.md")["maps"].velocity) > 50
 
 
+@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
+def test_the_job_of_the_targets_page_runs_from_start_to_end(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, variables = (DOCS / "guide/targets.md").read_text("utf-8"), {}
+    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(code, variables)
+        for line in code.replace("3681 100 100", "1200 60 60").splitlines() if language == "sh" else ():
+            assert cli(*line.split()[1:]).status == 0
+    assert variables["forced"].targets["ID"].tolist() == variables["targets"]["ID"].tolist()
+    assert variables["stacked"].header["NKNOWN"] > 0
+    for name in ("oii.ecsv", "distant/stack.png", "forced/spectra"):
+        assert (tmp_path / name).exists()
+
+
+@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
+def test_the_examples_of_the_python_page_work():
+    variables = run_blocks("guide/python.md")
+    assert variables["result"].header["ALPHA"] == 0.1
+    assert variables["blue"].header["LBDAMAX"] == pytest.approx(5200, abs=1.25)
+    assert len(variables["forced"].targets) == len(variables["mock"].truth)
+
+
 def test_links_outside_the_manual_lead_somewhere():
     """Sphinx checks those within it."""
     targets = re.findall(r"\]\(([^)#:]+)[)#]", (ROOT / "README.md").read_text("utf-8"))

@@ -35,7 +35,7 @@ from muse_empbh.stages.line_table import described_columns
 from muse_empbh.stages.rest_lines import LIGHT_SPEED, REST_LINES
 
 FLUX_COLUMNS = {
-    "TARGET": ("", "Row of TARGETS, from 1"),
+    "TARGET": ("", "Row of the input table, from 1"),
     **{
         name: text
         for name, text in EXPECTED_COLUMNS.items()
