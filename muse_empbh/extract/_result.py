@@ -65,6 +65,8 @@ class Extraction:
         One row per stage.
     header : Header
         The level, the counts, and the offset that was applied to the positions.
+    notes : tuple of str
+        Every warning and assumption of the run.
     recipe : str
         That of the corrections and the search, as TOML.
     """
@@ -80,7 +82,10 @@ class Extraction:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Every warning and assumption of the run."""
+        """Those of all the stages.
+
+        :meta private:
+        """
         return tuple(note for notes in self.provenance["NOTES"] for note in json.loads(notes))
 
     def spectrum(self, target: int) -> Table:
