@@ -28,7 +28,7 @@ class Option:
     unset: str = ""
     """What holds when it is not given, in words."""
     sets: str = ""
-    """The parameter of the recipe that it stands for, as ``stage.key``."""
+    """The parameter of the recipe that it stands for, as ``stage.key``, or a key at its top."""
     of_one_cube: bool = False
     """Whether it names a file that goes with one cube, which a survey cannot take."""
     by_name: bool = False
@@ -50,7 +50,12 @@ OPTIONS = {
         sets="select.per",
         by_name=True,
     ),
-    "recipe": Option(str, "NAME|FILE", "default, extended, processed, blackbox, or a TOML file.", "default"),
+    "recipe": Option(
+        str,
+        "NAME|FILE",
+        "default, extended, processed, blackbox, a TOML file, or a catalogue.fits to repeat.",
+        "default",
+    ),
     "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter of the recipe.", ()),
     "fwhm": Option(
         float, "ARCSEC", "FWHM of the FSF at 7000 Angstrom, if the header has no model.", sets="load.fwhm"
@@ -129,6 +134,22 @@ OPTIONS = {
         "How far to each side of one redshift.",
         unset="500",
         sets="select.velocity",
+        by_name=True,
+    ),
+    "stage": Option(
+        str,
+        "MODULE:FUNCTION",
+        "Add a stage of your own, where its phase belongs.",
+        (),
+        sets="stages",
+        by_name=True,
+    ),
+    "allow_asymmetric": Option(
+        bool,
+        "",
+        "Go on, with a stored warning, if a plug-in does not treat both signs alike. The FDR is then void.",
+        False,
+        sets="allow_asymmetric",
         by_name=True,
     ),
     "threads": Option(int, "N", "How many threads to use.", unset="every CPU that the process may use"),

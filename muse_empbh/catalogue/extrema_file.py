@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from astropy.io import fits
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
-from muse_empbh.catalogue.hdus import hdu_table, table_hdu
+from muse_empbh.catalogue.hdus import UNDATED, hdu_table, table_hdu, with_checksums
 from muse_empbh.catalogue.result import ResultData, no_voxels
+from muse_empbh.cube.checksums import ones_complement_sum
 from muse_empbh.cube.model import FSF, Cube
 from muse_empbh.stages.products import (
     Background,
@@ -135,7 +136,7 @@ def _parts(result: ResultData) -> Iterator[bytes]:
     for key, value in (cards | {"PER": "source" if result.scope.per_source else "line"}).items():
         primary.header[key] = value, KEYWORDS[key]
     buffer = io.BytesIO()
-    fits.HDUList([primary, *_field_hdus(result)]).writeto(buffer)
+    with_checksums([primary, *_field_hdus(result)]).writeto(buffer)
     field = buffer.getvalue()
     yield field[:_FITS_BLOCK]
     yield from _peak_parts(result.extrema.maxima, "MAXIMA")
@@ -158,14 +159,27 @@ def _peak_parts(peaks: Peaks, name: str) -> Iterator[bytes]:
     ]
     header = table_hdu(Table(empty), name).header
     header["NAXIS2"] = len(peaks)
-    yield header.tostring().encode()
     rows = np.empty(_ROWS, [(key, values.dtype.newbyteorder(">")) for key, values in arrays.items()])
-    for start in range(0, len(peaks), _ROWS):
-        part = rows[: len(peaks) - start]
-        for key, values in arrays.items():
-            part[key] = values[start : start + _ROWS]
-        yield part.tobytes()
+
+    def data() -> Iterator[bytes]:
+        for start in range(0, len(peaks), _ROWS):
+            part = rows[: len(peaks) - start]
+            for key, values in arrays.items():
+                part[key] = values[start : start + _ROWS]
+            yield part.tobytes()
+
+    _add_checksums(header, data())
+    yield header.tostring().encode()
+    yield from data()
     yield bytes(-len(peaks) * rows.itemsize % _FITS_BLOCK)
+
+
+def _add_checksums(header: fits.Header, data: Iterable[bytes]) -> None:
+    datasum = ones_complement_sum(data)
+    header["CHECKSUM"], header["DATASUM"] = ("0" * 16, UNDATED), (str(datasum), UNDATED)
+    whole = ones_complement_sum([header.tostring().encode(), datasum.to_bytes(4)])
+    # astropy has no public way to give a checksum to a header without its data.
+    header["CHECKSUM"] = fits.PrimaryHDU()._char_encode(~np.uint32(whole))
 
 
 def _read_peaks(path: Path, hdu: fits.BinTableHDU) -> Peaks:

@@ -1,6 +1,7 @@
 """Tables to and from FITS extensions, with their units and descriptions."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from muse_empbh.catalogue.text import fits_text
 
 __all__ = ["hdu_table", "table_hdu"]
 
+UNDATED = "as the FITS standard defines it"
+"""The comment of a checksum. astropy's own holds the time, which would give equal files unequal digests."""
 _BLANKS: dict[str, Any] = {"f": np.nan, "U": "", "S": b"", "O": ""}
 
 
@@ -56,6 +59,15 @@ def hdu_table(hdu: fits.BinTableHDU) -> Table:
     for key in ("EXTNAME", "CHECKSUM", "DATASUM"):
         table.meta.pop(key, None)
     return table
+
+
+def with_checksums(hdus: Iterable[Any]) -> fits.HDUList:
+    """The HDUs of a file, with checksums that do not change from one writing to the next."""
+    listed = fits.HDUList(list(hdus))
+    listed.update_extend()
+    for hdu in listed:
+        hdu.add_checksum(UNDATED)
+    return listed
 
 
 def _as_bytes(texts: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
-from muse_empbh.catalogue.hdus import hdu_table, table_hdu
+from muse_empbh.catalogue.hdus import hdu_table, table_hdu, with_checksums
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.cube.model import Cube
 from muse_empbh.cube.write import coordinate_cards
@@ -32,7 +32,7 @@ def write_nebulae(result: ResultData, path: Path) -> None:
     hdus = [
         hdu for number, nebula in (result.nebulae or {}).items() for hdu in _hdus(result.grid, number, nebula)
     ]
-    fits.HDUList([primary, *hdus]).writeto(path)
+    with_checksums([primary, *hdus]).writeto(path)
 
 
 def read_nebulae(path: Path) -> dict[int, Nebula]:

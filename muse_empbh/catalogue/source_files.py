@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import threading
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units
+from astropy.io import fits
 from astropy.table import Column, Row, Table
 
 from muse_empbh._version import __version__
@@ -102,6 +104,8 @@ def write_sources(
             )
             path = folder / source_file_name(source["ID"])
             built.write(str(path))
+            with fits.open(io.BytesIO(path.read_bytes())) as hdus:  # mpdaf cannot add checksums
+                hdus.writeto(path, overwrite=True, output_verify="ignore", checksum=True)
             return path
 
     return map_cutouts(cube, list(boxes.values()), write, resources, _MEMORY)

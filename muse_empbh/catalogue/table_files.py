@@ -11,6 +11,7 @@ from astropy.table import Table
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.hdus import table_hdu
+from muse_empbh.catalogue.stamp import stamp
 from muse_empbh.catalogue.text import fits_text
 
 __all__ = ["CREATOR", "write_tables"]
@@ -25,7 +26,7 @@ def write_tables(
     primary = fits.PrimaryHDU()
     primary.header["FORMATV"] = FORMAT_VERSION, KEYWORDS["FORMATV"]
     primary.header["CREATOR"] = CREATOR, KEYWORDS["CREATOR"]
-    for key, (value, comment) in cards.items():
+    for key, (value, comment) in {**stamp(), **cards}.items():
         if isinstance(value, float) and not math.isfinite(value):
             value = None  # FITS has no infinity
         primary.header[key] = fits_text(value) if isinstance(value, str) else value, comment

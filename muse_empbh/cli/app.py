@@ -3,8 +3,10 @@
 import atexit
 import contextlib
 import gc
+import inspect
 import pkgutil
 import re
+import shlex
 import signal
 import sys
 import threading
@@ -16,6 +18,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from muse_empbh._version import __version__
+from muse_empbh.catalogue.stamp import running
 from muse_empbh.cli import commands
 from muse_empbh.cli.display import complain
 from muse_empbh.cli.options import WithRanges
@@ -44,21 +47,33 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     for name in dict.fromkeys([*_FIRST, *names]):
         command = import_module(f"{commands.__name__}.{name}").command
         app.command(name, cls=WithRanges, short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    arguments = list(sys.argv[1:] if argv is None else argv)
     try:
-        with _plain_warnings(), _clean_termination():
-            app(args=_spread(sys.argv[1:] if argv is None else argv), prog_name="muse-empbh")
+        with _plain_warnings(), _clean_termination(), running(shlex.join(["muse-empbh", *arguments])):
+            app(args=_spread(arguments), prog_name="muse-empbh")
     except InputError as error:
         complain("error", str(error))
     except OSError as error:
         complain("error", f"{error}. Check the path, its permissions and the free disk space.")
     except MemoryError:
-        complain("error", "out of memory. Pass a lower --max-memory or --threads, or cut the cube.")
+        complain(
+            "error", f"out of memory. {_less_memory(next(filter(names.__contains__, arguments), 'detect'))}"
+        )
     sys.exit(2)
+
+
+def _less_memory(name: str) -> str:
+    """The remedy, with only the flags that the command has."""
+    if "max_memory" in inspect.signature(import_module(f"{commands.__name__}.{name}").command).parameters:
+        return "Pass a lower --max-memory or --threads, or cut the cube."
+    return "Give it smaller files, or run it on a machine with more memory."
 
 
 def _spread(arguments: Sequence[str]) -> list[str]:
     """Repeat ``--redshift`` before a second number, and ``--exposure`` before each file of a glob that the
     shell expanded, once the cube is named."""
+    if arguments[:1] == ["--plugin"]:
+        return [*arguments[:2], *_spread(arguments[2:])]
     cube_is_named, spread = len(arguments) > 1 and not arguments[1].startswith("-"), list[str]()
     for word in arguments:
         flag = spread[-2] if len(spread) > 1 else ""
@@ -78,8 +93,19 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
+    plugin: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE:FUNCTION",
+            help="Import a stage of your own that a stored result names. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Find faint emission lines in MUSE datacubes at a stated false discovery rate."""
+    for path in plugin or ():
+        from muse_empbh.pipeline import register_stage
+
+        register_stage(path)
 
 
 @contextlib.contextmanager

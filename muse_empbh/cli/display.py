@@ -6,6 +6,7 @@ import contextlib
 import math
 import resource
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
@@ -27,11 +28,22 @@ _LOG_INTERVAL = 15
 
 
 def say(text: str = "", *, stderr: bool = False) -> None:
-    """Print text as it is, but for control characters and what the terminal's encoding lacks."""
-    stream = sys.stderr if stderr else sys.stdout
-    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    """Print one line, after any empty ones that it starts with.
+
+    Control characters are escaped, so that a file's name cannot pass for a further line of ours. So is what
+    the terminal's encoding lacks.
+    """
+    stream, line = sys.stderr if stderr else sys.stdout, text.lstrip("\n")
+    text = text.removesuffix(line) + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say_wrapped(text: str) -> None:
+    """Print sentences of ours in lines of a readable length."""
+    for paragraph in text.split("\n"):
+        for line in textwrap.wrap(paragraph, 100, break_on_hyphens=False) or [""]:
+            say(line)
 
 
 def complain(kind: str, message: str) -> None:

@@ -40,7 +40,8 @@ class WithRanges(TyperCommand):
 
 def as_flag(name: str, place: inspect.Parameter) -> inspect.Parameter:
     """An option of a run as the argument of a command, for `with_options`."""
-    return place.replace(name=name, default=OPTIONS[name].default or None, annotation=_annotation(name))
+    default = None if OPTIONS[name].default == () else OPTIONS[name].default
+    return place.replace(name=name, default=default, annotation=_annotation(name))
 
 
 def _annotation(name: str) -> Any:
@@ -53,8 +54,8 @@ def _annotation(name: str) -> Any:
         text += f" [default: {option.unset}]"
     # A range is passed on as it was typed, and the parameters of the stage check it.
     parser = (lambda words: words) if option.metavar == RANGE else None
-    flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=text, parser=parser)
-    return Annotated[kind if option.default else kind | None, flag]
+    flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar or None, help=text, parser=parser)
+    return Annotated[kind | None if option.default in (None, ()) else kind, flag]
 
 
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")]

@@ -1,19 +1,21 @@
 """The short account of a result that ends a run."""
 
 import json
-import textwrap
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
-from muse_empbh.cli.display import complain, say
+from muse_empbh.cli.display import complain, say, say_wrapped
 from muse_empbh.pipeline import Result
 from muse_empbh.report.verdict import part_of
 
 __all__ = ["print_summary"]
 
-_RULES = {"empbh": ("empBH", "NEMPBH", "THREMPBH"), "origin": ("N1/N0 rule", "NORIGIN", "THRORIG")}
+_RULES = {
+    "empbh": ("empBH", "NEMPBH", "THREMPBH", "VEMPBH"),
+    "origin": ("N1/N0 rule", "NORIGIN", "THRORIG", "VORIGIN"),
+}
 _SAME_REDSHIFT = 0.002
 _FORMATS = {
     "ID": "d",
@@ -54,9 +56,9 @@ def print_summary(result: Result, folder: Path) -> None:
     if "NULLCHAN" in header:
         say(f"  its null sample comes from {header['NULLCHAN']:,} channels whose noise is like its own")
     say(f"  m = {m:,} maxima, n = {n:,} null scores, m/(n+1) = {m / (n + 1):.3f}, N1/N0 = {volumes}")
-    for method, (name, count, threshold) in _RULES.items():
-        cut = "no threshold" if header[threshold] is None else f"threshold {header[threshold]:.2f}"
-        say(f"  {name} keeps {header[count]:,} ({cut}){table if method == header['METHOD'] else ''}")
+    for method, (name, count, threshold, exceeding) in _RULES.items():
+        kept = kept_by_rule(header[count], header[threshold], header.get(exceeding))
+        say(f"  {name} {kept}{table if method == header['METHOD'] else ''}")
     if header.get("NOBVIOUS", 0) > header[_RULES[header["METHOD"]][1]]:
         obvious = f"{header['NOBVIOUS']:,} (above {header['THROBV']:.2f})"
         say(f"  obvious, and so kept all the same: {obvious}{table}")
@@ -72,12 +74,14 @@ def print_summary(result: Result, folder: Path) -> None:
         say(f"  {len(sightings.names)} exposures: they disagree on {dropped}, which were dropped")
     if "SYMMETRY" in header:
         say(f"  symmetry check: {'passed' if header['SYMMETRY'] else 'FAILED, see the warning'}")
+    if "ASYMSTG" in header:
+        say(f"  sign check: FAILED for {header['ASYMSTG']}, so the stated FDR is void")
 
     if len(lines):
         say(f"\n{_counted(len(lines), 'line')} in {_counted(len(result.sources), 'source')}. The strongest:")
         _print_rows(result.sources[:10] if per == "source" else lines[:10])
         say("")
-        if header.get("MAXFALSE") is not None:
+        if header.get("MAXFALSE") is not None and "ASYMSTG" not in header:
             say(f"With 90 % confidence, at most {header['MAXFALSE']:,} of these {per}s are false.")
         if "ZMIN" in header and "Z_BEST" in result.sources.colnames:
             say(_other_redshifts(result))
@@ -88,11 +92,22 @@ def print_summary(result: Result, folder: Path) -> None:
             )
     else:
         for text in verdict or ["No line was detected: no maximum stands out from the null sample."]:
-            say("\n" + textwrap.fill(text, 100, break_on_hyphens=False))
+            say()
+            say_wrapped(text)
         if len(result.candidates):
             say("\nThe best candidates, which are not detections:")
             _print_rows(result.candidates[:5])
     say(f"\nWritten to {folder}")
+
+
+def kept_by_rule(count: int, threshold: float | None, exceeding: int | None) -> str:
+    """A rule's count K, with its threshold and the number V of null scores that reach it."""
+    if threshold is None or not np.isfinite(threshold):
+        return f"keeps {count:,} (no threshold)"
+    reached = (
+        "" if exceeding is None else f": K = {count:,} maxima and V = {exceeding:,} null scores reach it"
+    )
+    return f"keeps {count:,} (threshold {threshold:.2f}{reached})"
 
 
 def _other_redshifts(result: Result) -> str:

@@ -16,10 +16,10 @@ from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline._result import Result
+from muse_empbh.pipeline._signs import vet_plugins
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
-from muse_empbh.pipeline.registry import BUILT_IN
 from muse_empbh.pipeline.reselection import unchanged_source
 from muse_empbh.pipeline.runner import Products, Progress, load_source, run_stages, run_steps
 from muse_empbh.resources import Resources
@@ -119,6 +119,7 @@ def measure_completeness(
     progress("the real run")
     source = cube if isinstance(cube, Cube) else load_source(cube, recipe)
     resources = fit_in_memory(source, resources)
+    doubts = vet_plugins(source, recipe, resources).values()
     real = _real_run(source, _without_unused(recipe), resources, result)
     threshold, notes = _threshold(real, params)
 
@@ -187,13 +188,13 @@ def measure_completeness(
         "SEED": (params.seed, "seed of their places"),
     }
     fractions = recovered_fractions(lines, edges)
-    return Completeness(fractions, limits, lines, header, recipe.to_toml(), (*source.notes, *notes))
+    return Completeness(fractions, limits, lines, header, recipe.to_toml(), (*source.notes, *doubts, *notes))
 
 
 def _without_unused(recipe: Recipe) -> Recipe:
     """A test of lines at any redshift reads nothing that ``evidence`` makes, unless a plug-in does."""
     test = recipe["select"].params
-    if test.per == "source" or test.redshift or any(s.use or s.name not in BUILT_IN for s in recipe.steps):
+    if test.per == "source" or test.redshift or any(step.use or step.stage.foreign for step in recipe.steps):
         return recipe
     return replace(recipe, steps=tuple(step for step in recipe.steps if step.name != "evidence"))
 

@@ -11,6 +11,7 @@ from astropy.table import Table
 
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.hdus import table_hdu
+from muse_empbh.catalogue.stamp import stamp
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.output import output_folder
 
@@ -42,6 +43,7 @@ class Completeness:
         """Save the tables, the figure and the recipe in ``folder``, all or nothing."""
         primary = fits.PrimaryHDU()
         primary.header["CREATOR"] = f"muse-empbh {__version__}"
+        primary.header.update(stamp())
         for key, (value, meaning) in self.header.items():
             primary.header[key] = fits_text(value) if isinstance(value, str) else (value, meaning)
         for note in self.notes:

@@ -13,6 +13,7 @@ from muse_empbh.cube.combine import stored_like, weighted_mean
 from muse_empbh.cube.exposures import Exposure, sample_planes
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
+from muse_empbh.pipeline._signs import vet_plugins
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
 from muse_empbh.pipeline.runner import Progress, load_source, run_stages
@@ -94,6 +95,7 @@ def confirm(
     progress("opening the exposures")
     source = cube if isinstance(cube, Cube) else load_source(cube, recipe)
     resources = fit_in_memory(source, resources)
+    doubts = vet_plugins(source, recipe, resources).values()
     exposures = run_stages(source, recipe, resources, until="exposures")["exposures"]
     groups, halves = dict(zip("AB", _halves(exposures), strict=True)), {}
     for name, group in groups.items():
@@ -104,7 +106,7 @@ def confirm(
     # The cosmic rays of a lone exposure cannot be dropped, so its purity is not that of the real run.
     directions = [("A", "B")] if len(exposures.members) == 3 else [("A", "B"), ("B", "A")]
     tables = [_cross(name, halves[name], halves[other], resources) for name, other in directions]
-    notes = [*source.notes, *exposures.notes]
+    notes = [*source.notes, *doubts, *exposures.notes]
     notes += [f"Half {name}: {note}" for name, _ in directions for note in halves[name].notes]
     names = {name: [each.cube.name for each in group.members] for name, group in groups.items()}
     test = recipe["select"].params

@@ -111,15 +111,23 @@ def _check_file(path: str | os.PathLike[str]) -> None:
 
 def read_hdus(path: str | os.PathLike[str]) -> list[Hdu]:
     """Every HDU of a file. A compressed file is unpacked into a temporary one that has no name."""
+    with unpacked(path) as (stream, packed):
+        if not packed:
+            return list(_scan(stream, None))
+        with tempfile.TemporaryFile() as copy:
+            return list(_scan(stream, copy))
+
+
+@contextmanager
+def unpacked(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, bool]]:
+    """The bytes of a file as a stream, and whether they are being decompressed."""
     _check_file(path)
     try:
-        with open(os.path.expanduser(path), "rb") as stream:
-            magic = stream.peek(8)
+        with open(os.path.expanduser(path), "rb") as file:
+            magic = file.peek(8)
             unpack = next((opener for start, opener in _UNPACKERS.items() if magic.startswith(start)), None)
-            if unpack is None:
-                return list(_scan(stream, None))
-            with unpack(stream) as unpacked, tempfile.TemporaryFile() as copy:
-                return list(_scan(unpacked, copy))
+            with unpack(file) if unpack else file as stream:
+                yield stream, unpack is not None
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(
@@ -131,7 +139,7 @@ def read_hdus(path: str | os.PathLike[str]) -> list[Hdu]:
 def _scan(stream: BinaryIO, copy: BinaryIO | None) -> Iterator[Hdu]:
     file = OpenFile(copy or stream)
     for index in range(_MAX_HDUS):
-        header = _read_header(stream, index)
+        header = read_header(stream, index)
         if header is None:
             return
         cards = parse_header(header)
@@ -140,7 +148,7 @@ def _scan(stream: BinaryIO, copy: BinaryIO | None) -> Iterator[Hdu]:
             raise InputError("this is a pixel table, not a cube. Resample it first, as muse_scipost does.")
         if len(hdu.shape) == 3:
             check_size(hdu.shape)
-        size = _data_size(cards)
+        size = data_size(cards)
         padded = -(-size // RECORD) * RECORD
         if copy is None:
             held = os.fstat(file.descriptor).st_size - hdu.offset
@@ -157,7 +165,7 @@ def _scan(stream: BinaryIO, copy: BinaryIO | None) -> Iterator[Hdu]:
     raise InputError(f"the file has {_MAX_HDUS} extensions or more. Put the cube in a file of its own.")
 
 
-def _read_header(stream: BinaryIO, index: int) -> bytes | None:
+def read_header(stream: BinaryIO, index: int) -> bytes | None:
     """The next header, or None after the last."""
     records = [stream.read(RECORD)]
     if index == 0 and not records[0].startswith(b"SIMPLE"):
@@ -209,7 +217,8 @@ def _axes(cards: Cards, prefix: str = "") -> list[int]:
     return [_count(cards, f"{prefix}NAXIS{k}") for k in range(_count(cards, f"{prefix}NAXIS"), 0, -1)]
 
 
-def _data_size(cards: Cards) -> int:
+def data_size(cards: Cards) -> int:
+    """The bytes of an HDU's data, without their padding."""
     axes = _axes(cards)
     return _dtype(cards, "BITPIX").itemsize * (math.prod(axes) + _count(cards, "PCOUNT", 0)) if axes else 0
 

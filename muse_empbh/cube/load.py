@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import mmap
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -23,6 +22,7 @@ from muse_empbh.cube.fsf import assumed_fsf, check_fsf, header_fsf, moffat_fsf
 from muse_empbh.cube.headers import text
 from muse_empbh.cube.images import read_mask
 from muse_empbh.cube.model import FSF, Cube, Floats
+from muse_empbh.cube.mpdaf_files import is_mpdaf_cube, mpdaf_name
 from muse_empbh.cube.parameters import LoadParameters
 from muse_empbh.cube.refusals import RemediableError, Remedy, load_or_refuse
 from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, read_pixel_scale, read_wcs
@@ -81,8 +81,8 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
         with naming(source):
             find = _finder(source, need_variance)
             return _load(Path(source).name, lambda p: find(p).for_passes(), params, need_variance)
-    if "mpdaf.obj" in sys.modules and isinstance(source, sys.modules["mpdaf.obj"].Cube):
-        name = Path(source.filename).name if source.filename else "mpdaf cube"
+    if is_mpdaf_cube(source):
+        name = mpdaf_name(source)
         with naming(name):
             find = partial(mpdaf_contents, source, need_variance=need_variance)
             return _load(name, lambda p: find(p).for_passes(), params, need_variance)

@@ -8,6 +8,7 @@ from astropy.table import Row
 
 from muse_empbh.catalogue.result import ResultData
 from muse_empbh.explain._history import MERGED_FWHM, MERGED_SPEED, Fates, History, Verdict
+from muse_empbh.pipeline.registry import is_foreign
 from muse_empbh.report.verdict import part_of, threshold_of
 from muse_empbh.stages.line_table import channel_speed, fsf_spaxels, measured, peak_voxels
 
@@ -78,6 +79,9 @@ def without_peak(result: ResultData, z: float, y: float, x: float) -> Answer:
     )
     if result.extrema.vetoed is None and result.recipe:
         text += " This result does not record the peaks that a veto dropped."
+    for stage, function, reads, makes in result.provenance.iterrows("STAGE", "FUNCTION", "READS", "MAKES"):
+        if is_foreign(function) and makes == "extrema" and makes in reads:
+            text += f" The plug-in '{stage}' may have dropped one, which is not recorded."
     return Answer("no peak", text)
 
 

@@ -52,4 +52,4 @@ def write_spectra(
         for name, values in columns.items():
             if np.isfinite(values[number - 1]):
                 primary.header[name] = values[number - 1], _CARDS[name]
-        fits.HDUList([primary, *variances]).writeto(folder / spectrum_name(kind, number))
+        fits.HDUList([primary, *variances]).writeto(folder / spectrum_name(kind, number), checksum=True)

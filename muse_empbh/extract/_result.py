@@ -18,6 +18,7 @@ from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.files import check_version
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu
 from muse_empbh.catalogue.spectra import Spectra, spectrum_hdus
+from muse_empbh.catalogue.stamp import stamp
 from muse_empbh.catalogue.table_files import CREATOR
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.errors import InputError
@@ -129,6 +130,7 @@ def assemble(found: Found, stacks: tuple[Table, Table] | None, provenance: Table
     general = FORMAT_VERSION, CREATOR, fits_text(provenance.meta["INPUT"]), provenance.meta["DIGEST"]
     for key, value in zip(("FORMATV", "CREATOR", "INPUT", "DIGEST"), general, strict=True):
         header[key] = value, KEYWORDS[key] if len(str(value)) < 40 else ""
+    header.update(stamp())
     for key, (name, meaning) in CARDS.items():
         header[key] = found.counts[name], meaning
     stack, stack_fluxes = stacks or (None, None)

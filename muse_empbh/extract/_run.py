@@ -17,9 +17,10 @@ from muse_empbh.extract._stack import stack_targets
 from muse_empbh.extract._table import TargetColumns, open_objects, positions_of
 from muse_empbh.extract._targets import KNOWN, Catalogue, measure_targets
 from muse_empbh.output import PathLike, output_folder
-from muse_empbh.pipeline import Recipe, Result, load_recipe, read_result, reopen
+from muse_empbh.pipeline import Result, load_recipe, read_result, reopen
 from muse_empbh.pipeline.detection import resolve_options
 from muse_empbh.pipeline.provenance import Record, provenance_table
+from muse_empbh.pipeline.reselection import recipe_of
 from muse_empbh.pipeline.runner import Progress
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
@@ -92,7 +93,7 @@ def extract(
         if recipe.to_toml() not in (load_recipe().to_toml(), result.recipe):
             raise InputError("--result gives the recipe. Leave out --recipe, and the options that change it.")
     if result is not None and result.recipe:
-        recipe = Recipe.from_toml(result.recipe)
+        recipe = recipe_of(result)
     if not any("scores" in step.stage.makes for step in recipe.steps):
         raise InputError(
             "extract needs the flux cube and a search for compact lines, which this recipe does not make. "
@@ -142,7 +143,7 @@ def extract(
             seconds=time.perf_counter() - start,
         )
         provenance = provenance_table([*records, own], search.cube.name, fingerprint)
-        extraction = assemble(found, stacks, provenance, search.products["recipe"].to_toml())
+        extraction = assemble(found, stacks, provenance, result.recipe if result else recipe.to_toml())
         if output is not None:
             progress("write")
             write_extraction(extraction, folder)

@@ -9,8 +9,8 @@ from astropy.table import Table
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline import Recipe, Record, Result
+from muse_empbh.pipeline._loading import start_run
 from muse_empbh.pipeline._steps import scoring_steps
-from muse_empbh.pipeline.detection import start_run
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import records_of
 from muse_empbh.pipeline.reselection import earlier_release
@@ -88,9 +88,9 @@ def new_search(
     cube: Any, recipe: Recipe, resources: Resources, progress: Progress
 ) -> tuple[Search, list[Record], str]:
     """Search a cube. Also return the records of the stages, and the cube's digest."""
-    products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
-    records = [loading, *run_steps(scoring_steps(recipe.steps), products, resources, progress)]
-    return Search(products, resources), records, fingerprint.result()
+    products, resources, _, loading = start_run(cube, recipe, resources, progress)
+    records = run_steps(scoring_steps(recipe.steps), products, resources, progress)
+    return Search(products, resources), [loading.result(), *records], loading.result().counts["digest"]
 
 
 def records_before_test(result: Result) -> list[Record]:

@@ -17,7 +17,7 @@ from muse_empbh.errors import InputError
 from muse_empbh.fdr import empbh
 from muse_empbh.inspection.subjects import Subject, by_owner, likely_of, lines_of
 from muse_empbh.pipeline._steps import scoring_steps
-from muse_empbh.pipeline.recipes import Recipe
+from muse_empbh.pipeline.reselection import recipe_of
 from muse_empbh.pipeline.runner import Products
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.scale import scale_of_noise, signed, snr_of_noise
@@ -178,7 +178,7 @@ def _troughs(result: ResultData) -> Troughs:
             "--blind needs the troughs of the whole field and the evidence of their spectra, which this "
             "result lacks. Inspect it without --blind, or run detect again with the default recipe."
         )
-    recipe = Recipe.from_toml(result.recipe)
+    recipe = recipe_of(result)
     last = scoring_steps(recipe.steps)[-1].name
     if recipe.names.index(last) > recipe.names.index("null"):
         raise InputError(

@@ -133,7 +133,7 @@ def _read_parameters(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder}: holds {names}. Rename the run's own file to {own.name}.")
     try:
         parameters = yaml.load(found[0].read_bytes(), _UntaggedLoader)
-    except (OSError, yaml.YAMLError) as error:
+    except (OSError, yaml.YAMLError, RecursionError) as error:
         raise _damaged(found[0], error) from error
     if not isinstance(parameters, dict):
         raise _damaged(found[0], "it holds no parameters")

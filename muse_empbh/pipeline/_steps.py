@@ -8,6 +8,9 @@ from muse_empbh.errors import InputError
 from muse_empbh.pipeline.registry import BUILT_IN, Stage, find_stage, possible_phases
 from muse_empbh.stages.phases import Phase
 
+RESERVED = ("load", "stages", "format", "allow_asymmetric", "plugin_versions")
+"""The keys of a recipe that are not stages."""
+
 
 @dataclass(frozen=True)
 class Step:
@@ -36,6 +39,21 @@ def _inferred(step: Step, after_null: bool) -> Phase:
     if Phase.NULL in possible and after_null and "recipe" in step.stage.arguments:
         return Phase.NULL
     return possible[0]
+
+
+def place_for(step: Step, steps: Sequence[Step]) -> int:
+    """Where an added step goes: last in its phase, but a vetting one before the peaks are grouped."""
+    phase, names = phases_of([*steps, step])[-1], [each.name for each in steps]
+    if phase in (Phase.SEARCH, Phase.TEST):
+        ours = {"scores": "filter", "selection": "select"}.get(step.stage.makes[0], "extrema")
+        raise InputError(
+            f"the stage {step.name!r} does the job of {ours!r}, so it cannot be added beside it. "
+            f"Replace that with --set {ours}.use={step.use or step.name}."
+        )
+    later = [index for index, other in enumerate(phases_of(steps)) if other > phase]
+    if phase is Phase.VET and "evidence" in names:
+        later.append(names.index("evidence"))
+    return min(later, default=len(steps))
 
 
 def scoring_steps(steps: Sequence[Step]) -> tuple[Step, ...]:
@@ -68,7 +86,7 @@ def in_running_order(steps: Sequence[Step]) -> tuple[Step, ...]:
 def _check_order(steps: Sequence[Step]) -> None:
     made = {"cube", "source", "recipe", "params", "resources"}
     for index, step in enumerate(steps):
-        if step.name in ("load", "stages", "format", *(earlier.name for earlier in steps[:index])):
+        if step.name in (*RESERVED, *(earlier.name for earlier in steps[:index])):
             raise InputError(f"`stages` must not list {step.name!r} there. Remove it: each stage runs once.")
         for product in step.stage.required:
             if product not in made:

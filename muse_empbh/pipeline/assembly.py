@@ -10,6 +10,7 @@ from astropy.io import fits
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.result import grid_of, no_voxels
+from muse_empbh.catalogue.stamp import stamp
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import Cube
 from muse_empbh.cube.model import Floats
@@ -29,6 +30,8 @@ _FROM_SELECTION = {
     "VOLNULL": "null_volume",
     "NEMPBH": "empbh_count",
     "NORIGIN": "origin_count",
+    "VEMPBH": "empbh_exceeding",
+    "VORIGIN": "origin_exceeding",
     "THREMPBH": "empbh_threshold",
     "THRORIG": "origin_threshold",
     "NOBVIOUS": "obvious_count",
@@ -76,7 +79,7 @@ def assemble(
         sources=products["grouping"].sources,
         candidates=products["candidates"],
         provenance=provenance_table(records, source.name, digest),
-        header=_header(products, digest),
+        header=_header(products, records, digest),
         extrema=products["extrema"],
         grid=grid_of(source),
         recipe=recipe,
@@ -113,11 +116,12 @@ def whole_continuum(products: Products) -> Continuum | None:
     return replace(continuum, alter=subtract, white=continuum.white + stars.white)
 
 
-def _header(products: Products, digest: str) -> fits.Header:
+def _header(products: Products, records: Sequence[Record], digest: str) -> fits.Header:
     source, selection = products["source"], products["selection"]
     values = {
         "FORMATV": FORMAT_VERSION,
         "CREATOR": f"muse-empbh {__version__}",
+        **{key: value for key, (value, _) in stamp().items()},
         "INPUT": fits_text(source.name),
         "DIGEST": digest,
         "OBJECT": fits_text(source.header.get("OBJECT", "")),
@@ -141,6 +145,8 @@ def _header(products: Products, digest: str) -> fits.Header:
         values["NEXPECT"] = len(products["grouping"].expected)
     if "symmetry" in products:
         values["SYMMETRY"] = bool(products["symmetry"].passed)
+    if asymmetric := records[0].counts.get("asymmetric"):
+        values["ASYMSTG"] = fits_text(", ".join(asymmetric))
     if math.isfinite(products["grouping"].false_share):
         values["SRCFALSE"] = round(products["grouping"].false_share, 4)
 

@@ -1,26 +1,21 @@
 """From a cube to a result, in one call."""
 
 import contextlib
-import os
-import threading
-import time
 import warnings
-from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from muse_empbh._options import Run, with_options
 from muse_empbh.catalogue.result import result_folder
-from muse_empbh.cube import digest
 from muse_empbh.errors import MuseEmpbhWarning
 from muse_empbh.output import PathLike, written_by_us
+from muse_empbh.pipeline._loading import path_of, start_run
 from muse_empbh.pipeline._result import Result, write_files
 from muse_empbh.pipeline.assembly import assemble
-from muse_empbh.pipeline.limits import fit_in_memory, make_resources
-from muse_empbh.pipeline.provenance import Record
+from muse_empbh.pipeline.limits import make_resources
 from muse_empbh.pipeline.recipes import Recipe, load_recipe
-from muse_empbh.pipeline.runner import Products, Progress, load_source, run_steps
+from muse_empbh.pipeline.runner import Progress, run_steps
 from muse_empbh.resources import Resources
 
 __all__ = ["detect", "run_recipe"]
@@ -71,8 +66,8 @@ def detect(
     -----
     In place of a file, an option takes the object: an array, an mpdaf ``Image``, ``Cube`` or ``Catalog``, a
     ``Table`` or a ``SkyCoord``. A wavelength, an angle or a velocity may be a ``Quantity``. ``recipe`` may
-    be a `Recipe` or a dict, ``set`` a mapping such as ``{"select.candidates": 200}``, and ``max_memory`` a
-    number of bytes.
+    be a `Recipe` or a dict, ``set`` a mapping such as ``{"select.candidates": 200}``, ``stage`` a function,
+    and ``max_memory`` a number of bytes.
 
     Examples
     --------
@@ -83,7 +78,7 @@ def detect(
     z = 0.086, secure
     """
     resolved, resources = resolve_options(alpha=alpha, **run)
-    inputs = [*resolved.files, *filter(None, [_path(cube), _users_own(run["recipe"])])]
+    inputs = [*resolved.files, *filter(None, [path_of(cube), _users_own(run["recipe"])])]
     with contextlib.ExitStack() as stack:
         if output is not None:
             folder = stack.enter_context(result_folder(output, overwrite, inputs))
@@ -131,61 +126,15 @@ def run_recipe(
     >>> print(run_recipe(example_path("abell478"), load_recipe()).notes[0])  # doctest: +ELLIPSIS
     No FSF model was read from the header. ...
     """
-    products, loading, fingerprint, resources = start_run(cube, recipe, resources, progress)
-    records = run_steps(recipe.steps, products, resources, progress)
-    loading = replace(loading, counts={**loading.counts, "digest": fingerprint.result()})
-    result = assemble(products, [loading, *records], recipe.to_toml(), _path(cube), fingerprint.result())
-    return result if result.input_path else replace(result, given_cube=cube)
-
-
-def start_run(
-    cube: Any, recipe: Recipe, resources: Resources, progress: Progress | None
-) -> tuple[Products, Record, Future[str], Resources]:
-    """Load a cube. Return the first products, their record, its future digest, and resources that fit."""
-    if progress:
-        progress("load")
-    start = time.perf_counter()
-    source, path = load_source(cube, recipe), _path(cube)
-    resources = fit_in_memory(source, resources)
-    fingerprint = _start_digest(path or source, resources)
-    counts: dict[str, object] = {
-        "input": source.name,
-        "shape": source.shape,
-        "fsf": source.fsf.origin,
-        "flux_unit": source.flux_unit,
-    }
-    # The exposures' own stage records them, without reading them whole.
-    if files := [file for file, parameter in recipe.files.items() if parameter != "exposures.files"]:
-        counts["digests"] = {str(file): digest(file) for file in files}
-    parameters, seconds = recipe.load.model_dump(mode="json"), time.perf_counter() - start
-    function, makes = "muse_empbh.cube:load_cube", ("source", "cube")
-    notes = recipe.notes + source.notes
-    loading = Record("load", function, parameters, [source.name], makes, counts, notes, seconds)
-    return {"source": source, "cube": source, "recipe": recipe}, loading, fingerprint, resources
-
-
-def _start_digest(source: Any, resources: Resources) -> Future[str]:
-    """Beside the stages if threads allow: a processor is idle while their kernels load."""
-    future: Future[str] = Future()
-
-    def compute() -> None:
-        try:
-            future.set_result(digest(source))
-        except Exception as error:
-            future.set_exception(error)
-
-    if resources.threads == 1:
-        compute()
-    else:  # a daemon, so that Ctrl-C does not wait for it
-        threading.Thread(target=compute, daemon=True).start()
-    return future
-
-
-def _path(cube: Any) -> Path | None:
-    return Path(cube).expanduser().absolute() if isinstance(cube, str | os.PathLike) else None
+    started = start_run(cube, recipe, resources, progress)
+    records = run_steps(recipe.steps, started.products, started.resources, progress)
+    loading = started.record.result()
+    digest = loading.counts["digest"]
+    result = assemble(started.products, [loading, *records], recipe.to_toml(), started.path, digest)
+    return result if path_of(cube) else replace(result, given_cube=cube)
 
 
 def _users_own(recipe: PathLike | Recipe) -> Path | None:
     """The recipe file, unless it is the ``recipe.toml`` of an earlier result, which may be replaced."""
-    path = _path(recipe)
+    path = path_of(recipe)
     return path if path and path.is_file() and not written_by_us(path) else None

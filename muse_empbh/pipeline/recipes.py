@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple
 
 import tomli_w
 
@@ -18,13 +18,14 @@ from muse_empbh.cube import LoadParameters
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike
 from muse_empbh.parameters import Parameters
-from muse_empbh.pipeline._steps import Step, in_running_order
-from muse_empbh.pipeline.registry import BUILT_IN, find_stage, nearest
+from muse_empbh.pipeline._resolving import Request, register_functions, resolve, step_from
+from muse_empbh.pipeline._steps import Step
+from muse_empbh.pipeline._stored import is_catalogue, read_run
+from muse_empbh.pipeline.provenance import Record
+from muse_empbh.pipeline.registry import REGISTERED, Stage, is_own_function, nearest, register_stage
 from muse_empbh.pipeline.settings import (
     Overrides,
-    anchored,
     check_velocity,
-    checked,
     file_keys,
     parse_overrides,
     parse_toml,
@@ -34,14 +35,7 @@ from muse_empbh.stages.phases import Phase
 
 __all__ = ["Recipe", "Step", "load_recipe", "make_step", "recipe_text", "shipped_recipes"]
 
-P = TypeVar("P", bound=Parameters)
-_PLACES = {
-    "consistency": ("evidence", "counterparts", "null"),
-    "counterparts": ("null",),
-    "null_cubes": ("select",),
-    "differences": ("null_cubes", "blackbox", "select"),
-}
-"""The stages that an option may add, and those that each must precede."""
+_WRITTEN = "# Written by muse-empbh"
 
 
 @dataclass(frozen=True)
@@ -51,12 +45,22 @@ class Recipe:
     load: LoadParameters
     steps: tuple[Step, ...]
     notes: tuple[str, ...] = field(default=(), compare=False)
-    """They name the retired stages and parameters that were asked for, and no longer act."""
+    """They name what has changed since it was written: retired stages and parameters, and plug-ins."""
+    allow_asymmetric: bool = False
+    """Whether a run goes on when a plug-in does not treat both signs alike."""
+    repeats: Record | None = field(default=None, compare=False)
+    """If it was read from a catalogue, the record of what that run loaded."""
 
     @classmethod
-    def from_toml(cls, text: str) -> Self:
-        """The recipe that `to_toml` wrote."""
-        return cls(*_resolve(parse_toml(text, "the recipe"), {}, Path()))
+    def from_toml(cls, text: str) -> "Recipe":
+        """The recipe that `to_toml` wrote. It imports no module that the text names."""
+        return _recipe(Request(parse_toml(text, "the recipe"), {}))
+
+    @property
+    def own_stages(self) -> dict[str, Stage]:
+        """The stages that are the user's own functions, by ``module:function``."""
+        own = (step for step in self.steps if is_own_function(step.use) and not step.stage.absent)
+        return {str(step.use): step.stage for step in own}
 
     @property
     def names(self) -> list[str]:
@@ -95,13 +99,16 @@ class Recipe:
             step.name: ({"use": step.use} if step.use else {}) | toml_values(step.params)
             for step in self.steps
         }
-        return recipe_text({"stages": self.names, "load": toml_values(self.load), **tables})
+        if versions := {step.name: step.stage.label for step in self.steps if step.stage.foreign}:
+            tables["plugin_versions"] = versions
+        allowed = {"allow_asymmetric": True} if self.allow_asymmetric else {}
+        return recipe_text({"stages": self.names, **allowed, "load": toml_values(self.load), **tables})
 
 
 def recipe_text(document: dict[str, Any]) -> str:
     """A recipe's tables as the text of ``recipe.toml``."""
     return (
-        f"# Written by muse-empbh {__version__}. To repeat the run:\n"
+        f"{_WRITTEN} {__version__}. To repeat the run:\n"
         "#   muse-empbh detect CUBE -o DIR --recipe recipe.toml\n\n"
     ) + tomli_w.dumps({"format": FORMAT_VERSION, **document})
 
@@ -111,6 +118,21 @@ def stored_tables(text: str) -> dict[str, Any]:
     document = parse_toml(text, "the recipe")
     upgrade_recipe(document)
     return document
+
+
+def stored_recipe(text: str, records: Iterable[Record]) -> Recipe:
+    """The recipe of a finished run. A plug-in that is not at hand is an error only once it has to run."""
+    return _recipe(Request(parse_toml(text, "the recipe"), {}, ran={each.stage: each for each in records}))
+
+
+def changed_plugins(steps: Iterable[Step], earlier: Mapping[str, str]) -> list[str]:
+    """A note on each plug-in that is not the one which ``earlier`` gives for its step."""
+    return [
+        f"The plug-in {step.name!r} has changed since the run: it was {earlier[step.name]}, and is now "
+        f"{step.stage.label}. What it makes may differ."
+        for step in steps
+        if step.stage.foreign and earlier.get(step.name, step.stage.label) != step.stage.label
+    ]
 
 
 def load_for_others(recipe: Recipe, **changes: Any) -> LoadParameters:
@@ -138,7 +160,8 @@ def load_recipe(
     Parameters
     ----------
     recipe : str, path, dict or Recipe
-        ``"default"``, ``"processed"``, ``"blackbox"``, ``"extended"``, a TOML file, or its tables.
+        ``"default"``, ``"processed"``, ``"blackbox"``, ``"extended"``, a TOML file, its tables, or the
+        ``catalogue.fits`` of a run to repeat. In Python, a function may stand for a stage or its ``use``.
     set : mapping or list of str
         Changes to it: ``{"stage.key": value}`` or ``["stage.key=value"]``.
     {run}
@@ -160,9 +183,12 @@ def load_recipe(
     >>> recipe["select"].params.alpha, recipe["select"].params.candidates
     (0.1, 10)
     """
-    document, folder = _read(recipe)
+    read, overrides = _read(recipe), parse_overrides(set or ())
+    register_functions(overrides)
     check_velocity(run["redshift"], run["velocity"])
-    overrides = parse_overrides(set or ())
+    added = [register_stage(s) if is_own_function(s) else str(s) for s in _as_list(run.pop("stage") or ())]
+    if run.pop("allow_asymmetric"):
+        read.document["allow_asymmetric"] = True
     for name, value in run.items():
         if OPTIONS[name].default == () and value is not None:
             value = _as_list(value) or None
@@ -172,9 +198,8 @@ def load_recipe(
                 raise InputError(f"{stage}.{key} is given both by its own option and by --set. Keep one.")
             overrides[stage][key] = value
 
-    resolved = Recipe(*_resolve(document, overrides, folder))
-    if isinstance(recipe, Recipe):
-        resolved = replace(resolved, notes=recipe.notes + resolved.notes)
+    resolved = _recipe(Request(read.document, overrides, read.folder, added))
+    resolved = replace(resolved, notes=read.notes + resolved.notes, repeats=read.repeats)
     for path, parameter in resolved.files.items():
         if not os.path.isfile(path):
             raise InputError(f"{parameter} names {path}, and there is no such file. Check the path.")
@@ -186,7 +211,7 @@ def load_recipe(
 
 def make_step(name: str, values: dict[str, Any] | None = None) -> Step:
     """The step ``name``, from its table in a recipe."""
-    return _step(name, values or {}, {}, Path())
+    return step_from(name, values or {}, {}, Path())
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -199,94 +224,64 @@ def _as_list(value: Any) -> list[Any]:
     return [value] if is_one else list(value)
 
 
-def _read(recipe: PathLike | Recipe | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
-    if isinstance(recipe, Mapping):
-        return {name: copy.copy(table) for name, table in recipe.items()}, Path()
+class _Read(NamedTuple):
+    document: dict[str, Any]
+    folder: Path = Path()
+    notes: tuple[str, ...] = ()
+    repeats: Record | None = None
+
+
+def _read(recipe: PathLike | Recipe | Mapping[str, Any]) -> _Read:
+    """The functions that a user's own recipe names are imported. Those of a stored result are not."""
     if isinstance(recipe, Recipe):
-        return parse_toml(recipe.to_toml(), "the recipe"), Path()
+        REGISTERED.update(recipe.own_stages)
+        return _Read(parse_toml(recipe.to_toml(), "the recipe"), Path(), recipe.notes, recipe.repeats)
+    if isinstance(recipe, Mapping):
+        register_functions(document := {name: copy.copy(table) for name, table in recipe.items()})
+        return _Read(document)
     shipped = shipped_recipes()
     path = shipped.get(os.fspath(recipe), Path(recipe).expanduser())
     if not os.path.exists(path):
         raise InputError(f"{recipe} is neither a file nor a named recipe. {nearest(path.stem, shipped)}")
-    return parse_toml(read_text(path), str(path)), path.parent
+    if is_catalogue(path):
+        document, loading, notes = read_run(path)
+        return _Read(document, path.parent, notes, loading)
+    document = parse_toml(text := read_text(path), str(path))
+    if not text.startswith(_WRITTEN):
+        register_functions(document)
+    return _Read(document, path.parent)
 
 
-def _resolve(
-    document: dict[str, Any], overrides: dict[str, dict[str, Any]], folder: Path
-) -> tuple[LoadParameters, tuple[Step, ...], tuple[str, ...]]:
-    version = document.pop("format", FORMAT_VERSION)
-    if version not in range(1, FORMAT_VERSION + 1):
+def _recipe(request: Request) -> Recipe:
+    document = request.document
+    _check_format(document.pop("format", FORMAT_VERSION))
+    allowed, versions = document.pop("allow_asymmetric", False), document.pop("plugin_versions", {})
+    if not (isinstance(allowed, bool) and isinstance(versions, dict)):
         raise InputError(
-            f"the recipe has format version {version!r}, and this release reads up to version "
-            f"{FORMAT_VERSION}. Upgrade muse-empbh."
+            "allow_asymmetric is true or false, and plugin_versions is a table. Mend the recipe."
         )
-    notes = upgrade_recipe(document, overrides)
+    notes = upgrade_recipe(document, request.overrides)
     if "stages" not in document:
-        for name, default in _read("default")[0].items():
+        for name, default in _read("default").document.items():
             own = document.setdefault(name, default)
             if isinstance(own, dict) and "use" not in own:
                 document[name] = default | own
-    names = document.pop("stages")
-    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'stages is {names!r}. Give a list of names, as in stages = ["extrema", "select"].')
-    _add_implied(names, document, overrides)
-    for name, table in (*document.items(), *overrides.items()):
-        if name not in ("load", *names) or not isinstance(table, dict):
-            raise InputError(_misplaced(name, table, names))
-
-    listed = [_step(name, document.get(name, {}), overrides.get(name, {}), folder) for name in names]
-    steps = in_running_order(listed)
-    load = _parameters(LoadParameters, "load", document.get("load", {}), overrides.get("load", {}), folder)
-    return load, steps, notes
+    load, steps = resolve(request)
+    kept = [step for step in steps if "use" not in request.overrides.get(step.name, ())]
+    return Recipe(load, steps, (*notes, *changed_plugins(kept, versions)), allowed)
 
 
-def _add_implied(names: list[str], document: dict[str, Any], overrides: dict[str, dict[str, Any]]) -> None:
-    """Add the stages that an option asks for, where they belong."""
-    select = document.get("select")
-    per = ((select if isinstance(select, dict) else {}) | overrides.get("select", {})).get("per")
-    if str(per).lower() == "source" and "evidence" not in names and "veto" in names:
-        names.insert(names.index("veto") + 1, "evidence")
-    asked = {*document, *overrides}
-    if "differences" in asked:
-        asked.add("exposures")
-    if "exposures" in asked and "exposures" not in names:
-        names.insert(0, "exposures")
-        asked.add("consistency")
-    for name, later in _PLACES.items():
-        places = [names.index(other) for other in later if other in names]
-        if name in asked and name not in names and places:
-            names.insert(min(places), name)
-
-
-def _step(name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> Step:
-    own, given = dict(own), dict(given)
-    listed = own.pop("use", None)
-    use = given.pop("use", listed)
-    if use != listed:
-        own = {}  # these were the parameters of the function that is replaced
-    stage = find_stage(str(use or name))
-    return Step(name, stage, _parameters(stage.parameters, name, own, given, folder), use)
-
-
-def _parameters(model: type[P], name: str, own: dict[str, Any], given: dict[str, Any], folder: Path) -> P:
-    values = own | given
-    for key in values.keys() & file_keys(model, name):
-        values[key] = anchored(values[key], Path() if key in given else folder)
-    return checked(model, name, values)
-
-
-def _misplaced(name: str, value: Any, names: list[str]) -> str:
-    if isinstance(value, dict):
-        if name in BUILT_IN:
-            return f"the recipe does not run the stage {name!r}. Drop its settings, or add it to `stages`."
-        return f"the recipe has no stage {name!r}. {nearest(name, ['load', *names])}"
-    if name in ("load", *names):
-        return f"{name} is a stage, not a value. Put its parameters under [{name}]."
-    models = {"load": LoadParameters} | {stage: find_stage(stage).parameters for stage in names}
-    for stage, model in models.items():
-        if name.lower() in model.model_fields:
-            return f"{name} belongs to a stage. Put it under [{stage}]."
-    return f"a recipe has no key {name!r}. {nearest(name, ['stages', 'format'])}"
+def _check_format(version: Any) -> None:
+    if type(version) not in (int, float) or version < 1 or version % 1:
+        raise InputError(
+            f"the recipe's format is {version!r:.40}. Write a whole number without quotes, as in "
+            f"format = {FORMAT_VERSION}, or leave the line out."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"the recipe has format version {version!r:.40}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade muse-empbh."
+        )
 
 
 def toml_values(params: Parameters) -> dict[str, Any]:

@@ -1,7 +1,10 @@
-"""The stages that a recipe can name: ours, and those that other packages offer."""
+"""The stages that a recipe can name: ours, those that other packages offer, and the user's own functions."""
 
 import difflib
 import inspect
+import os
+import re
+import sys
 import typing
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,13 +13,15 @@ from importlib.metadata import EntryPoint, entry_points
 from pkgutil import resolve_name
 from typing import Any
 
+import xxhash
+
 from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.phases import Phase
 
-__all__ = ["BUILT_IN", "Stage", "find_stage", "nearest"]
+__all__ = ["BUILT_IN", "Stage", "find_stage", "nearest", "register_stage"]
 
-_GROUP = "muse_empbh.stages"
+ENTRY_POINTS = "muse_empbh.stages"
 
 BUILT_IN = {
     "exposures": "pipeline.exposures:open_exposures",
@@ -94,6 +99,64 @@ class Stage:
     parameters: type[Parameters]
     phase: Phase | None = None
     """As the function declares it."""
+    absent: str = ""
+    """For a plug-in of a finished run that cannot be loaded, the reason."""
+
+    @property
+    def foreign(self) -> bool:
+        """Whether it is a plug-in."""
+        return is_foreign(self.label)
+
+
+REGISTERED: dict[str, Stage] = {}
+"""The functions that the user has named in this process, by ``module:function``. No other is ever imported,
+since importing a module runs it, and a stored result may come from anybody."""
+
+
+def register_stage(stage: Callable[..., Any] | str) -> str:
+    """Let recipes and stored results use a function of your own as a stage.
+
+    Giving a function to ``stage=``, or as a stage's ``use``, does this too. Call it yourself before you
+    reopen or repeat a run that was made with the function in another process.
+
+    Parameters
+    ----------
+    stage : callable or str
+        The function, or ``"module:function"``. The module may lie in the current folder.
+
+    Returns
+    -------
+    str
+        The name that recipes know it by, as ``module:function``.
+
+    Examples
+    --------
+    >>> register_stage("muse_empbh.stages.vet:veto_peaks")
+    'muse_empbh.stages.vet:veto_peaks'
+    """
+    if isinstance(stage, str):
+        path, function = stage, _imported(stage)
+    elif callable(stage) and hasattr(stage, "__qualname__"):
+        path, function = f"{stage.__module__}:{stage.__qualname__}", stage
+    else:
+        raise InputError(f"a {type(stage).__name__} is not a stage. Give a function, or module:function.")
+    REGISTERED[path] = _describe(function, path + _source_version(function))
+    return path
+
+
+def is_own_function(value: Any) -> bool:
+    """Whether a recipe gives a stage as a function or as ``module:function``, and not by its name."""
+    return callable(value) or (isinstance(value, str) and ":" in value)
+
+
+def short_name(path: str) -> str:
+    """The name in a recipe of the stage ``module:function``."""
+    return re.split("[:.]", path)[-1]
+
+
+def is_foreign(label: str) -> bool:
+    """Whether the function that the provenance names so is a plug-in."""
+    return not label.startswith("muse_empbh.")
 
 
 def find_stage(name: str) -> Stage:
@@ -101,7 +164,14 @@ def find_stage(name: str) -> Stage:
     if name in BUILT_IN:
         path = f"muse_empbh.{BUILT_IN[name]}"
         return _describe(resolve_name(path), path)
-    offered = entry_points(group=_GROUP)
+    if name in REGISTERED:
+        return REGISTERED[name]
+    if is_own_function(name):
+        raise InputError(
+            f"the run used the function {name}, and no module is imported because a stored result names it. "
+            f"If you trust it, start the command with `muse-empbh --plugin {name}`, or call register_stage."
+        )
+    offered = entry_points(group=ENTRY_POINTS)
     matches = list(offered.select(name=name))
     if not matches:
         raise InputError(
@@ -129,6 +199,32 @@ def nearest(word: str, choices: Iterable[str]) -> str:
         return "There are none to set."
     best = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
     return f"The nearest is {best!r}. Valid: {', '.join(choices)}."
+
+
+def _imported(path: str) -> Callable[..., Any]:
+    if not re.fullmatch(r"[\w.]+(?<!\.py):[\w.]+", path):
+        raise InputError(f"{path!r} names no function. Write module:function, without a folder or .py.")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # last, so that no file there hides a library
+    try:
+        function = resolve_name(path)
+    except (ImportError, AttributeError, SyntaxError, ValueError) as error:
+        raise InputError(
+            f"cannot load {path}: {error}. The module must be in the current folder or on PYTHONPATH."
+        ) from error
+    if not inspect.isroutine(function):
+        raise InputError(f"{path} is not a function. Name the stage's own function.")
+    return function
+
+
+def _source_version(function: Callable[..., Any]) -> str:
+    """A digest of its module, or of the function alone in a script or a notebook, where much else changes."""
+    module = None if function.__module__ == "__main__" else inspect.getmodule(function)
+    try:
+        source = inspect.getsource(module or function)
+    except (OSError, TypeError):
+        return ""
+    return f" (source {xxhash.xxh32_hexdigest(source.encode(errors='replace'))})"
 
 
 def _label(entry: EntryPoint) -> str:

@@ -1,5 +1,7 @@
 """Go back to a finished run: select again from its extrema, or reopen its cube."""
 
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +11,27 @@ import numpy as np
 from astropy.table import Column, Table
 
 from muse_empbh.catalogue.columns import KEYWORDS
+from muse_empbh.catalogue.result import ResultData
 from muse_empbh.catalogue.table_files import CREATOR
 from muse_empbh.cube import Cube, digest
 from muse_empbh.cube.given import GIVEN_NAME
-from muse_empbh.errors import InputError
+from muse_empbh.cube.mpdaf_files import whole_file
+from muse_empbh.errors import InputError, MuseEmpbhWarning
+from muse_empbh.pipeline._resolving import step_from
 from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline._steps import phases_of
 from muse_empbh.pipeline.assembly import assemble
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.provenance import Record, records_of
-from muse_empbh.pipeline.recipes import Recipe, Step, make_step, recipe_text, stored_tables, toml_values
+from muse_empbh.pipeline.recipes import (
+    Recipe,
+    Step,
+    changed_plugins,
+    recipe_text,
+    stored_recipe,
+    stored_tables,
+    toml_values,
+)
 from muse_empbh.pipeline.runner import (
     Products,
     Progress,
@@ -136,7 +149,7 @@ def retest(
         | {"alpha": result.header["ALPHA"], "method": result.header["METHOD"]}
         | {key: value for key, value in choice.items() if value is not None}
     )
-    test, *later = (make_step(name, document.get(name)) for name in names)
+    test, *later = (step_from(name, document.get(name, {}), {}, Path(), earlier[name]) for name in names)
     table |= toml_values(test.params)
     if selection is not None:
         test = replace(test, stage=replace(test.stage, function=lambda **_: selection))
@@ -151,10 +164,11 @@ def retest(
         missing = str(error)
     records += run_steps([test], products, resources, progress)
     for step in later:
-        if not (missing and _reads_voxels(step)):
+        reason = (step.stage.absent or missing) if _reads_voxels(step) else ""
+        if not reason:
             records += run_steps([step], products, resources, progress)
         elif "lines" in step.stage.makes:
-            records.append(_carry_over(step, result.lines, products["lines"], missing))
+            records.append(_carry_over(step, result.lines, products["lines"], reason))
             if "nebulae" in step.stage.makes:
                 products["nebulae"] = _carry_maps(result, products["lines"])
             if "measurements" in step.stage.makes:
@@ -162,6 +176,8 @@ def retest(
         else:
             records.append(earlier[step.name])
 
+    if "plugin_versions" in document:
+        document["plugin_versions"] |= {step.name: step.stage.label for step in later if step.stage.foreign}
     recipe = recipe_text(document) if result.recipe else ""
     path = Path(cube).expanduser().absolute() if isinstance(cube, str | Path) else result.input_path
     new = assemble(products, records, recipe, path, result.header["DIGEST"])
@@ -244,23 +260,51 @@ def unchanged_source(result: Result, cube: Any, how: str = "with --cube") -> tup
     """
     if not result.recipe:
         raise InputError("this result was not made from a cube by detect. Run detect on the cube.")
-    cube = (result.input_path or result.given_cube) if cube is None else cube
     if cube is None:
-        raise InputError("the cube was given in memory, and was not saved with the result. Pass it again.")
+        is_there = result.input_path and result.input_path.is_file()
+        cube = result.input_path if is_there or result.given_cube is None else result.given_cube
+    if cube is None:
+        raise InputError(
+            f"the cube {result.grid.name} was given in memory, and was not saved with the result. Pass it "
+            f"again in Python, or write it to a file and give that {how}."
+        )
     is_file = isinstance(cube, str | Path)
     if is_file and not Path(cube).expanduser().is_file():
         raise InputError(f"the cube {cube} is not there. Give its new place {how}.")
 
-    recipe = Recipe.from_toml(result.recipe)
+    recipe, records = recipe_of(result), records_of(result.provenance)
     source = load_source(cube, recipe)
-    if digest(cube if is_file else source) != result.header["DIGEST"]:
-        name = cube if is_file else source.name
-        raise InputError(f"the cube {name} differs from the one that was searched. Give that one {how}.")
-    digests = records_of(result.provenance)[0].counts.get("digests", {})
+    if not _was_searched(result, cube, source, recipe):
+        name, searched = (
+            cube if is_file else source.name,
+            "" if result.input_path else f", {result.grid.name}",
+        )
+        raise InputError(
+            f"the cube {name} differs from the one that was searched{searched}. Give that one {how}."
+        )
+    for note in changed_plugins(recipe.steps, {record.stage: record.function for record in records}):
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
+    digests = records[0].counts.get("digests", {})
     for file, parameter in recipe.files.items():
         if parameter.startswith("load.") and not _is_unchanged(file, digests):
             raise InputError(f"{file} has changed since the run. Restore it, or run detect again.")
     return source, recipe
+
+
+def recipe_of(result: ResultData) -> Recipe:
+    """That of a finished run. A plug-in that is not at hand is an error only once it has to run."""
+    return stored_recipe(result.recipe, records_of(result.provenance))
+
+
+def _was_searched(result: Result, cube: Any, source: Cube, recipe: Recipe) -> bool:
+    """The digest is that of a file's bytes, or that of the voxels if no file held them."""
+    searched = result.header["DIGEST"]
+    if isinstance(cube, str | Path):
+        return digest(cube) == searched or digest(source) == searched
+    file = whole_file(cube) or result.input_path
+    if file and os.path.isfile(file) and digest(file) == searched:
+        searched = digest(load_source(file, recipe))
+    return digest(source) == searched
 
 
 def _is_unchanged(file: Path, digests: dict[str, str]) -> bool:

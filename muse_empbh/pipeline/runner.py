@@ -14,6 +14,7 @@ from muse_empbh.pipeline._steps import phases_of, replaying_steps
 from muse_empbh.pipeline.provenance import Record
 from muse_empbh.pipeline.recipes import Recipe, Step
 from muse_empbh.resources import Resources
+from muse_empbh.stages.cuts import regrouped
 from muse_empbh.stages.phases import Phase
 
 __all__ = ["Products", "Progress", "load_source", "run_stages", "run_steps"]
@@ -21,6 +22,9 @@ __all__ = ["Products", "Progress", "load_source", "run_stages", "run_steps"]
 Products = dict[str, Any]
 Progress = Callable[[str], None]
 """Called with the name of each stage as it starts."""
+
+_Check = Callable[[], str]
+"""Called after a step. It raises an error, or returns a warning or an empty text."""
 
 _IDENTITY = ("ID", "X_PIX", "Y_PIX", "Z_PIX", "SCORE", "QVALUE")
 
@@ -106,50 +110,63 @@ def _run(step: Step, products: Products, resources: Resources) -> Record:
     # Set for each stage, since the one before may have loaded another BLAS.
     with blas_threads(resources.threads):
         value = step.stage.function(**arguments)
+    if step.stage.foreign and "extrema" in step.stage.makes and "extrema" in products:
+        value = regrouped(products["extrema"], value)  # it may have dropped peaks without `keep_peaks`
     _store(step, value, products)
-    for check in checks:
-        check()
+    doubts = [doubt for check in checks if (doubt := check())]
 
     parameters = step.params.model_dump(mode="json")
     counts = _own(value, "summary", arguments) or ({"lines": len(products["lines"])} if after_test else {})
-    notes = _own(value, "notes", arguments) or ()
+    notes = (*(_own(value, "notes", arguments) or ()), *doubts)
     seconds = time.perf_counter() - start
     return Record(step.name, step.stage.label, parameters, reads, step.stage.makes, counts, notes, seconds)
 
 
-def _guard_lines(step: Step, products: Products) -> Callable[[], None] | None:
+def _guard_lines(step: Step, products: Products) -> _Check | None:
     """After the test: a check that the step has left the tested rows as they were."""
     if "lines" not in products:
         return None
     names = (*_IDENTITY, "SOURCE_ID") if products["selection"].scope.per_source else _IDENTITY
     tested = {name: np.array(products["lines"][name]) for name in names}
 
-    def check() -> None:
+    def check() -> str:
         lines = products["lines"]
         if not all(name in lines.colnames and np.array_equal(lines[name], tested[name]) for name in names):
             raise InputError(
                 f"stage {step.name!r} changed the rows of LINES after the test, which voids the FDR. After "
                 "'select' a stage may only add columns and flags: veto extrema before it instead."
             )
+        return ""
 
     return check
 
 
-def _guard_maxima(step: Step, products: Products) -> Callable[[], None] | None:
-    """For a step that null cubes skip: a check that it has left the scores under test as they were."""
+def _guard_maxima(step: Step, products: Products) -> _Check | None:
+    """In the null phase: a check that the step has left the scores under test as they were.
+
+    Neither null cubes nor the trial of both signs go through that phase.
+    """
     steps = products["recipe"].steps if "recipe" in products else ()
-    if step not in steps or phases_of(steps)[steps.index(step)] is not Phase.NULL:
-        return None
-    if "extrema" not in products or all(other is step for other in replaying_steps(steps)):
+    if (
+        step not in steps
+        or phases_of(steps)[steps.index(step)] is not Phase.NULL
+        or "extrema" not in products
+    ):
         return None
     scores = products["extrema"].maxima.score
 
-    def check() -> None:
-        if not np.array_equal(products["extrema"].maxima.score, scores):
+    def check() -> str:
+        if np.array_equal(products["extrema"].maxima.score, scores):
+            return ""
+        if any(other is not step for other in replaying_steps(steps)):
             raise InputError(
                 f"stage {step.name!r} changed the maxima in the null phase, which null cubes do not go "
                 "through. That voids the FDR: declare it with @in_phase(Phase.VET)."
             )
+        return (
+            f"The stage {step.name!r} changed the maxima in the null phase, where nothing checks that it "
+            "treats both signs alike. The stated FDR may not hold: declare it with @in_phase(Phase.VET)."
+        )
 
     return check
 

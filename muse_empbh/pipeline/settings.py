@@ -24,6 +24,10 @@ Overrides = Mapping[str, Any] | Iterable[str]
 
 _FILES = {"load.mask", "load.variance", "load.field_map", "background.segmap", "null_cubes.files"}
 _LARGEST_RECIPE = 1_000_000
+_MOST_PARTS = 32
+"""The parser's memory grows with the square of the parts of a dotted key."""
+_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(f"(?:{_PART}){{{_MOST_PARTS}}}")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -42,8 +46,8 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     # A byte of a legacy code page is harmless in a comment, and in a path it is refused as a missing file.
     text = data.decode(encoding, "replace")
-    if len(data) > _LARGEST_RECIPE or "\0" in text or text.startswith("SIMPLE  ="):
-        raise InputError(f"{path} is not a recipe. Give a TOML text file, saved as UTF-8.")
+    if len(data) > _LARGEST_RECIPE or "\0" in text:
+        raise InputError(f"{path} is not a recipe. Give a TOML text file of at most 1 MB, saved as UTF-8.")
     if not text.strip():
         raise InputError(f"the recipe {path} is empty. Save it again, or leave out --recipe.")
     # Pasting from a web page brings no-break spaces. Those between quotes may be meant.
@@ -53,8 +57,12 @@ def read_text(path: Path) -> str:
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
     """Parse a recipe, and show the line at fault if that fails."""
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{name} has a key of more than {_MOST_PARTS} dotted parts. A recipe needs two.")
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{name} nests its lists or tables too deeply. A recipe needs two levels.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1][:100] if place else ""
@@ -62,6 +70,8 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
             f"{name} is not valid TOML: {error}{f': {line!a}' if line else ''}. Write `key = value`, with a "
             "decimal point in numbers and straight quotes around text."
         ) from None
+    except ValueError:
+        raise InputError(f"{name} holds a number with thousands of digits. Mend that value.") from None
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, dict[str, Any]]:

@@ -164,6 +164,10 @@ def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:
 
 
 def _symmetry(result: ResultData) -> Figure:
+    if stages := result.header.get("ASYMSTG"):
+        return Figure(
+            "Failed", "sign check", f"the stated FDR is void with {stages}: see the warnings", "bad"
+        )
     passed = result.header.get("SYMMETRY")
     if passed is None:
         return Figure("Not run", "symmetry check", "this result does not test the premise of the FDR")

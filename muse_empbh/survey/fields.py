@@ -16,11 +16,15 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from muse_empbh.catalogue.result import result_folder
+from muse_empbh.catalogue.stamp import COMMAND, running
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError
 from muse_empbh.pipeline import Recipe, Result, read_result, run_recipe
+from muse_empbh.pipeline._loading import input_digests
 from muse_empbh.pipeline._result import write_files
 from muse_empbh.pipeline.provenance import records_of
+from muse_empbh.pipeline.recipes import changed_plugins
+from muse_empbh.pipeline.registry import REGISTERED, Stage
 from muse_empbh.resources import Resources
 
 __all__ = ["Footprint", "Outcome", "Task", "name_fields", "run_task"]
@@ -38,6 +42,9 @@ class Task:
     resources: Resources
     overwrite: bool
     report: bool
+    own_stages: dict[str, Stage] = field(default_factory=dict)
+    """The user's own functions that the recipe names."""
+    command: str = field(default_factory=lambda: COMMAND.get())
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +115,14 @@ def _plain(text: str) -> str:
 def run_task(task: Task) -> Outcome:
     """Search a field, unless that is done. It is safe to repeat after a kill, and no error escapes it."""
     try:
+        REGISTERED.update(task.own_stages)
         recipe = Recipe.from_toml(task.recipe)
         if earlier := _finished(task, recipe):
             return _outcome(task, "skipped", earlier)
-        with result_folder(task.folder, task.overwrite, [task.cube, *recipe.files]) as new:
+        with (
+            result_folder(task.folder, task.overwrite, [task.cube, *recipe.files]) as new,
+            running(task.command),
+        ):
             result = run_recipe(task.cube, recipe, task.resources)
             write_files(result, new, task.report, task.resources)
         return _outcome(task, "done", result)
@@ -123,18 +134,23 @@ def _finished(task: Task, recipe: Recipe) -> Result | None:
     """The field's saved result, if it is intact and came from the same bytes, recipe and release."""
     if not (task.folder / "catalogue.fits").exists():
         return None
-    digests = digest(task.cube), {str(file): digest(file) for file in recipe.files}
+    digests = digest(task.cube), input_digests(recipe)
     try:
         result = read_result(task.folder)
     except InputError:
-        problem = "is damaged"
+        problem = "is damaged."
     else:
-        saved = result.header["DIGEST"], records_of(result.provenance)[0].counts.get("digests", {})
-        if saved == digests and result.recipe == recipe.to_toml():
+        records = records_of(result.provenance)
+        if (result.header["DIGEST"], records[0].counts.get("digests", {})) != digests:
+            problem = "came from other input."
+        elif changed := changed_plugins(recipe.steps, {record.stage: record.function for record in records}):
+            problem = f"is out of date. {changed[0]}"
+        elif result.recipe != recipe.to_toml():
+            problem = "came from another recipe or release."
+        else:
             return result
-        problem = "came from other input" if saved != digests else "came from another recipe or release"
     if not task.overwrite:
-        raise InputError(f"The result in {task.folder} {problem}. Pass --overwrite to make it again.")
+        raise InputError(f"The result in {task.folder} {problem} Pass --overwrite to make it again.")
     return None
 
 

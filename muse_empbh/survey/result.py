@@ -70,6 +70,8 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
             f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
             "See MESSAGE in FIELDS."
         )
+    if stages := next(filter(None, (field.header.get("ASYMSTG") for field in finished)), None):
+        notes.append(f"The sign check failed for {stages}, so the stated FDR is void. See MESSAGE in FIELDS.")
     sources = None if finished[0].sources is None else merge_sources(finished, rows[kept])
     return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes), sources)
 

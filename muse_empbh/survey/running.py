@@ -93,10 +93,12 @@ def run_survey(
     if threads is None:
         threads = 1 if client is not None else max(1, available_cpus() // (workers or 1))
     resolved, resources = resolve_options(alpha=alpha, threads=threads, **run)
+    for note in resolved.notes:
+        warnings.warn(note, MuseEmpbhWarning, stacklevel=3)
     text, folder = resolved.to_toml(), Path(output).expanduser().absolute()
     recipe_digest = xxhash.xxh3_128_hexdigest(os.fsencode(text))
     tasks = [
-        Task(name, path, folder / "fields" / name, text, resources, overwrite, report)
+        Task(name, path, folder / "fields" / name, text, resources, overwrite, report, resolved.own_stages)
         for name, path in paths.items()
     ]
 

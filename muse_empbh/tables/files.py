@@ -18,7 +18,7 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
-from muse_empbh.errors import InputError
+from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.tables.text import parse_text
 
 __all__ = ["read_table"]
@@ -115,18 +115,19 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def _content(path: Path) -> bytes:
-    too_large = f"{path} holds more than {MAX_BYTES // 1024**3} GiB. Save only the columns that are needed."
+    """The size of a file is checked before any of it is held. That of a pipe cannot be."""
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(too_large)
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            with gzip.open(io.BytesIO(content)) as packed:
-                unpacked = io.BytesIO()
-                while piece := packed.read(1 << 24):
-                    if unpacked.write(piece) and unpacked.tell() > MAX_BYTES:
-                        raise InputError(too_large)
-            content = unpacked.getvalue()
+        with open(path, "rb") as file:
+            packed = file.peek(2).startswith(b"\x1f\x8b")
+            with gzip.open(file) if packed else file as stream:
+                binary = stream.peek(9).startswith((b"SIMPLE  =", b"\x93NUMPY"))
+                size = (MAX_BYTES if binary else MAX_TEXT_BYTES) + 1
+                if path.is_file():
+                    size = stream.seek(size) if packed else path.stat().st_size
+                    _check_size(path, size, binary)
+                    stream.seek(0)
+                content = stream.read(size)
+                _check_size(path, len(content), binary)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from error
     except OSError as error:
@@ -134,12 +135,19 @@ def _content(path: Path) -> bytes:
     return content
 
 
+def _check_size(path: Path, size: int, binary: bool) -> None:
+    if binary and size > MAX_BYTES:
+        raise InputError(
+            f"{path} holds more than {MAX_BYTES >> 30} GiB. Save only the columns that are needed."
+        )
+    if not binary and size > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB of text. Save it as FITS or .npy.")
+
+
 def _decode(content: bytes, path: Path) -> str:
     for signature, kind in _REFUSED.items():
         if content.startswith(signature):
             raise InputError(f"{path} is {kind}. {_FORMATS}")
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB of text. Save it as FITS or .npy.")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and content[:4].count(0) == 2:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -176,6 +184,11 @@ def _from_fits(
         [hdu] = usable
         if hdu.fileinfo()["datLoc"] + hdu.size > len(content):
             raise InputError(f"{path} is shorter than its header declares. Copy it again.")
+        if not hdu.verify_datasum():  # it is 2 if the file states none
+            note = (
+                f"{path} fails its checksum: it was damaged or changed. Unless you changed it, copy it again."
+            )
+            warnings.warn(note, MuseEmpbhWarning, stacklevel=3)
         if tables:
             table = Table.read(hdu, unit_parse_strict="silent")
             table.convert_bytestring_to_unicode()

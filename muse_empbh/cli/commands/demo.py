@@ -18,5 +18,6 @@ def command(
     from muse_empbh.cube import example_path
 
     cube = example_path("abell478")
-    say(f"The central galaxy of Abell 478, observed with MUSE (ESO) and distributed with mpdaf:\n{cube}")
+    say("The central galaxy of Abell 478, observed with MUSE (ESO) and distributed with mpdaf:")
+    say(str(cube))
     detect.command(cube, output, alpha, threads=threads, overwrite=overwrite, no_report=no_report)

@@ -1,14 +1,13 @@
 """``muse-empbh explain``."""
 
 import contextlib
-import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from muse_empbh.cli import options
-from muse_empbh.cli.display import check_memory, progress, say
+from muse_empbh.cli.display import check_memory, progress, say, say_wrapped
 from muse_empbh.errors import InputError
 
 __all__ = ["command"]
@@ -81,7 +80,7 @@ def command(
             step("measure")
             columns = TargetColumns(ra_column, dec_column, hdu=hdu)
             found = explain(result, where, wavelength, cube=cube, columns=columns, resources=resources)
-        say("\n".join(textwrap.fill(line, 100, break_on_hyphens=False) for line in str(found).split("\n")))
+        say_wrapped(str(found))
         if picture:
             from muse_empbh.report.spectrum_figure import save_figure
 

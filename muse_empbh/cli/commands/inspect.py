@@ -69,7 +69,8 @@ def command(
                 if blind:
                     inspection.ledger.finish(name)
                 held = write_vetted(inspection, new, cube, resources)
-            say("\n".join([*inspection.summary(), f"Written to {export}: {held}."]))
+            for line in (*inspection.summary(), f"Written to {export}: {held}."):
+                say(line)
             return
 
         from muse_empbh.inspection.server import listen, serve
@@ -87,7 +88,8 @@ def command(
 
             def ready(address: str) -> None:
                 say(f"{len(inspection.subjects)} to inspect. Open this address, and keep it to yourself:")
-                say(f"\n  {address}\n")
+                say(f"\n  {address}")
+                say()
                 say(f"From another machine, first run: ssh -N -L {taken}:127.0.0.1:{taken} THIS-HOST")
                 say(f"Decisions go to {inspection.store.path} as you make them. Ctrl-C stops the server.")
 

@@ -36,6 +36,8 @@ class Members:
     lines: Peaks
     sources: Peaks
     """For each line, the maximum that leads its source. Only its place is read."""
+    of_minima: Members | None = None
+    """The same for the minima. It is not stored, and lets a later cut regroup both signs alike."""
 
     def of(self, maxima: Peaks) -> tuple[Peaks, NDArray[np.intp]]:
         """The lines of ``maxima``, source by source and strongest first, and the row of each one's source.

@@ -111,6 +111,7 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
         summary[f"{name}_count"] = outcome.count
         if outcome.count:
             summary[f"{name}_threshold"] = outcome.threshold
+            summary[f"{name}_exceeding"] = int(np.count_nonzero(null >= outcome.threshold))
 
     empbh, best_null = found["empbh"], null.max(initial=-np.inf)
     floored = 0 if empbh.count or not n else int(np.count_nonzero(scores > best_null))

@@ -125,11 +125,12 @@ def weigh_sources(
         score[own] = np.where(leads, scale.zero + scale.slope * whole, np.nan)
         scored.append(replace(side, source_score=score))
         summary |= {f"strong_{name}": len(own), f"sources_of_{name}": int(leads.sum())}
+    members = [members_of(side[own], one.found) for side, own, one in zip(scored, rows, weighed, strict=True)]
     return replace(
         extrema,
         maxima=scored[0],
         minima=scored[1],
-        members=members_of(scored[0][rows[0]], weighed[0].found),
+        members=replace(members[0], of_minima=members[1]),
         identities=identities_of(cube, strong[0], weighed[0].found),
         summary=summary,
         notes=(),
