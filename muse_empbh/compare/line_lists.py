@@ -13,6 +13,7 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from muse_empbh.compare._own_columns import own_columns, source_labels, source_table, with_redshifts
 from muse_empbh.compare.columns import PLAUSIBLE, choose_columns
 from muse_empbh.errors import InputError
 from muse_empbh.tables import find_column, read_table
@@ -56,11 +57,21 @@ class LineList:
     ids: NDArray | None
     left_out: dict[str, NDArray[np.intp]] = field(default_factory=dict)
     """The rows that are not compared, by the reason."""
+    own: Table = field(default_factory=Table)
+    """The table's other columns."""
+    source_ids: NDArray | None = None
+    """The source of each line, if the table says."""
+    sources: Table | None = None
+    """The table of those sources, in a result of ours or of ORIGIN's."""
 
     @property
     def compared(self) -> NDArray[np.intp]:
         """The other rows."""
         return np.delete(np.arange(len(self.ra)), np.concatenate([np.empty(0, int), *self.left_out.values()]))
+
+    def own_at(self, rows: NDArray) -> Table:
+        """Some rows of ``own``, which may have no column."""
+        return self.own[rows] if self.own.columns else self.own
 
     def sky(self, rows: Any = slice(None)) -> SkyCoord:
         """The positions of some rows. Every catalogue is taken to be in the same frame."""
@@ -89,6 +100,8 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
     if np.any(np.abs(declination) > 90):
         raise InputError(f"{name}: {dec} goes beyond ±90°. Name the right columns with --columns-{side}.")
     identifier = find_column(table, ["ID"])
+    source_ids = source_labels(table)
+    sources = source_table(source, path) if str(options.hdu or "LINES").upper() == "LINES" else None
     return LineList(
         name=name,
         path=path,
@@ -98,6 +111,9 @@ def read_lines(source: Any, side: str, options: TableOptions) -> LineList:
         wavelength=wavelength,
         ids=None if identifier is None else table[identifier].value,
         left_out={reason: np.flatnonzero(rows) for reason, rows in reasons.items() if rows.any()},
+        own=with_redshifts(own_columns(table, [*columns, identifier], name), source_ids, sources),
+        source_ids=source_ids,
+        sources=sources,
     )
 
 

@@ -11,10 +11,15 @@ from astropy import units
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from muse_empbh.compare._own_columns import joined
+from muse_empbh.compare._pairs import close_pairs, closest_first
+from muse_empbh.compare._reasons import our_result, reasons
+from muse_empbh.compare._sources import compare_sources
 from muse_empbh.compare.line_lists import LineList, TableOptions, read_lines
 from muse_empbh.compare.result import Comparison
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.parameters import in_unit
+from muse_empbh.resources import Resources
 from muse_empbh.tables.columns import described_table
 
 _FIELD_DIAGONAL = 85.0
@@ -33,8 +38,12 @@ def compare(
     *,
     options_a: TableOptions | None = None,
     options_b: TableOptions | None = None,
+    cube: Any = None,
+    resources: Resources = Resources(),
 ) -> Comparison:
-    """Pair the lines of two catalogues one to one, the closest pairs first.
+    """Pair the lines of two catalogues one to one, the closest pairs first, and then their sources.
+
+    If a side is a result of ours, each row that it lacks gets our score there and the reason from `explain`.
 
     Parameters
     ----------
@@ -46,6 +55,10 @@ def compare(
         The largest difference in wavelength, in Å. Air and vacuum are not converted.
     options_a, options_b : TableOptions, optional
         Column names, unit, extension or decimal mark, where a table leaves them in doubt.
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
+        The cube of our result, if its file has moved. If both sides are ours, it is A's.
+    resources : Resources, optional
+        The threads and memory for measuring in that cube.
 
     Returns
     -------
@@ -71,7 +84,7 @@ def compare(
             raise InputError(f"The {option} is {value}. Give a positive number.")
     first = read_lines(a, "a", options_a or TableOptions())
     second = read_lines(b, "b", options_b or TableOptions())
-    near_a, near_b, distance = _close_pairs(first, second, radius, tolerance)
+    near_a, near_b, distance = close_pairs(first, second, radius, tolerance)
     if not len(near_a) and (gap := _gap(first, second, radius)):
         warnings.warn(
             f"{first.name} and {second.name} do not overlap on the sky: their closest rows are {gap} apart. "
@@ -79,7 +92,7 @@ def compare(
             MuseEmpbhWarning,
             stacklevel=2,
         )
-    chosen = _closest_first(near_a, near_b, distance)
+    chosen = closest_first(near_a, near_b, distance)
     rows_a, rows_b = near_a[chosen], near_b[chosen]
     matched = {**_identity(first, rows_a, "_A"), **_identity(second, rows_b, "_B")}
     east, north = first.sky(rows_a).spherical_offsets_to(second.sky(rows_b))
@@ -90,23 +103,15 @@ def compare(
         "SEPARATION": (np.hypot(east.arcsec, north.arcsec) * units.arcsec, "On the sky"),
     }
     only_a, only_b = _unmatched(first, rows_a, near_a), _unmatched(second, rows_b, near_b)
-    return Comparison(described_table(matched), only_a, only_b, first, second, radius, tolerance)
-
-
-def _close_pairs(
-    a: LineList, b: LineList, radius: float, tolerance: float
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Every pair within both limits, and its distance in units of them."""
-    from astropy.coordinates import search_around_sky
-
-    in_a, in_b = a.compared, b.compared
-    if not (len(in_a) and len(in_b)):
-        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
-    near_a, near_b, separation, _ = search_around_sky(a.sky(in_a), b.sky(in_b), radius * units.arcsec)
-    rows_a, rows_b = in_a[near_a], in_b[near_b]
-    shift = np.abs(b.wavelength[rows_b] - a.wavelength[rows_a])
-    close = shift <= tolerance * (1 + 1e-9)  # a whole number of channels must not fall to rounding
-    return rows_a[close], rows_b[close], np.hypot(separation.arcsec / radius, shift / tolerance)[close]
+    ours_a, ours_b = our_result(a, first), our_result(b, second)
+    if ours_a:
+        only_b = joined(only_b, reasons(ours_a, only_b, cube, resources))
+    if ours_b:
+        only_a = joined(only_a, reasons(ours_b, only_a, None if ours_a else cube, resources))
+    pairs = joined(joined(described_table(matched), first.own_at(rows_a), "_A"), second.own_at(rows_b), "_B")
+    sources = compare_sources(first, second, pairs, only_a, only_b)
+    only_a, only_b = joined(only_a, first.own_at(only_a["ROW"])), joined(only_b, second.own_at(only_b["ROW"]))
+    return Comparison(pairs, only_a, only_b, first, second, radius, tolerance, sources)
 
 
 def _gap(a: LineList, b: LineList, radius: float) -> str:
@@ -124,17 +129,6 @@ def _gap(a: LineList, b: LineList, radius: float) -> str:
     if gap <= radius or not (gap > _FIELD_DIAGONAL or (side_by_side and outlined)):
         return ""
     return f"{gap:.1f} arcsec" if gap < 360 else f"{gap / 3600:.2f} degrees"
-
-
-def _closest_first(rows_a: NDArray, rows_b: NDArray, distance: NDArray) -> NDArray[np.intp]:
-    """Which pairs to keep so that no row is used twice, in the order of A."""
-    chosen: dict[int, int] = {}
-    taken: set[int] = set()
-    for pair in np.lexsort((rows_b, rows_a, distance)):
-        if rows_a[pair] not in chosen and rows_b[pair] not in taken:
-            chosen[rows_a[pair]] = pair
-            taken.add(rows_b[pair])
-    return np.array([chosen[row] for row in sorted(chosen)], np.intp)
 
 
 def _identity(lines: LineList, rows: NDArray, suffix: str = "") -> dict[str, tuple[Any, str]]:

@@ -11,7 +11,7 @@ from muse_empbh.export._spectra import chosen, spectrum_name, write_spectra
 from muse_empbh.extract import Extraction, read_extraction
 from muse_empbh.extract._result import EXTRACTION_FILES
 from muse_empbh.extract._scene import source_spectra
-from muse_empbh.output import PathLike, output_folder
+from muse_empbh.output import PathLike, output_file, output_folder
 from muse_empbh.pipeline import Result, read_result
 from muse_empbh.pipeline.limits import fit_in_memory
 from muse_empbh.pipeline.reselection import as_searched, earlier_release
@@ -31,14 +31,15 @@ def export(
     resources: Resources = Resources(),
     progress: Progress | None = None,
 ) -> list[Path]:
-    """Write a result's cubes or spectra, all or nothing.
+    """Write a result's cubes, spectra or figure, all or nothing.
 
     Parameters
     ----------
     result : Result, Extraction or path
         What `detect` or `extract` made. A folder that holds both stands for the first.
-    what : {"cubes", "spectra"}
-        The corrected cube and the scores; or the spectrum of each source or target.
+    what : {"cubes", "spectra", "figure"}
+        The corrected cube and the scores; the spectrum of each source or target; or a PDF of the ranked
+        maxima and minima.
     output : path
         The folder for the files.
     air : bool, optional
@@ -66,13 +67,15 @@ def export(
     >>> [path.name for path in export(detect(example_path("udf")), "cubes", "cubes")]
     ['corrected.fits', 'score.fits', 'snr.fits']
     """
-    if what not in ("cubes", "spectra"):
-        raise InputError(f"{what!r} cannot be exported. Give cubes or spectra.")
+    if what not in ("cubes", "spectra", "figure"):
+        raise InputError(f"{what!r} cannot be exported. Give cubes, spectra or figure.")
     found, progress = _opened(result), progress or (lambda _: None)
-    if what == "cubes" and (air is not None or ids):
+    if what != "spectra" and (air is not None or ids):
         raise InputError("--air, --vacuum and --id are for spectra. Leave them out.")
-    if what == "cubes" and isinstance(found, Extraction):
-        raise InputError("The cubes are those of a search. Give a folder that detect wrote.")
+    if what != "spectra" and isinstance(found, Extraction):
+        raise InputError(f"Only a search has its {what}. Give a folder that detect wrote.")
+    if what == "figure" and isinstance(found, Result):
+        return [_export_figure(found, Path(output).expanduser() / "ranked-scores.pdf", overwrite)]
     kind, rows = ("target", found.targets) if isinstance(found, Extraction) else ("source", found.sources)
     numbers = chosen(ids, len(rows), kind)
     names = CUBE_FILES if what == "cubes" else [spectrum_name(kind, n) for n in (numbers if ids else [None])]
@@ -97,6 +100,14 @@ def export(
     for note in notes:
         warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
     return written
+
+
+def _export_figure(result: Result, path: Path, overwrite: bool) -> Path:
+    from muse_empbh.report.ranked_figure import write_ranked_figure
+
+    with output_file(path, overwrite) as new:
+        write_ranked_figure(result, new)
+    return path
 
 
 def _opened(result: Result | Extraction | PathLike) -> Result | Extraction:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -15,7 +16,7 @@ from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.fdr import empbh, exact_level, origin_rule
 from muse_empbh.origin._rules import AppliedRules
 from muse_empbh.origin.products import LiveProducts, SavedProducts
-from muse_empbh.origin.run import read_run, recount_pval
+from muse_empbh.origin.run import BRANCHES, Products, read_run, recount_pval
 
 __all__ = ["CrossValidation", "crossval", "crossval_arrays"]
 
@@ -37,10 +38,14 @@ class CrossValidation(AppliedRules):
         For ``step07_detection``: ``cube_local_max > threshold`` is the chosen rule's list.
     empbh, origin_rule : Discoveries
         The outcome of each rule, in the order of ``run.maxima``.
+    branches : dict
+        All of the above for each branch, under ``"faint"`` and ``"bright"``.
+    comparison : Comparison or None
+        With ``result``: our own search as A, beside ORIGIN's catalogue as B.
     """
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Save the usual catalogue, ``crossval.fits`` and ``crossval.png``. Needs a run read from disk."""
+        """Save the usual catalogue, the tables and ``crossval.html``. It needs a run read from disk."""
         from muse_empbh.catalogue.result import result_folder
         from muse_empbh.origin.files import CROSSVAL_FILES, write_crossval
 
@@ -55,9 +60,15 @@ class CrossValidation(AppliedRules):
 
 
 def crossval(
-    origin: Any, alpha: float | None = None, *, method: str = "empbh", branch: str = "faint"
+    origin: Any,
+    alpha: float | None = None,
+    *,
+    method: str = "empbh",
+    branch: str = "faint",
+    result: Any = None,
+    cube: Any = None,
 ) -> CrossValidation:
-    """Apply empBH and the N1/N0 rule to the extrema of an ORIGIN run, which is left as it is.
+    """Apply empBH and the N1/N0 rule to both branches of an ORIGIN run, which is left as it is.
 
     Parameters
     ----------
@@ -68,7 +79,12 @@ def crossval(
     method : {"empbh", "origin"}
         The rule that sets ``threshold`` and fills the catalogue.
     branch : {"faint", "bright"}
-        The extrema of the matched filter, or those of the standardised cube.
+        The one that ``threshold``, ``rows`` and the catalogue are about: the extrema of the matched filter,
+        or those of the standardised cube. Both are in ``branches``.
+    result : Result or path, optional
+        What `detect` found in the same cube. It is compared with ORIGIN's catalogue.
+    cube : path, mpdaf.obj.Cube or muse_empbh.cube.Cube, optional
+        The cube of ``result``, if its file has moved.
 
     Returns
     -------
@@ -82,10 +98,44 @@ def crossval(
     """
     is_path = isinstance(origin, str | os.PathLike)
     products = SavedProducts(Path(origin).expanduser()) if is_path else LiveProducts(origin)
-    result = apply_rules(products, alpha, method, branch)
-    for note in result.notes:
+    found = _with_other_branch(apply_rules(products, alpha, method, branch), products, alpha)
+    if result is not None:
+        found = _with_search(found, products, result, cube)
+    for note in found.notes:
         warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
-    return result
+    return found
+
+
+def _with_other_branch(found: CrossValidation, products: Products, alpha: float | None) -> CrossValidation:
+    (name,) = BRANCHES.keys() - {found.run.branch}
+    try:
+        if products.blocks(BRANCHES[name].maxima) is None:
+            return found
+        other = apply_rules(products, alpha, found.method, name)
+    except InputError as error:
+        return replace(found, notes=(*found.notes, f"The {name} branch was not tested: {error}"))
+    notes = [f"On the {name} branch: {note}" for note in other.notes if note not in found.notes]
+    return replace(found, other=other, notes=(*found.notes, *notes))
+
+
+def _with_search(found: CrossValidation, products: Products, result: Any, cube: Any) -> CrossValidation:
+    from muse_empbh.compare import compare
+    from muse_empbh.pipeline import Result, read_result
+
+    if found.run.listed is None:
+        raise InputError(
+            "The run has no Cat1 to compare --result with. Run ORIGIN's step 7, or leave it out."
+        )
+    ours = result if isinstance(result, Result) else read_result(result)
+    theirs = products.folder or products.table("Cat3_lines") or products.table("Cat1")
+    # The doubts of the search and of the comparison belong on the page too.
+    with warnings.catch_warnings(record=True, action="always", category=MuseEmpbhWarning) as doubts:
+        comparison = compare(ours, theirs, cube=cube)
+    comparison = replace(
+        comparison, a=replace(comparison.a, name=ours.grid.name if ours is result else str(result))
+    )
+    notes = [f"Our search: {note}" for note in ours.notes] + [str(doubt.message) for doubt in doubts]
+    return replace(found, comparison=comparison, notes=(*found.notes, *notes))
 
 
 def crossval_arrays(
@@ -126,9 +176,7 @@ def crossval_arrays(
     return crossval(arrays, alpha, method=method)
 
 
-def apply_rules(
-    products: SavedProducts | LiveProducts, alpha: float | None, method: str, branch: str
-) -> CrossValidation:
+def apply_rules(products: Products, alpha: float | None, method: str, branch: str) -> CrossValidation:
     """`crossval`, with its notes left for the caller to show."""
     if method not in ("empbh", "origin"):
         raise InputError(f"There is no method {method!r}. Choose 'empbh' or 'origin'.")

@@ -79,7 +79,7 @@ def plot_ranked_scores(
     ax.plot(rank[~is_null], scores[~is_null], "o", color=_TEST, markersize=3, label="X, maxima")
     ax.plot(rank[is_null], scores[is_null], "|", color=_NULL, markersize=11, label="Y, negated minima")
     if kept:
-        label = f"threshold {cut:.2f}: {kept} of X and {against} of Y above"
+        label = f"threshold {cut:.2f}: K = {kept}, V = {against}"
         ax.axvline(kept + against + 0.5, color="black", linewidth=1, label=label)
     if scores[-1] > 0 and scores[0] > 10 * scores[-1]:
         ax.set_yscale("log")

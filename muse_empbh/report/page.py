@@ -77,8 +77,8 @@ def write_report(
         dropped=_rows(dropped_maxima(result), result, cube, resources) if sightings else [],
         flux_unit=result.lines["FLUX"].unit if "FLUX" in result.lines.colnames else None,
         stamp_side=(2 * stamp_spaxels(grid) + 1) * grid.pixel_scale,
-        symmetry=[] if result.symmetry is None else _records(result.symmetry),
-        stages=_records(result.provenance),
+        symmetry=[] if result.symmetry is None else records(result.symmetry),
+        stages=records(result.provenance),
         recipe=result.recipe,
     )
     # A file name that is not valid UTF-8 reaches us as lone surrogates.
@@ -99,16 +99,21 @@ def has_stamps(path: Path) -> bool:
     return b'<img class="stamp"' in path.read_bytes()
 
 
+def load_template(name: str) -> jinja2.Template:
+    """One of our pages. All that it is given is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(number=_number, from_json=json.loads)
+    return environment.get_template(name)
+
+
 def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) -> str:
     from muse_empbh.report.field import draw_field
     from muse_empbh.report.stamps import CHANNELS
     from muse_empbh.report.verdict import judge, part_of
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(number=_number, from_json=json.loads)
-    return environment.get_template(template).render(
+    return load_template(template).render(
         header=result.header,
         grid=result.grid,
         verdict=judge(result),
@@ -117,7 +122,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
         field=draw_field(result),
         line_count=len(result.lines),
         measured="FLUX" in result.lines.colnames,
-        sources={source["ID"]: source for source in _records(result.sources)},
+        sources={source["ID"]: source for source in records(result.sources)},
         flags=[(int(flag), flag_name(flag), text) for flag, text in FLAG_MEANINGS.items()],
         with_stamps=cube is not None,
         exposures=result.extrema.sightings.names if result.extrema.sightings else (),
@@ -126,7 +131,8 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
     )
 
 
-def _records(table: Table) -> list[dict[str, Any]]:
+def records(table: Table) -> list[dict[str, Any]]:
+    """The rows as plain Python values."""
     columns = [column.tolist() for column in table.itercols()]
     return [dict(zip(table.colnames, values, strict=True)) for values in zip(*columns, strict=True)]
 
@@ -140,7 +146,7 @@ def _rows(table: Table, result: ResultData, cube: Cube | None, resources: Resour
     colours, charts = wavelength_colours(result.grid, table["LBDA_OBS"]), draw_fluxes(result, table)
     return [
         {**record, "stamp": stamp, "colour": colour, "exposures": chart}
-        for record, stamp, colour, chart in zip(_records(table), stamps, colours, charts, strict=True)
+        for record, stamp, colour, chart in zip(records(table), stamps, colours, charts, strict=True)
     ]
 
 
@@ -153,7 +159,7 @@ def _galaxies(
     leads = strongest_lines(result.lines[: len(lines)])[:_MOST_SOURCES]
     spectra = [""] * len(leads) if cube is None else draw_spectra(cube, leads, resources)
     by_id, marks = {line["ID"]: line for line in lines}, mark_lines(result.grid, result.expected)
-    sources = _records(result.sources[leads["SOURCE_ID"].value - 1])
+    sources = records(result.sources[leads["SOURCE_ID"].value - 1])
     return [
         {**source, "lead": by_id[lead], "spectrum": spectrum, "marks": marks.get(source["ID"], [])}
         for source, lead, spectrum in zip(sources, leads["ID"].tolist(), spectra, strict=True)

@@ -22,6 +22,7 @@ _MISTYPED = re.compile(r"[^(\[]*?(?<![\w.])\d+[^\w\s]\d")
 _NUMBERED = re.compile(
     r"(?:col(?:umn)?\s*)?\(?(\d+)(?:[:.)]\s*|\s+)([^\W\d][^\s\[,;]*)(?:\s*\[.*|(?:\s\s|\t).*|[\s,;]*)", re.I
 )
+_SCORE_NAME = re.compile(r"score|stat|value|snr|s/n|glr|^\w$", re.I)
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,9 @@ def find_header(rows: list[Row], comments: list[str], width: int, separator: str
     units = blank
     if titles and len(titles[-1]) == len(names) == width and all(titles[-1]):
         if _are_units(names):
-            units = tuple(map(_unit_text, names))
-        else:
-            start -= 1
-        names = titles.pop()
+            units, names = tuple(map(_unit_text, names)), titles.pop()
+        elif not (width == 1 and _is_title_above_name(titles[-1][0], names[0])):
+            start, names = start - 1, titles.pop()
     if width == 1:
         names = (separator.join(names),)
     elif len(names) == width - 1 > 1 and separator != " ":
@@ -75,6 +75,11 @@ def numbered_header(comments: list[str]) -> Header:
     return Header(0, tuple(name for name, _ in columns), tuple(unit for _, unit in columns))
 
 
+def _is_title_above_name(first: str, second: str) -> bool:
+    """In a single column, two lines of text may also be a name and a first value that is not a number."""
+    return " " in first or bool(_SCORE_NAME.search(second))
+
+
 def _is_value(cell: str) -> bool:
     return is_number(cell) or bool(re.fullmatch(r"[-+−]?[\d.,:]+|#\S+[!?]", cell))
 
@@ -89,7 +94,12 @@ def _first_data_row(rows: list[Row], width: int) -> int:
     start = next((number for number, row in enumerate(rows) if _is_data(row, width, numeric)), len(rows))
     if start:
         above = (" ".join(rows[start - 1]),) if width == 1 else rows[start - 1]
-        if len(above) == width and all(_MISTYPED.match(above[index]) for index in numeric):
+        is_sentence = start == width == 1 and len(above[0].split()) > 2
+        if (
+            len(above) == width
+            and not is_sentence
+            and all(_MISTYPED.match(above[index]) for index in numeric)
+        ):
             return start - 1
     # Under a row of names, a row with gaps for numbers is data too. Elsewhere it is a title.
     first = start

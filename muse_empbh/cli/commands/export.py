@@ -14,7 +14,7 @@ __all__ = ["command"]
 
 def command(
     folder: Annotated[Path, Argument(metavar="DIR", help="The result of detect or of extract.")],
-    what: Annotated[str, Argument(metavar="WHAT", help="cubes, or spectra.")],
+    what: Annotated[str, Argument(metavar="WHAT", help="cubes, spectra or figure.")],
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="OUT", help="[default: DIR/WHAT]")
     ] = None,
@@ -30,11 +30,11 @@ def command(
     max_memory: options.MaxMemory = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a result's cubes or spectra for other tools.
+    """Write a result's cubes or spectra for other tools, or its figure for a paper.
 
     cubes: the corrected cube with its variance, the scores, and the S/N of one template, for DS9, QFitsView
     and FELINE. Together they take twice the space of the input. spectra: a small file for each source or
-    target, for specutils and mpdaf.
+    target, for specutils and mpdaf. figure: the ranked maxima and minima with the threshold, as a PDF.
     """
     from muse_empbh.export import export
     from muse_empbh.pipeline import make_resources
@@ -58,7 +58,7 @@ def command(
             resources=resources,
             progress=step,
         )
-    if what == "cubes":
+    if what != "spectra":
         say(f"{', '.join(path.name for path in paths)} written to {output}")
     elif paths:
         say(f"{len(paths):,} {'spectra' if len(paths) > 1 else 'spectrum'} written to {output}")

@@ -27,7 +27,10 @@ class ContinuumParameters(Parameters):
 
     window: int = Field(153, ge=9, description="Channels in the flexible fit, used on continuum objects.")
     sky_window: int = Field(
-        765, ge=9, description="Channels in the stiff fit, used where the spectrum shows no structure."
+        765,
+        ge=9,
+        le=100_000,
+        description="Channels in the stiff fit, used where the spectrum shows no structure.",
     )
 
 

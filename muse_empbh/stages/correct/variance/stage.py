@@ -53,6 +53,7 @@ class VarianceParameters(Parameters):
     damage: float = Field(
         2.0,
         ge=0,
+        le=1e12,
         description="A part whose noise is this many times what STAT says is set aside; 0 for none.",
     )
 

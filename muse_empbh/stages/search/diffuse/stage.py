@@ -60,7 +60,7 @@ class DiffuseParameters(Parameters):
         max_length=15,
         description="Spatial FWHM of the templates before the FSF, in arcseconds.",
     )
-    line_fwhm: tuple[Annotated[float, Field(gt=0, le=40)], ...] = Field(
+    line_fwhm: tuple[Annotated[float, Field(ge=0.001, le=40)], ...] = Field(
         (4.0, 8.0, 16.0), min_length=1, max_length=15, description="Widths of the line templates, in Å."
     )
     compact: float = Field(

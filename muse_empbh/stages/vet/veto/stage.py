@@ -30,7 +30,10 @@ class VetoParameters(Parameters):
     floor: float = Field(4.1, description="Peaks of either sign above this S/N are examined.")
     sharp: bool = Field(True, description="Drop peaks narrower than the FSF or the line-spread function.")
     merge_radius: float = Field(
-        2.0, ge=0, description="A weaker peak within this many FWHM of a stronger one's template repeats it."
+        2.0,
+        ge=0,
+        le=1000,
+        description="A weaker peak within this many FWHM of a stronger one's template repeats it.",
     )
     merge_velocity: float = Field(270.0, gt=0, description="The least distance between two lines, in km/s.")
     wings: bool = Field(True, description="Take the light of a brighter line off the peaks beside it.")

@@ -1,0 +1,40 @@
+"""The test of a run in one figure, at the size and with the fonts that journals ask for."""
+
+from pathlib import Path
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from muse_empbh.catalogue.result import ResultData
+from muse_empbh.catalogue.table_files import CREATOR
+from muse_empbh.report.diagnostics import plot_distributions, plot_ranked_scores
+from muse_empbh.report.verdict import threshold_of
+from muse_empbh.stages.hypotheses import hypotheses
+
+_INCHES = 180 / 25.4, 68 / 25.4
+"""The width is that of two columns in A&A and MNRAS."""
+_STYLE = {
+    "font.size": 9,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "legend.frameon": False,
+}
+
+
+def write_ranked_figure(result: ResultData, path: Path) -> None:
+    """The distributions of the maxima and the null sample, and the highest of both by rank, as a PDF."""
+    header, tested, threshold = result.header, hypotheses(result.extrema, result.scope), threshold_of(result)
+    with style.context(["default", _STYLE]):
+        figure = Figure(_INCHES, layout="constrained")
+        left, right = figure.subplots(1, 2)
+        ratio = header["VOLTEST"] / max(header["VOLNULL"], 1)
+        plot_distributions(left, tested.test, tested.null, ratio, {"threshold": threshold})
+        plot_ranked_scores(right, tested.test, tested.null, threshold)
+        left.set_title(f"(a) $m$ = {header['NTEST']:,} and $n$ = {header['NNULL']:,}", loc="left", fontsize=9)
+        right.set_title(rf"(b) The cut at $\alpha$ = {header['ALPHA']:g}", loc="left", fontsize=9)
+        figure.savefig(path, metadata={"Creator": CREATOR, "Title": "Ranked maxima and minima"})
