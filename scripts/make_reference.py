@@ -35,7 +35,8 @@ API = {
         fdr.blackbox_bh fdr.randomized_bh fdr.Discoveries fdr.resolution_floor fdr.rule_of_thumb
         fdr.fdr_bounds fdr.blackbox_size fdr.phase_constants""",
     "Recipes": """pipeline.load_recipe pipeline.run_recipe pipeline.run_stages pipeline.reopen
-        pipeline.make_resources stages.phases.in_phase stages.phases.Phase""",
+        pipeline.make_resources pipeline.check_signs pipeline.register_stage stages.cuts.keep_peaks
+        stages.phases.in_phase stages.phases.Phase""",
     "Stages": " ".join(path.replace(":", ".") for path in BUILT_IN.values() if path.startswith("stages.")),
     "Products": " ".join(
         f"stages.products.{name}"
@@ -45,6 +46,9 @@ API = {
             "Background",
             "Noise",
             "Scores",
+            "ScoreBlock",
+            "Template",
+            "Spread",
             "Extrema",
             "Peaks",
             "Members",

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from nbclient import NotebookClient
 
-from muse_empbh.pipeline import load_recipe
+from muse_empbh.cube import load_cube
+from muse_empbh.pipeline import check_signs, load_recipe, read_result
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -57,8 +58,19 @@ def test_the_examples_of_the_recipes_page_work(tmp_path):
     variables = run_blocks("guide/recipes.md")
     maxima = variables["extrema"].maxima
     assert abs(variables["cube"].wavelength[maxima.z[maxima.score.argmax()]] - 4859) < 2
-    plugin = blocks("guide/recipes.md", "python")[-1]
-    assert plugin[plugin.index("class ") :] in (ROOT / "tests/pipeline/plugin/tiny_stages.py").read_text()
+
+
+def test_the_examples_of_the_plugins_page_work(cli, small_cube, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "cube.fits").symlink_to(small_cube)
+    (tmp_path / "my_stages.py").write_text(blocks("guide/plugins.md", "python")[0])
+    for command in blocks("guide/plugins.md", "sh"):
+        assert cli(*command.split()[1:], "--no-report").status == 0
+    result = read_result("again")
+    assert result.lines["LBDA_OBS"].min() >= 5000
+    assert result.header["VOLTEST"] == np.count_nonzero(load_cube(small_cube).read(200)[1])  # from 5000 Å
+    check_signs(run_blocks("guide/plugins.md")["voxel_snr"], replaces="filter", cube=small_cube)
 
 
 def test_the_examples_on_mocks_and_on_scores_work(small_cube, tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ _MOVED = {
     "catalogue.result": {"pipeline": "Result"},
     "origin": {"compare": "Comparison TableOptions compare"},
     "origin.columns": {"tables.columns": "described_table"},
-    "origin.figures": {"compare.result": "comparison_figure"},
+    "origin.figures": {"compare._figure": "comparison_figure"},
     "origin.files": {"compare.result": "COMPARISON_FILES write_comparison"},
     "origin.line_lists": {"compare.line_lists": "LineList TableOptions read_lines"},
     "origin.matching": {"compare": "Comparison compare"},

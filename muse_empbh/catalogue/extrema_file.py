@@ -18,6 +18,7 @@ from muse_empbh.cube.checksums import ones_complement_sum
 from muse_empbh.cube.model import FSF, Cube
 from muse_empbh.stages.products import (
     Background,
+    Calibration,
     Counterparts,
     Extrema,
     Identities,
@@ -94,6 +95,9 @@ def read_extrema(path: Path) -> dict[str, Any]:
             header["VOLNULL"],
             valid,
             tuple(Template(float(fwhm), float(size)) for fwhm, size in hdus["TEMPLATES"].data),
+            calibration=Calibration(image("CAL_CHANNEL"), image("CAL_SPAXEL"))
+            if "CAL_CHANNEL" in hdus
+            else None,
             members=members,
             identities=identities,
             counterparts=counterparts,
@@ -209,6 +213,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
 
     channels, spaxels, borrowed = result.scope.channels, result.scope.spaxels, result.scope.null_channels
     troughs, light = result.extrema.troughs, background and background.scattered_light
+    calibration = result.extrema.calibration
     sky = None if grid.wcs is None else grid.wcs.to_header(relax=True)
     maps = {
         "VALID": result.extrema.valid_channels,
@@ -225,6 +230,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
         "WAVELENGTH": grid.wavelength,
         "NOISE": result.noise_spectrum,
         "NULL_CHANNELS": None if borrowed is None else borrowed.astype(np.uint8),
+        "CAL_CHANNEL": calibration and calibration.by_channel,
+        "CAL_SPAXEL": calibration and calibration.by_spaxel,
         "FSF_FWHM": grid.fsf.fwhm,
         "FSF_BETA": grid.fsf.beta,
     }

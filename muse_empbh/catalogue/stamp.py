@@ -24,4 +24,6 @@ def running(command: str) -> Iterator[None]:
 def stamp() -> dict[str, tuple[str, str]]:
     """The header cards ``DATE`` and ``COMMAND``, each with its comment."""
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    return {"DATE": (now, "[UTC] when it was made"), "COMMAND": (fits_text(COMMAND.get()), "")}
+    # astropy misreads a long value that holds apostrophes.
+    command = fits_text(COMMAND.get()).replace("'", r"\x27")
+    return {"DATE": (now, "[UTC] when it was made"), "COMMAND": (command, "")}

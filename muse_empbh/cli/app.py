@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         app.command(name, cls=WithRanges, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
-        with _plain_warnings(), _clean_termination(), running(shlex.join(["muse-empbh", *arguments])):
+        with _plain_warnings(), _clean_termination(), running(_command_line(arguments)):
             app(args=_spread(arguments), prog_name="muse-empbh")
     except InputError as error:
         complain("error", str(error))
@@ -60,6 +60,15 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
             "error", f"out of memory. {_less_memory(next(filter(names.__contains__, arguments), 'detect'))}"
         )
     sys.exit(2)
+
+
+def _command_line(arguments: Sequence[str]) -> str:
+    """As it would be typed in a shell, with double quotes where a word needs any."""
+    quoted = (
+        word if shlex.quote(word) == word else '"' + re.sub(r'(["$`\\])', r"\\\1", word) + '"'
+        for word in arguments
+    )
+    return " ".join(["muse-empbh", *quoted])
 
 
 def _less_memory(name: str) -> str:

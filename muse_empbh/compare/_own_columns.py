@@ -45,12 +45,12 @@ def source_labels(lines: Table) -> NDArray | None:
 
 def own_columns(table: Table, without: Iterable[str | None], name: str) -> Table:
     """The columns that the comparison does not hold already. ORIGIN's ``comp`` is also given in words."""
-    own = table[[column for column in table.colnames if column not in {*without}]]
+    left_out = {*without}
+    own = Table({key: column for key, column in table.columns.items() if key not in left_out}, copy=False)
     if not all(isinstance(column, Column) and column.dtype.kind != "O" for column in own.itercols()):
         from muse_empbh.cube.given import plain_table
 
         own = plain_table(own)
-    own = Table(list(own.itercols()), copy=False)
     if {"comp", "T_GLR"} <= {*own.colnames}:
         own["BRANCH"] = Column(np.where(own["comp"] == 0, "faint", "bright"), description="ORIGIN's branch")
     if len(own.columns) > _MOST_COLUMNS:

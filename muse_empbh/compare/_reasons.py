@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 _COLUMNS = {
     "REASON": ("REASON", str, "Why our catalogue lacks it, as explain says"),
-    "OUR_SCORE": ("SCORE", float, "Of our peak there before any veto; without a peak, the S/N of OUR_FLUX"),
+    "OUR_SCORE": (
+        "SCORE",
+        float,
+        "Of our peak there before any veto; without a peak, that of the voxel",
+    ),
     "OUR_QVALUE": ("QVALUE", float, "Smallest alpha at which we would keep that peak"),
     "OUR_FLUX": ("FLUX", float, "Flux of a line there; NaN without the cube"),
     "OUR_FLUX_ERR": ("FLUX_ERR", float, "Its 1-sigma error"),
@@ -46,14 +50,15 @@ def our_result(given: Any, lines: LineList) -> Result | None:
         return None
 
 
-def reasons(result: Result, theirs: Table, cube: Any, resources: Resources) -> Table:
+def reasons(result: Result, theirs: Table, tolerance: float, cube: Any, resources: Resources) -> Table:
     """A row for each of ``theirs``, which has ``RA``, ``DEC`` and ``LBDA``."""
     from muse_empbh.explain import explain
 
     if not len(theirs):
         return Table([Column([], name, kind, description=text) for name, (_, kind, text) in _COLUMNS.items()])
-    found = explain(result, theirs["RA", "DEC"], theirs["LBDA"].value, cube=cube, resources=resources).table
-    found["SCORE"] = np.where(
-        np.isnan(found["SCORE"]), found["FLUX"].value / found["FLUX_ERR"].value, found["SCORE"]
-    )
+    # ORIGIN moves some lines a few channels beyond the cube's ends.
+    given, ends = theirs["LBDA"].value, result.grid.wavelength[[0, -1]]
+    wavelength = np.where(np.abs(given - given.clip(*ends)) <= tolerance, given.clip(*ends), given)
+    found = explain(result, theirs["RA", "DEC"], wavelength, cube=cube, resources=resources).table
+    found["SCORE"] = np.where(np.isnan(found["SCORE"]), found["SCORE_HERE"], found["SCORE"])
     return Table([Column(found[own], name, description=text) for name, (own, _, text) in _COLUMNS.items()])

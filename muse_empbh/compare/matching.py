@@ -105,9 +105,9 @@ def compare(
     only_a, only_b = _unmatched(first, rows_a, near_a), _unmatched(second, rows_b, near_b)
     ours_a, ours_b = our_result(a, first), our_result(b, second)
     if ours_a:
-        only_b = joined(only_b, reasons(ours_a, only_b, cube, resources))
+        only_b = joined(only_b, reasons(ours_a, only_b, tolerance, cube, resources))
     if ours_b:
-        only_a = joined(only_a, reasons(ours_b, only_a, None if ours_a else cube, resources))
+        only_a = joined(only_a, reasons(ours_b, only_a, tolerance, None if ours_a else cube, resources))
     pairs = joined(joined(described_table(matched), first.own_at(rows_a), "_A"), second.own_at(rows_b), "_B")
     sources = compare_sources(first, second, pairs, only_a, only_b)
     only_a, only_b = joined(only_a, first.own_at(only_a["ROW"])), joined(only_b, second.own_at(only_b["ROW"]))

@@ -25,7 +25,7 @@ def ones_complement_sum(parts: Iterable[bytes]) -> int:
 
 def checksum_notes(path: str | os.PathLike[str]) -> list[str]:
     """A warning if a FITS file has checksums that it does not match. Other files get none."""
-    failed: dict[str, list[str]] = {"data": [], "header": []}
+    failed: dict[str, list[str]] = {"data": [], "header": [], "both": []}
     # A file that cannot be read is refused by its reader, with a better message.
     with contextlib.suppress(InputError), unpacked(path) as (stream, packed):
         for label, part in _failures(stream, packed):
@@ -36,7 +36,8 @@ def checksum_notes(path: str | os.PathLike[str]) -> list[str]:
             f"{name} fails its checksum in {', '.join(failed['data'])}: the file was damaged, or was changed "
             "by a program that does not renew checksums. Unless you changed it, copy it again."
         ]
-    if failed["header"]:
+    # A program such as mpdaf writes a file anew with the old cards in it, which then say nothing.
+    if failed["header"] and not failed["both"]:
         return [
             f"The header of {', '.join(failed['header'])} in {name} has changed since its checksum was "
             "written, though the data have not. Unless you edited it, copy the file again."
@@ -45,7 +46,7 @@ def checksum_notes(path: str | os.PathLike[str]) -> list[str]:
 
 
 def _failures(stream: BinaryIO, packed: bool) -> Iterator[tuple[str, str]]:
-    """The name of each HDU that fails, and whether its ``data`` may be at fault or only its ``header``."""
+    """The name of each HDU that fails, and whether its ``data``, its ``header`` or ``both`` have changed."""
     index = 0
     while (header := read_header(stream, index)) is not None:
         cards = parse_header(header)
@@ -59,7 +60,11 @@ def _failures(stream: BinaryIO, packed: bool) -> Iterator[tuple[str, str]]:
         datasum = ones_complement_sum(
             stream.read(min(_CHUNK, size - done)) for done in range(0, size, _CHUNK)
         )
-        if stated and stated.lstrip("0") != str(datasum).lstrip("0"):
-            yield label, "data"
-        elif text(cards, "CHECKSUM") and ones_complement_sum([header, datasum.to_bytes(4)]) != _ALL_ONES:
-            yield label, "header" if stated or not size else "data"
+        data_agree = stated.lstrip("0") == str(datasum).lstrip("0")
+        claimed = int(stated) & _ALL_ONES if stated.isdecimal() and len(stated) <= 10 else datasum
+        whole = ones_complement_sum([header, claimed.to_bytes(4)])
+        header_agrees = not text(cards, "CHECKSUM") or whole == _ALL_ONES
+        if not stated and not header_agrees:
+            yield label, "data" if size else "header"
+        elif stated and not (data_agree and header_agrees):
+            yield label, "header" if data_agree else "data" if header_agrees else "both"

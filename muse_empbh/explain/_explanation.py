@@ -16,6 +16,7 @@ from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.explain import _reasons
 from muse_empbh.explain._history import History
 from muse_empbh.explain._places import Places, places_of
+from muse_empbh.explain._scores import scores_at
 from muse_empbh.extract import TargetColumns
 from muse_empbh.extract._fluxes import fluxes_at
 from muse_empbh.extract._search import Search
@@ -42,6 +43,7 @@ COLUMNS = {
     "LINE_ID": ("", "ID of the row of LINES that it is, or was merged into; 0 for none"),
     "SCORE": ("", "Score of its peak before any veto; NaN if it has none"),
     "SCORE_LEFT": ("", "The same after the vetoes; NaN if the peak was dropped"),
+    "SCORE_HERE": ("", "Score of this very voxel, whether or not it is a peak; NaN without the cube"),
     "QVALUE": ("", "Smallest alpha at which the run's rule keeps it"),
     "FLUX": ("flux", "Flux of a line there, which may be negative; that of its row if listed"),
     "FLUX_ERR": ("flux", "1-sigma error of FLUX"),
@@ -181,11 +183,12 @@ def _answer(
         if usable[row] or fates.line[index] >= 0:
             answers[row] = _reasons.of_peak(history, peak[row], take(fates, index))
 
-    flux, error, *scores = np.full((5, len(x)), np.nan)
+    flux, error, here, *scores = np.full((6, len(x)), np.nan)
     for column, own in zip(scores, (history.peaks.score[peak[found]], fates.score, fates.level), strict=True):
         column[found] = own
     if search and (rows := usable & np.isfinite(z)).any():
         flux[rows], error[rows] = fluxes_at(search, z[rows], y[rows], x[rows])
+        here[rows] = scores_at(search, z[rows], y[rows], x[rows])
     line, listed = np.array([a.line for a in answers]), np.array([a.reason == "listed" for a in answers])
     for column, name in ((flux, "FLUX"), (error, "FLUX_ERR")):
         column[listed] = measured(result.lines[line[listed]], name, column[listed])
@@ -198,6 +201,7 @@ def _answer(
         "RULE": [answer.rule for answer in answers],
         "LINE_ID": np.append(result.lines["ID"], 0)[line].astype(np.int32),
         **dict(zip(("SCORE", "SCORE_LEFT", "QVALUE"), scores, strict=True)),
+        "SCORE_HERE": here,
     }
     return values | {"FLUX": flux, "FLUX_ERR": error, "FLUX_LIMIT": upper_limit(flux, error)}, answers
 
@@ -232,7 +236,8 @@ def _flux_sentence(
     if answer.reason == "no peak" and flux > _REMOVED_SNR * error:
         text += (
             " That is well above the noise. It is part of something wider than a point source, or a "
-            "correction took it for a spike or a residual of the sky: the figure shows which."
+            "correction took it for a spike or a residual of the sky, or the sky's scores scatter as widely "
+            "at this wavelength: the figure shows which."
         )
     return text
 

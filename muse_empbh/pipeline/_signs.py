@@ -140,7 +140,7 @@ def _trial(
                 run_unless_given(step, products, resources, {"exposures": Exposures()})
             made = [name for name in step.stage.makes if name in _DIFFERENCES]
             if step.name in (each.name for each in tried):
-                fault = _difference(made, plus, minus)
+                fault = "" if _only_adds_nulls(made, before, minus) else _difference(made, plus, minus)
                 unchanged = before.keys() >= {*made} and not _difference(made, plus, before)
                 emptied = "extrema" in made and not len(plus["extrema"].maxima)
                 if fault or not (small and (unchanged or emptied)):
@@ -148,6 +148,16 @@ def _trial(
             # The next stage is not to blame for this one's fault, or for its rounding.
             minus |= {name: _MIRRORS[name](plus[name]) for name in made if name in _MIRRORS}
     return faults
+
+
+def _only_adds_nulls(made: list[str], before: Products, after: Products) -> bool:
+    """Such a stage belongs to the null phase, though one that declares no phase is taken to vet."""
+    if "extrema" not in made or "extrema" not in before:
+        return False
+    old, new = before["extrema"], after["extrema"]
+    return (
+        new.maxima is old.maxima and new.null_volume > old.null_volume and len(new.minima) > len(old.minima)
+    )
 
 
 def _difference(names: list[str], plus: Products, minus: Products) -> str:

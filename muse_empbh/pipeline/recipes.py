@@ -57,6 +57,11 @@ class Recipe:
         return _recipe(Request(parse_toml(text, "the recipe"), {}))
 
     @property
+    def plugins(self) -> dict[str, str]:
+        """For each step that a plug-in makes, its function and version."""
+        return {step.name: step.stage.label for step in self.steps if step.stage.foreign}
+
+    @property
     def own_stages(self) -> dict[str, Stage]:
         """The stages that are the user's own functions, by ``module:function``."""
         own = (step for step in self.steps if is_own_function(step.use) and not step.stage.absent)
@@ -99,8 +104,8 @@ class Recipe:
             step.name: ({"use": step.use} if step.use else {}) | toml_values(step.params)
             for step in self.steps
         }
-        if versions := {step.name: step.stage.label for step in self.steps if step.stage.foreign}:
-            tables["plugin_versions"] = versions
+        if self.plugins:
+            tables["plugin_versions"] = self.plugins
         allowed = {"allow_asymmetric": True} if self.allow_asymmetric else {}
         return recipe_text({"stages": self.names, **allowed, "load": toml_values(self.load), **tables})
 

@@ -135,12 +135,20 @@ def register_stage(stage: Callable[..., Any] | str) -> str:
     'muse_empbh.stages.vet:veto_peaks'
     """
     if isinstance(stage, str):
-        path, function = stage, _imported(stage)
+        path = stage
+        try:
+            function = _imported(path)
+        except InputError:
+            if path in REGISTERED:  # it was given as a function, which need not be importable
+                return path
+            raise
     elif callable(stage) and hasattr(stage, "__qualname__"):
         path, function = f"{stage.__module__}:{stage.__qualname__}", stage
     else:
         raise InputError(f"a {type(stage).__name__} is not a stage. Give a function, or module:function.")
-    REGISTERED[path] = _describe(function, path + _source_version(function))
+    # The source of a function that is loaded already may have been edited since.
+    if path not in REGISTERED or REGISTERED[path].function is not function:
+        REGISTERED[path] = _describe(function, path + _source_version(function))
     return path
 
 

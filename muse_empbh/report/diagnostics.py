@@ -76,13 +76,18 @@ def plot_ranked_scores(
     scores = np.concatenate([top_null, top_test])
     order = np.argsort(-scores, kind="stable")[:count]
     is_null, scores, rank = order < len(top_null), scores[order], np.arange(1, len(order) + 1)
-    ax.plot(rank[~is_null], scores[~is_null], "o", color=_TEST, markersize=3, label="X, maxima")
-    ax.plot(rank[is_null], scores[is_null], "|", color=_NULL, markersize=11, label="Y, negated minima")
+    # The marks shrink in a long list, and the maxima lie on top, so that neither sign hides the other.
+    size = float(np.clip(300 / len(rank), 0.45, 1))
+    dots: dict[str, Any] = {"color": _TEST, "markersize": 3 * size, "markeredgewidth": 0, "zorder": 3}
+    ax.plot(rank[~is_null], scores[~is_null], "o", label="X, maxima", **dots)
+    ticks: dict[str, Any] = {"color": _NULL, "markersize": 11, "markeredgewidth": size**1.5}
+    ax.plot(rank[is_null], scores[is_null], "|", label="Y, negated minima", **ticks)
     if kept:
         label = f"threshold {cut:.2f}: K = {kept}, V = {against}"
         ax.axvline(kept + against + 0.5, color="black", linewidth=1, label=label)
     if scores[-1] > 0 and scores[0] > 10 * scores[-1]:
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(loc="upper right", fontsize="small", title=None if kept else "nothing is kept")
 
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
 
@@ -22,7 +23,9 @@ _STYLE = {
     "ytick.direction": "in",
     "xtick.top": True,
     "ytick.right": True,
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 1,
+    "legend.handlelength": 1.2,
 }
 
 
@@ -34,7 +37,11 @@ def write_ranked_figure(result: ResultData, path: Path) -> None:
         left, right = figure.subplots(1, 2)
         ratio = header["VOLTEST"] / max(header["VOLNULL"], 1)
         plot_distributions(left, tested.test, tested.null, ratio, {"threshold": threshold})
-        plot_ranked_scores(right, tested.test, tested.null, threshold)
+        left.set_ylim(top=left.get_ylim()[1] ** 1.3)  # room for the legend
+        above = np.count_nonzero(
+            np.r_[tested.test, tested.null] >= (np.inf if threshold is None else threshold)
+        )
+        plot_ranked_scores(right, tested.test, tested.null, threshold, max(50, 2 * int(above)))
         left.set_title(f"(a) $m$ = {header['NTEST']:,} and $n$ = {header['NNULL']:,}", loc="left", fontsize=9)
         right.set_title(rf"(b) The cut at $\alpha$ = {header['ALPHA']:g}", loc="left", fontsize=9)
         figure.savefig(path, metadata={"Creator": CREATOR, "Title": "Ranked maxima and minima"})

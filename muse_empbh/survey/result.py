@@ -1,6 +1,7 @@
 """The merged catalogue of a survey, and its file."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.table_files import write_tables
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import resolution_floor
+from muse_empbh.pipeline.recipes import Step, changed_plugins
 from muse_empbh.survey.fields import Outcome
 from muse_empbh.survey.merging import field_table, merge_lines, merge_sources
 
@@ -76,8 +78,10 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
     return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes), sources)
 
 
-def write_survey(survey: Survey, path: Path, recipe_digest: str) -> None:
-    """Write ``survey.fits``."""
+def write_survey(
+    survey: Survey, path: Path, recipe_digest: str, plugins: Mapping[str, str] | None = None
+) -> None:
+    """Write ``survey.fits``. ``plugins`` are those of the recipe."""
     per = "line" if survey.sources is None else "source"
     cards = {
         "ALPHA": (survey.alpha, f"false discovery rate of {per.upper()}S, over its rows"),
@@ -88,22 +92,26 @@ def write_survey(survey: Survey, path: Path, recipe_digest: str) -> None:
         "NLINES": (len(survey.lines), "rows of LINES"),
         "NUNIQUE": (survey.distinct, "rows with DUPLICATE_OF = 0"),
         "RDIGEST": (recipe_digest, "digest of the recipe"),
+        **({"PLUGINS": (json.dumps(plugins), "")} if plugins else {}),
         **{f"NOTE{number}": (note, "") for number, note in enumerate(survey.notes, start=1)},
     }
     tables = {"LINES": survey.lines, "CANDIDATES": survey.candidates, "FIELDS": survey.fields}
     write_tables(path, cards, tables | {"SOURCES": survey.sources})
 
 
-def merged_fields(path: Path, recipe_digest: str) -> dict[str, str]:
+def merged_fields(path: Path, recipe_digest: str, steps: Sequence[Step] = ()) -> dict[str, str]:
     """The digests of the fields of an earlier ``survey.fits``, by name, if it has the same recipe."""
     if not path.exists():
         return {}
     try:
         with fits.open(path) as hdus:
             same_recipe, rows = hdus[0].header["RDIGEST"] == recipe_digest, hdus["FIELDS"].data
+            changed = changed_plugins(steps, dict(json.loads(hdus[0].header.get("PLUGINS", "{}"))))
             digests = {row["FIELD"]: row["DIGEST"] for row in rows if row["STATUS"] != "failed"}
     except (OSError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} already exists. Choose another output, or pass --overwrite.") from None
+    if changed:
+        raise InputError(f"{path} is out of date. {changed[0]} Choose another output, or pass --overwrite.")
     if not same_recipe:
         raise InputError(
             f"{path} came from another recipe, level or release. Choose another output, or pass --overwrite."

@@ -104,7 +104,7 @@ def run_survey(
 
     # A merged table may be replaced by one that loses nothing, which is what resuming a survey makes.
     with output_folder(folder, overwrite=True, names=[_MERGED], inputs=paths.values()) as new:
-        earlier = {} if overwrite else merged_fields(folder / _MERGED, recipe_digest)
+        earlier = {} if overwrite else merged_fields(folder / _MERGED, recipe_digest, resolved.steps)
         _check_nothing_lost(folder, earlier.keys() - paths.keys(), "are not among these cubes")
         outcomes = _without_copies(_run_all(tasks, client, workers, progress))
         failed = {outcome.name: outcome.messages[0] for outcome in outcomes if outcome.status == "failed"}
@@ -116,7 +116,7 @@ def run_survey(
         if len(failed) == len(outcomes):
             raise InputError(f"No cube gave a result. The first: {outcomes[0].messages[0]}")
         survey = assemble(outcomes, resolved["select"].params.alpha)
-        write_survey(survey, new / _MERGED, recipe_digest)
+        write_survey(survey, new / _MERGED, recipe_digest, resolved.plugins)
     for note in survey.notes:
         warnings.warn(note, MuseEmpbhWarning, stacklevel=3)
     return survey

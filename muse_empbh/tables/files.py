@@ -121,7 +121,7 @@ def _content(path: Path) -> bytes:
             packed = file.peek(2).startswith(b"\x1f\x8b")
             with gzip.open(file) if packed else file as stream:
                 binary = stream.peek(9).startswith((b"SIMPLE  =", b"\x93NUMPY"))
-                size = (MAX_BYTES if binary else MAX_TEXT_BYTES) + 1
+                size = (MAX_BYTES if binary else min(MAX_BYTES, MAX_TEXT_BYTES)) + 1
                 if path.is_file():
                     size = stream.seek(size) if packed else path.stat().st_size
                     _check_size(path, size, binary)
@@ -136,7 +136,7 @@ def _content(path: Path) -> bytes:
 
 
 def _check_size(path: Path, size: int, binary: bool) -> None:
-    if binary and size > MAX_BYTES:
+    if size > MAX_BYTES:
         raise InputError(
             f"{path} holds more than {MAX_BYTES >> 30} GiB. Save only the columns that are needed."
         )
@@ -184,7 +184,7 @@ def _from_fits(
         [hdu] = usable
         if hdu.fileinfo()["datLoc"] + hdu.size > len(content):
             raise InputError(f"{path} is shorter than its header declares. Copy it again.")
-        if not hdu.verify_datasum():  # it is 2 if the file states none
+        if not hdu.verify_datasum():  # that is 2 if the file states none
             note = (
                 f"{path} fails its checksum: it was damaged or changed. Unless you changed it, copy it again."
             )

@@ -1,9 +1,11 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from astropy import units
-from astropy.table import Table
+from astropy.table import Table, vstack
 
-from muse_empbh import InputError
+from muse_empbh import InputError, detect
 from muse_empbh.compare import TableOptions, compare
 
 ARCSEC = 1 / 3600
@@ -119,3 +121,73 @@ def test_file_names_and_identifiers_stay_text(cli, tmp_path):
     path.write_text("ID,ra,dec,lbda\nLyα-1,52.5,-0.5,5000\n", "utf-8")
     assert cli("compare", path, path, "-o", tmp_path / "out").status == 0
     assert Table.read(tmp_path / "out/comparison.fits", "MATCHED")["ID_A"][0] == "Lyalpha-1"
+
+
+def test_each_side_keeps_its_own_columns_even_under_a_name_of_ours(tmp_path):
+    a = lines((10.0, 0.0, 5000.0), (10.0, 0.0, 6000.0))
+    a["FLUX"], a["row"] = [100.0, 200.0] * units.Unit("1e-20 erg/(s cm2)"), ["first", "second"]
+    b = lines((10.0, 0.0, 7000.0), (10.0, 0.0, 5000.0))
+    b["flux"], b["z"] = [5.0, 3.0] * units.Unit("1e-18 erg/(s cm2)"), [0.5, 3.1]
+    result = compare(a, b)
+    result.write(tmp_path)
+    matched, only_a, only_b = (Table.read(tmp_path / "comparison.fits", hdu) for hdu in (1, 2, 3))
+    assert tuple(matched["FLUX_A", "INPUT_row_A", "flux_B", "z_B"][0]) == (100, "first", 3, 3.1)
+    assert (tuple(only_a["ROW", "INPUT_row"][0]), only_b["z"][0]) == ((1, "second"), 0.5)
+    assert result.flux_ratio == pytest.approx(3)
+
+
+def test_sources_are_paired_by_the_lines_that_they_share():
+    a = lines(*[(10.0, 0.0, wavelength) for wavelength in (5000.0, 5100.0, 5200.0, 8000.0)])
+    b = lines(*[(10.0, 0.0, wavelength) for wavelength in (5000.0, 5100.0, 5200.0, 9000.0)])
+    a["SOURCE_ID"], b["ID"] = [1, 1, 1, 2], ["x", "y", "y", "z"]
+    sources = compare(a, b).sources
+    assert [tuple(row) for row in sources.matched["ID_A", "ID_B", "N_LINES_A", "N_SHARED"]] == [
+        (1, "y", 3, 2)
+    ]
+    assert list(sources.only_a["ID"]) == [2]
+    assert [tuple(row) for row in sources.only_b["ID", "REPEAT"]] == [("x", True), ("z", False)]
+
+
+def test_a_row_that_our_result_lacks_gets_our_score_and_the_reason(small_cube):
+    result = detect(small_cube)
+    theirs = vstack([result.lines[:1], result.candidates[:1], result.candidates[:1]])["RA", "DEC", "LBDA_OBS"]
+    theirs["LBDA_OBS"][2] = 9000
+    theirs.add_row((*theirs[0]["RA", "DEC"], 4748))  # just beyond the cube's end, as ORIGIN's can be
+    for only in (compare(result, theirs).only_b, compare(theirs, result).only_a):
+        assert list(only["REASON"]) == ["below threshold", "off the field", "no peak"]
+        assert (only["OUR_SCORE"][0], only["OUR_QVALUE"][0]) == tuple(result.candidates["SCORE", "QVALUE"][0])
+        assert abs(only["OUR_SCORE"][2]) < 3
+    pair = compare(result, theirs).matched[0]
+    np.testing.assert_equal(pair["Z_BEST_A"], result.sources["Z_BEST"][pair["SOURCE_ID_A"] - 1])
+
+
+def crowd(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return Table(
+        rng.uniform((10, 0, 4750), (10 + 60 * ARCSEC, 60 * ARCSEC, 9350), (count, 3)), names=ONE.colnames
+    )
+
+
+def test_the_pairs_are_those_that_a_search_of_all_pairs_finds():
+    a, b = crowd(400, 1), crowd(400, 2)
+    apart = np.hypot(*(a[name][:, None] - b[name] for name in ("ra", "dec"))) / ARCSEC
+    close = (apart <= 5) & (np.abs(a["lbda"][:, None] - b["lbda"]) <= 50)
+    result = compare(a, b, 5, 50)
+    near = {*result.matched["ROW_A"], *result.only_a["ROW"][result.only_a["REPEAT"]]}
+    assert near == set(np.flatnonzero(close.any(axis=1))) != set()
+
+
+def test_memory_grows_in_step_with_the_rows_of_one_field():
+    peaks = []
+    for count in (10_000, 40_000):
+        table = crowd(count)
+        tracemalloc.start()
+        assert len(compare(table, table).matched) == count
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 5 * peaks[0]
+
+
+def test_thousands_of_rows_at_one_place_are_refused():
+    with pytest.raises(InputError, match="Remove repeated rows"):
+        compare(ONE[[0] * 4000], ONE[[0] * 4000])

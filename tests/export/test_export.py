@@ -58,3 +58,13 @@ def test_a_result_of_an_earlier_release_gets_a_warning(small_run, cli, tmp_path)
     fits.setval(run / "catalogue.fits", "CREATOR", value="muse-empbh 0.2.0")
     assert "may differ from those of that run" in cli("export", run, "spectra", "--id", 1).err
     assert "There is no source 99" in cli("export", run, "spectra", "--id", 99).err
+
+
+def test_the_figure_is_a_vector_pdf_of_two_columns_with_embedded_fonts(cli, small_cube, tmp_path):
+    assert cli("detect", small_cube, "-o", tmp_path, "--no-report").status == 0
+    assert cli("export", tmp_path, "figure").status == 0
+    content = (tmp_path / "figure" / "ranked-scores.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 510.2" in content  # 180 mm
+    assert b"/FontFile2" in content
+    assert b"/Type3" not in content
+    assert b"/Subtype /Image" not in content

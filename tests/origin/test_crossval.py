@@ -15,6 +15,7 @@ from scipy.stats import false_discovery_control
 from muse_empbh import InputError, MuseEmpbhWarning
 from muse_empbh.catalogue import read_result
 from muse_empbh.origin import crossval, crossval_arrays, products, replace_step6
+from muse_empbh.simulate import simulate
 
 CUBES = ("cube_local_max", "cube_local_min", "cube_std_local_max", "cube_std_local_min")
 
@@ -160,6 +161,34 @@ def test_the_command_writes_our_catalogue_with_origins_coordinates(cli, saved_ru
     assert (out / "crossval.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in cli("crossval", saved_run, "-o", out).err
     assert cli("select", out, "--alpha", 0.4, "-o", tmp_path / "again").status == 0
+
+
+def test_one_run_tests_both_branches_and_sets_our_search_beside_them(cli, saved_run, tmp_path):
+    mock = simulate((220, 36, 40), seed=1, kind="galaxies", emitters=30, min_snr=5, max_snr=40)
+    mock.write(tmp_path / "<b>.fits")
+    assert cli("detect", tmp_path / "<b>.fits", "-o", tmp_path / "<b>", "--no-report").status == 0
+    out = tmp_path / "out"
+    assert cli("crossval", saved_run, "-o", out, "--result", tmp_path / "<b>").status == 0
+    cat1, theirs = (Table.read(saved_run / f"{name}.fits") for name in ("Cat1", "Cat3_lines"))
+    for comp, name, minima in ((0, "ROWS", "cube_local_min"), (1, "ROWS_BRIGHT", "cube_std_local_min")):
+        rows = Table.read(out / "crossval.fits", name)
+        assert places(rows[rows["IN_RUN"]]) == places(cat1[cat1["comp"] == comp], ("x0", "y0", "z0"))
+        null = array(saved_run, minima) * (comp or array(saved_run, "segmap_purity") == 0)
+        assert rows.meta["VEMPBH"] == np.sum(null >= rows.meta["THREMPBH"])
+
+    matched, only = (Table.read(out / "comparison.fits", name) for name in ("MATCHED", "ONLY_B"))
+    assert list(matched["T_GLR_B"].filled(0)) == list(theirs["T_GLR"].filled(0)[matched["ROW_B"]])
+    page = (out / "crossval.html").read_text()
+    assert f"confirms {len(matched)} of ORIGIN's {np.sum(theirs['merged_in'] == -9999)} lines" in page
+    assert page.count('<td class="why">') >= len(only)
+    assert "/<b>" not in page
+    assert "would replace" in cli("crossval", saved_run, "-o", out, "--result", out, "--overwrite").err
+
+
+def test_a_damaged_other_branch_does_not_stop_the_one_that_was_asked_for(saved_run):
+    (saved_run / "cube_std_local_min.fits").write_bytes(b"not FITS")
+    with pytest.warns(MuseEmpbhWarning, match="bright branch was not tested"):
+        assert list(crossval(saved_run).branches) == ["faint"]
 
 
 def test_a_cube_is_never_held_whole(tmp_path, monkeypatch):

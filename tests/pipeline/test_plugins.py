@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -53,6 +54,28 @@ def test_an_added_stage_runs_and_is_recorded_like_ours(small_cube, small_mock, t
     assert json.loads(row["PARAMETERS"]) == {"start": middle}
     assert json.loads(row["COUNTS"]) == {"kept": result.header["NTEST"]}
     assert (row["READS"], row["MAKES"]) == ("cube, extrema", "extrema")
+
+
+def test_lines_that_a_released_plugin_drops_do_not_come_back_with_their_sources(tmp_path):
+    cube = simulate((3681, 24, 24), 3, "deep").cube.in_memory()
+    whole = run_recipe(cube, load_recipe(per="source", alpha=0.4)).lines
+    first = whole[whole["SOURCE_ID"] == 1]
+    assert first["LBDA_OBS"].min() < first["LBDA_OBS"].max()
+    start = float(np.mean([first["LBDA_OBS"].min(), first["LBDA_OBS"].max()]))
+    recipe = load_recipe(
+        default_with(tmp_path, "red_only", "null"), {"red_only.start": start}, alpha=0.4, per="source"
+    )
+    lines = run_recipe(cube, recipe).lines
+    assert lines["LBDA_OBS"].min() >= start
+    assert first["LBDA_OBS"].max() in lines["LBDA_OBS"]
+
+
+def test_a_replay_finds_an_installed_plugin_and_names_its_earlier_version(small_cube, tmp_path):
+    run_recipe(small_cube, load_recipe(set=["filter.use=bare_scores"])).write(tmp_path / "run")
+    assert load_recipe(tmp_path / "run" / "catalogue.fits")["filter"].use == "bare_scores"
+    saved = tmp_path / "run" / "recipe.toml"
+    saved.write_text(saved.read_text().replace("tiny-stages 1.2", "tiny-stages 1.1"))
+    assert re.search(r"was .*tiny-stages 1\.1.*now .*tiny-stages 1\.2", load_recipe(saved).notes[0])
 
 
 def test_a_stage_can_be_replaced(small_cube):
