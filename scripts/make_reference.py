@@ -97,6 +97,10 @@ def parameters(model):
 
 def commands():
     """Each command's arguments and flags. One that an earlier command also has is only named."""
+    yield (
+        "`muse-empbh --plugin MODULE:FUNCTION COMMAND` imports [a stage of your own](guide/plugins.md) "
+        "that a stored result names. It is repeatable, and goes before any command."
+    )
     seen = set()
     for name, command in runpy.run_path(str(ROOT / "scripts" / "store_surface.py"))["commands"]().items():
         rows, shared = [], []
