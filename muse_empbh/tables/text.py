@@ -35,6 +35,9 @@ def parse_text(text: str, source: str, decimal: str | None) -> Table:
     else:
         separator = _find_separator(lines, source, decimal)
     rows = [row for row in _split(lines, separator, source) if any(row) or len(row) == 1]
+    # An empty cell in a single column is a missing value, unless it is the blank line under a title.
+    if len(rows) > 2 and rows[1] == ("",) and any(rows[2]) and not is_number(rows[2][0]):
+        del rows[1]
     if rows:
         width = Counter(map(len, reversed(rows[-_SAMPLE:]))).most_common(1)[0][0]
         header = find_header(rows, comments, width, separator)

@@ -118,6 +118,7 @@ def test_the_decimal_mark_settles_a_doubtful_comma(read):
         ("Run 3 of 12.05.2024\n\n" + CLEAN, "skipped 1 line", SCORES),
         ("Results\nscore\n1.5\n2.5\n", "skipped 1 line.*Results", [1.5, 2.5]),
         ('"Run 3, deep"\n\nheight\n1.5\n2.5\n', "skipped 1 line.*Run 3", [1.5, 2.5]),
+        ('Third run\n""\nheight\n1.5\n2.5\n', "skipped 1 line.*Third run", [1.5, 2.5]),
         ("Run 3,\n,\n" + CLEAN, "skipped 1 line", SCORES),
         (CLEAN + "#4,7.5\n", "skipped 1 row.*#4,7.5", SCORES),
         ("0\n1.5\n2.5\n", "pandas", [0, 1.5, 2.5]),
