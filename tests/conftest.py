@@ -1,5 +1,6 @@
 """Fixtures for every folder of tests."""
 
+import gc
 import runpy
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,3 +83,9 @@ def assert_same_tables():
                 np.testing.assert_array_equal(one[column], other[column], err_msg=f"{name}.{column}")
 
     return check
+
+
+def pytest_collection_finish():
+    """The imported modules hold many objects, which each full garbage collection would visit again."""
+    gc.freeze()
+    gc.set_threshold(20_000)

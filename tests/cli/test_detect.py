@@ -30,7 +30,8 @@ def test_detect_shows_progress_and_a_summary(cli, small_cube, tmp_path):
     assert "] nuisance" in run.err
     assert "warning" not in run.err
     assert f"m = {header['NTEST']:,} maxima, n = {header['NNULL']:,}" in run.out
-    assert f"empBH keeps {header['NEMPBH']} (threshold {header['THREMPBH']:.2f})" in run.out
+    assert f"empBH keeps {header['NEMPBH']} (threshold {header['THREMPBH']:.2f}: " in run.out
+    assert f"K = {header['NEMPBH']} maxima and V = {header['VEMPBH']} null" in run.out
     assert f"N1/N0 rule keeps {header['NORIGIN']} " in run.out
     assert f"{fits.getdata(tmp_path / 'catalogue.fits', 'LINES')['LBDA_OBS'][0]:.1f}" in run.out
 

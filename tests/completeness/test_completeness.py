@@ -87,7 +87,7 @@ def test_a_saved_run_gives_what_repeating_it_gives(cli, small_cube, tmp_path, op
         assert cli("completeness", small_cube, "-o", tmp_path / name, "--count", 14, *how).status == 0
     repeated, saved = (tmp_path / name / "completeness.fits" for name in ("repeated", "saved"))
     assert 0 < fits.getdata(saved, "INJECTED")["RECOVERED"].mean() < 1
-    difference = fits.FITSDiff(repeated, saved, ignore_keywords=["CHECKSUM", "DATASUM", "DATE"])
+    difference = fits.FITSDiff(repeated, saved, ignore_keywords=["CHECKSUM", "DATASUM", "DATE", "COMMAND"])
     assert difference.identical, difference.report()
 
 

@@ -26,7 +26,8 @@ def test_selecting_again_equals_a_fresh_run_without_filtering(
     again = reselect(saved, alpha, method, progress=stages.append)
     fresh = detect(small_cube, alpha, method=method)
     assert_same_tables(again, fresh)
-    assert dict(again.header) == dict(fresh.header)
+    stamp = {"DATE": "", "COMMAND": ""}  # when and how each was made
+    assert dict(again.header) | stamp == dict(fresh.header) | stamp
     assert (again.recipe, again.notes) == (fresh.recipe, fresh.notes)
     assert stages == ["select", "measure", "fsf", "sources"]
 
