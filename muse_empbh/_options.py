@@ -106,7 +106,6 @@ OPTIONS = {
         "N",
         "Enlarge the null sample with this many differences of the exposures, at most one fewer than those.",
         sets="differences.count",
-        of_one_cube=True,
         by_name=True,
     ),
     "wavelength": Option(

@@ -127,6 +127,7 @@ def read_extrema(path: Path) -> dict[str, Any]:
             "background": background,
             "white": image("WHITE"),
             "noise_spectrum": image("NOISE"),
+            "noise_map": image("NOISE_MAP"),
         }
 
 
@@ -218,6 +219,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     maps = {
         "VALID": result.extrema.valid_channels,
         "WHITE": result.white,
+        "NOISE_MAP": result.noise_map,
         "BACKGROUND": None if background is None else background.mask.astype(np.uint8),
         "SEGMAP": None if background is None else background.segmentation,
         "SCATTERED": light if isinstance(light, np.ndarray) else None,

@@ -79,6 +79,8 @@ class ResultData:
     """The mask and maps of each row of ``lines`` by its ``ID``, if the recipe measures nebulae."""
     given_cube: Any = field(default=None, repr=False)
     """The cube, if it was given in memory. It is neither saved nor pickled."""
+    noise_map: Floats | None = None
+    """(ny, nx): each spaxel's noise over ``noise_spectrum``. It is NaN where there is no data."""
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -87,3 +87,5 @@ Redshift: Any = _annotation("redshift")
 Velocity: Any = _annotation("velocity")
 Threads: Any = _annotation("threads")
 MaxMemory: Any = _annotation("max_memory")
+Workers = Annotated[int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]

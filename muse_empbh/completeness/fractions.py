@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
+
+from muse_empbh.stages.line_table import measured
 
 _RESAMPLES = 200
 _BIN = {
@@ -23,6 +26,7 @@ _FRACTIONS = {
     "FRACTION": "Recovered fraction",
     "FRACTION_LO": "Low end of its 68 % Wilson interval",
     "FRACTION_HI": "High end of that interval",
+    "PREDICTED": "The fraction that the selection function predicts for these sources",
 }
 _LIMITS = {
     **_BIN,
@@ -34,11 +38,11 @@ _LIMITS = {
 
 
 def recovered_fractions(lines: Table, edges: NDArray[np.float64]) -> Table:
-    """One row for each flux in each wavelength bin, from the columns LBDA_OBS, FLUX and RECOVERED."""
+    """One row for each flux in each wavelength bin, from the columns LBDA_OBS, FLUX, RECOVERED and CHANCE."""
     rows = [
-        (*wavelengths, flux, injected, found, found / injected, *binom_conf_interval(found, injected))
+        (*wavelengths, flux, injected, found, found / injected, *binom_conf_interval(found, injected), chance)
         for wavelengths, *counts in _counts(lines, edges)
-        for flux, injected, found in zip(*counts, strict=True)
+        for flux, injected, found, chance in zip(*counts, strict=True)
     ]
     return _table(rows, _FRACTIONS, lines)
 
@@ -46,7 +50,7 @@ def recovered_fractions(lines: Table, edges: NDArray[np.float64]) -> Table:
 def flux_limits(lines: Table, edges: NDArray[np.float64], rng: np.random.Generator) -> Table:
     """The 50 % and 90 % limits of each wavelength bin: NaN where the injected fluxes do not bracket one."""
     rows = []
-    for wavelengths, fluxes, injected, found in _counts(lines, edges):
+    for wavelengths, fluxes, injected, found, _ in _counts(lines, edges):
         # The half counts keep a fraction of 0 or 1 from being taken as certain.
         resampled = rng.binomial(injected, (found + 0.5) / (injected + 1), (_RESAMPLES, len(fluxes)))
         row = list(wavelengths)
@@ -58,12 +62,13 @@ def flux_limits(lines: Table, edges: NDArray[np.float64], rng: np.random.Generat
     return _table(rows, _LIMITS, lines)
 
 
-def _counts(lines: Table, edges: NDArray[np.float64]) -> Iterator[tuple[tuple, NDArray, NDArray, NDArray]]:
+def _counts(lines: Table, edges: NDArray[np.float64]) -> Iterator[tuple[Any, ...]]:
     for number, (blue, red) in enumerate([(edges[0], edges[-1]), *pairwise(edges)]):
         inside = lines[(lines["LBDA_OBS"] >= blue) & (lines["LBDA_OBS"] < red)]
         fluxes, level, injected = np.unique(inside["FLUX"].value, return_inverse=True, return_counts=True)
         found = np.bincount(level[inside["RECOVERED"].value], minlength=len(fluxes))
-        yield (number, blue, red), fluxes, injected, found
+        chance = np.bincount(level, measured(inside, "CHANCE", np.nan), len(fluxes)) / injected
+        yield (number, blue, red), fluxes, injected, found, chance
 
 
 def _crossing(fluxes: NDArray, injected: NDArray, found: NDArray, level: float) -> float:

@@ -53,6 +53,8 @@ class Result(ResultData):
         The cube's shape, wavelengths, WCS and FSF, without its voxels.
     white, noise_spectrum : ndarray or None
         The white-light image, and the standard deviation of a typical voxel in each channel.
+    noise_map : ndarray or None
+        Each spaxel's noise over ``noise_spectrum``. Results of earlier releases lack it.
     recipe : str
         The text of ``recipe.toml``.
     """

@@ -87,6 +87,7 @@ def assemble(
         background=products.get("background"),
         white=continuum.white if continuum else products.get("white"),
         noise_spectrum=noise.spectrum if noise else None,
+        noise_map=noise.depth if noise else None,
         symmetry=products["symmetry"].table if "symmetry" in products else None,
         cube=None if cube.read_into is no_voxels else cube,
         expected=products["grouping"].expected,

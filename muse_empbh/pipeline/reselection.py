@@ -344,7 +344,7 @@ def _saved_products(result: Result) -> Products:
     if result.white is not None:
         products["white"] = result.white
     if result.noise_spectrum is not None:
-        products["noise"] = SavedNoise(result.noise_spectrum)
+        products["noise"] = SavedNoise(result.noise_spectrum, result.noise_map)
     if result.symmetry is not None:
         products["symmetry"] = Symmetry(result.symmetry, result.header["SYMMETRY"], {})
     return products

@@ -1,5 +1,6 @@
 """Mock fields, injection of lines into any cube, and matching to the truth."""
 
+from muse_empbh.simulate._mosaic import Mosaic, simulate_mosaic
 from muse_empbh.simulate.features import KINDS, Features
 from muse_empbh.simulate.lines import inject, truth_table
 from muse_empbh.simulate.matching import Match, match, match_sources
@@ -12,11 +13,13 @@ __all__ = [
     "Features",
     "Match",
     "Mock",
+    "Mosaic",
     "inject",
     "match",
     "match_nebulae",
     "match_sources",
     "random_lines",
     "simulate",
+    "simulate_mosaic",
     "truth_table",
 ]

@@ -52,6 +52,11 @@ def census(rng: np.random.Generator, area: float) -> Iterator[Body]:
         yield Body("star", 0.0, old=10 ** rng.uniform(-20, -17.5))
 
 
+def faint_galaxy(rng: np.random.Generator, z: float, lyman_alpha: bool) -> Body:
+    """A Lyα emitter, or else a star-forming galaxy with a mass like those at the limit of a deep cube."""
+    return _emitter(rng, z, 1e42) if lyman_alpha else _galaxy(rng, z, rng.uniform(7, 9), passive=False)
+
+
 @cache
 def _cosmology() -> Any:
     from astropy.cosmology import FlatLambdaCDM

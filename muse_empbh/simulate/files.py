@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from astropy.io import fits
@@ -28,15 +28,37 @@ def write_with_truth(
 ) -> None:
     """Write the cube with ``TRUTH`` and an extension for each other table, and its exposures beside it."""
     with contextlib.ExitStack() as stack:
-        inputs, paths = list(inputs), [Path(path), *exposure_paths(path, len(exposures))]
-        new, *beside = (stack.enter_context(output_file(each, overwrite, inputs=inputs)) for each in paths)
-        for exposure, file in zip(exposures, beside, strict=True):
-            write_cube(exposure, file)
-        write_cube(cube, new)
-        others = {"OBJECTS": objects, "NEBULAE": nebulae, "TRANSIENTS": transients}
-        for name, table in {"TRUTH": truth, **{name: each for name, each in others.items() if each}}.items():
-            hdu = table_hdu(table, name)
-            fits.append(new, hdu.data, hdu.header)
+        files = reserve_files(stack, path, len(exposures), overwrite, list(inputs))
+        fill_files(
+            files, cube, exposures, truth, {"OBJECTS": objects, "NEBULAE": nebulae, "TRANSIENTS": transients}
+        )
+
+
+def reserve_files(
+    stack: contextlib.ExitStack,
+    path: str | os.PathLike[str],
+    exposures: int,
+    overwrite: bool,
+    inputs: Sequence[str | os.PathLike[str]] = (),
+) -> list[Path]:
+    """Where to write a cube and its exposures, so that they appear when ``stack`` closes."""
+    paths = [Path(path), *exposure_paths(path, exposures)]
+    return [stack.enter_context(output_file(each, overwrite, inputs=inputs)) for each in paths]
+
+
+def fill_files(
+    files: Sequence[Path],
+    cube: Cube,
+    exposures: Sequence[Cube],
+    truth: Table,
+    others: Mapping[str, Table | None],
+) -> None:
+    """Write the ``files`` of `reserve_files`. Of the ``others``, empty tables are left out."""
+    for each, file in zip((cube, *exposures), files, strict=True):
+        write_cube(each, file)
+    for name, table in {"TRUTH": truth, **{name: each for name, each in others.items() if each}}.items():
+        hdu = table_hdu(table, name)
+        fits.append(files[0], hdu.data, hdu.header)
 
 
 def exposure_paths(path: str | os.PathLike[str], count: int) -> list[Path]:

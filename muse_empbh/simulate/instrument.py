@@ -20,8 +20,8 @@ GAIN = 0.27
 _PIXEL = 0.2
 _CHANNEL = 1.25
 _SODIUM_GAP = (5800, 5970)
-_FIELD_SEEING = (1.0, 0.85, 1.2, 1.1)
-_FIELD_TIME = (1.0, 1.4, 0.7, 1.0)
+FIELD_SEEING, FIELD_TIME = (1.0, 0.85, 1.2, 1.1), (1.0, 1.4, 0.7, 1.0)
+"""The fields of a mosaic have these in turn, over the usual ones."""
 
 
 def empty_cube(shape: tuple[int, int, int], first_wavelength: float, mosaic: bool) -> Cube:
@@ -32,7 +32,7 @@ def empty_cube(shape: tuple[int, int, int], first_wavelength: float, mosaic: boo
     wcs.wcs.ctype, wcs.wcs.cunit = ["RA---TAN", "DEC--TAN"], ["deg", "deg"]
     wcs.wcs.crval, wcs.wcs.crpix = [53.16, -27.78], [(nx + 1) / 2, (ny + 1) / 2]
     wcs.wcs.cd = np.diag([-_PIXEL, _PIXEL]) / 3600
-    fwhm = np.outer(_FIELD_SEEING if mosaic else [1.0], np.maximum(0.78 - 4e-5 * (wavelength - 4750), 0.3))
+    fwhm = np.outer(FIELD_SEEING if mosaic else [1.0], np.maximum(0.78 - 4e-5 * (wavelength - 4750), 0.3))
     y, x = np.ogrid[:ny, :nx]
     field_map = (2 * (y >= ny // 2) + (x >= nx // 2)).astype(np.int16) if mosaic else None
 
@@ -104,7 +104,7 @@ def plan_exposure(
         time = np.clip(np.ceil(inset / (1.5 * scale)), 1, 6) / 6  # six dithered exposures
         margin = scale * np.interp(cube.wavelength, [4750, 9350], [1, 0])
     if cube.fsf.field_map is not None:
-        time = time * np.take(_FIELD_TIME, cube.fsf.field_map)
+        time = time * np.take(FIELD_TIME, cube.fsf.field_map)
     if gap:
         margin[(cube.wavelength > _SODIUM_GAP[0]) & (cube.wavelength < _SODIUM_GAP[1])] = np.inf
     return Exposure(*(values.astype(np.float32) for values in (variance, time, inset, margin)))

@@ -91,12 +91,11 @@ def inject(cube: Cube, lines: Table) -> Cube:
     """
     lines = complete_lines(cube, lines)
     lines = lines if "FLUX" in lines.colnames else truth_table(cube, lines)
-    return _with_patches(cube, all_patches(cube, lines))
+    return with_patches(cube, all_patches(cube, lines))
 
 
-def inject_into(exposure: Exposure, lines: Table) -> Exposure:
-    """An exposure with completed lines added, as its own seeing shows them."""
-    patches = all_patches(exposure.cube, lines)
+def exposure_with(exposure: Exposure, patches: Patches) -> Exposure:
+    """An exposure with light added."""
 
     def read_boxes(corners: NDArray[np.int64], shape: tuple[int, int, int]) -> Floats:
         boxes = exposure.read_boxes(corners, shape)
@@ -104,10 +103,12 @@ def inject_into(exposure: Exposure, lines: Table) -> Exposure:
             patches.add_to(box, corner)
         return boxes
 
-    return replace(exposure, cube=_with_patches(exposure.cube, patches), read_boxes=read_boxes)
+    return replace(exposure, cube=with_patches(exposure.cube, patches), read_boxes=read_boxes)
 
 
-def _with_patches(cube: Cube, patches: Patches) -> Cube:
+def with_patches(cube: Cube, patches: Patches) -> Cube:
+    """A cube with light added where it has data."""
+
     def add(start: int, flux: Floats, weight: Floats) -> None:
         patches.add_to(flux, (start, 0, 0))
         flux[weight == 0] = 0

@@ -14,9 +14,8 @@ from muse_empbh.cube import sky_position
 from muse_empbh.cube.model import Cube
 from muse_empbh.simulate.census import Body, census
 from muse_empbh.simulate.lines import log_uniform
-from muse_empbh.simulate.objects import absorbed, with_bands, with_spectrum
-from muse_empbh.simulate.patches import Patch
-from muse_empbh.simulate.profiles import FWHM_PER_SIGMA, lsf_fwhm, seen_image
+from muse_empbh.simulate.objects import absorbed, with_bands
+from muse_empbh.simulate.profiles import FWHM_PER_SIGMA, Shape, lsf_fwhm, seen_image
 from muse_empbh.stages.rest_lines import LIGHT_SPEED, vacuum_to_air
 
 Array = NDArray[np.float64]
@@ -37,43 +36,61 @@ class Population(NamedTuple):
 
     objects: Table
     lines: Table
-    continuum: list[Patch]
+    continua: list[tuple[Shape, Array]]
+    """Each object that is bright enough to be drawn, with its spectrum."""
 
 
 def draw_population(cube: Cube, rng: np.random.Generator, density: float, first_id: int) -> Population:
     """``density`` times what the sky holds. The objects are numbered from ``first_id``."""
     _, ny, nx = cube.shape
-    objects, lines, continuum = [], [], []
+    objects, lines = [], []
+    continua: list[tuple[Shape, Array]] = []
     for number, body in enumerate(census(rng, density * ny * nx * (cube.pixel_scale / 60) ** 2), first_id):
-        source: dict[str, Any] = {
-            "OBJECT_ID": number,
-            "KIND": body.kind,
-            "X_PIX": rng.uniform(0, nx - 1),
-            "Y_PIX": rng.uniform(0, ny - 1),
-            "REDSHIFT": body.redshift,
-            "DISPERSION": body.dispersion,
-            "SIZE": body.size,
-            "AXIS_RATIO": rng.uniform(0.3, 1),
-            "ANGLE": rng.uniform(0, 180),
-        }
-        spectrum = _continuum(cube.wavelength, body)
-        source["MAG"] = _magnitude(_continuum(_IMAGING_BAND * np.linspace(0.9, 1.1, 21), body).mean())
-        source["PEAK"] = spectrum.mean() * seen_image(cube, source, len(spectrum) // 2)[0].max()
+        place = rng.uniform(0, nx - 1), rng.uniform(0, ny - 1)
+        source, light, own = draw_object(cube, rng, body, *place)
+        source = {"OBJECT_ID": number} | source
         objects.append(source)
-        if spectrum.mean() > _FAINTEST_CONTINUUM:
-            light = absorbed(spectrum, cube.wavelength, rng, source, 0.4 if body.young else 1.0)
-            light = with_bands(light, cube.wavelength, rng) if body.kind == "star" else light
-            continuum += with_spectrum(cube, source, light)
-        for line in (*_nebular_lines(rng, body), *_lyman_alpha(rng, body, source, cube)):
-            if (
-                cube.wavelength[0] <= line["LBDA_OBS"] <= cube.wavelength[-1]
-                and line["FLUX"] > _FAINTEST_LINE
-            ):
-                lines.append({"SKEW": 0.0, "ROTATION": 0.0, "HALO": 0.0, "HALO_SIZE": 0.0} | source | line)
+        if light is not None:
+            continua.append((source, light))
+        lines += [
+            {"OBJECT_ID": number} | line
+            for line in own
+            if cube.wavelength[0] <= line["LBDA_OBS"] <= cube.wavelength[-1] and line["FLUX"] > _FAINTEST_LINE
+        ]
     columns = {name: np.array([line[name] for line in lines], float) for name in _LINE_NAMES}
     for name, kind in (("OBJECT_ID", int), ("LINE", "U9")):
         columns[name] = np.array([line[name] for line in lines], kind)
-    return Population(Table(objects), Table(columns), continuum)
+    return Population(Table(objects), Table(columns), continua)
+
+
+def draw_object(
+    cube: Cube,
+    rng: np.random.Generator,
+    body: Body,
+    x: float,
+    y: float,
+    faintest: float = _FAINTEST_CONTINUUM,
+) -> tuple[dict[str, Any], Array | None, list[dict[str, Any]]]:
+    """Its row of ``objects``, its continuum if that is above ``faintest``, and all its lines."""
+    source: dict[str, Any] = {
+        "KIND": body.kind,
+        "X_PIX": x,
+        "Y_PIX": y,
+        "REDSHIFT": body.redshift,
+        "DISPERSION": body.dispersion,
+        "SIZE": body.size,
+        "AXIS_RATIO": rng.uniform(0.3, 1),
+        "ANGLE": rng.uniform(0, 180),
+    }
+    spectrum, light = _continuum(cube.wavelength, body), None
+    source["MAG"] = _magnitude(_continuum(_IMAGING_BAND * np.linspace(0.9, 1.1, 21), body).mean())
+    source["PEAK"] = spectrum.mean() * seen_image(cube, source, len(spectrum) // 2)[0].max()
+    if spectrum.mean() > faintest:
+        light = absorbed(spectrum, cube.wavelength, rng, source, 0.4 if body.young else 1.0)
+        light = with_bands(light, cube.wavelength, rng) if body.kind == "star" else light
+    plain = {"SKEW": 0.0, "ROTATION": 0.0, "HALO": 0.0, "HALO_SIZE": 0.0} | source
+    lines = (*_nebular_lines(rng, body), *_lyman_alpha(rng, body, source, cube))
+    return source, light, [plain | line for line in lines]
 
 
 def imaging_catalogue(cube: Cube, rng: np.random.Generator, objects: Table) -> Table:

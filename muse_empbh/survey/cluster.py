@@ -27,7 +27,6 @@ _START_SECONDS = 120.0  # for all the local workers at once, from a cold network
 _CLOSE_SECONDS = 15.0  # Dask kills a worker that has not closed in 5
 _RESTART_SECONDS = 60.0  # a local worker is back in a few seconds, if it can start at all
 _FRUITLESS_TRIES = 5  # times that Dask gives up on a field while none starts or ends: too many to be chance
-_RESUME = "Finished fields are saved, and the same command resumes the survey."
 
 
 def _distributed() -> ModuleType:
@@ -116,7 +115,7 @@ def run_on(client: Any, tasks: Sequence[Task]) -> Generator[Outcome]:
     except Exception as error:
         if isinstance(error, InputError) or (client.status == "running" and not isinstance(error, OSError)):
             raise
-        raise InputError(f"The Dask scheduler has gone away. Start it again. {_RESUME}") from error
+        raise InputError(f"The Dask scheduler has gone away. Start it again.{_resume(tasks)}") from error
 
 
 def _outcomes(client: Any, tasks: Sequence[Task]) -> Iterator[Outcome]:
@@ -133,7 +132,7 @@ def _outcomes(client: Any, tasks: Sequence[Task]) -> Iterator[Outcome]:
 
     pending = {task.name: (task, submit(task)) for task in tasks}
     entries: dict[str, int | bytes] = {}
-    watch = _watch_workers(client)
+    watch = _watch_workers(client, _resume(tasks))
     try:
         while pending:
             next(watch)
@@ -162,14 +161,20 @@ def _outcomes(client: Any, tasks: Sequence[Task]) -> Iterator[Outcome]:
             if max(fruitless.values(), default=0) >= _FRUITLESS_TRIES:
                 raise InputError(
                     "Dask's workers keep dying before they start a field. Check that they have enough memory "
-                    f"and can import muse_empbh. {_RESUME}"
+                    f"and can import muse_empbh.{_resume(tasks)}"
                 )
     finally:
         if pending and client.status == "running":
             client.cancel([future for _, future in pending.values()])
 
 
-def _watch_workers(client: Any) -> Iterator[None]:
+def _resume(tasks: Sequence[Task]) -> str:
+    """Only a search saves its fields as they finish."""
+    saved = " Finished fields are saved, and the same command resumes the survey."
+    return "" if any(task.job for task in tasks) else saved
+
+
+def _watch_workers(client: Any, resume: str) -> Iterator[None]:
     """Pause at each step. While there are no workers, say so, or stop if none can be expected."""
     local = getattr(client.cluster, "name", None) == _LOCAL
     empty_since = None
@@ -185,6 +190,6 @@ def _watch_workers(client: Any) -> Iterator[None]:
         elif local and time.monotonic() - empty_since > _RESTART_SECONDS:
             raise InputError(
                 "The local workers have died and do not restart, probably out of memory. "
-                f"Pass fewer --workers, or --max-memory. {_RESUME}"
+                f"Pass fewer --workers, or --max-memory.{resume}"
             )
         yield

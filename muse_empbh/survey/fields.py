@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,16 +19,22 @@ from numpy.typing import NDArray
 from muse_empbh.catalogue.result import result_folder
 from muse_empbh.catalogue.stamp import COMMAND, running
 from muse_empbh.cube import digest
+from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
 from muse_empbh.pipeline import Recipe, Result, read_result, run_recipe
 from muse_empbh.pipeline._loading import input_digests
 from muse_empbh.pipeline._result import write_files
-from muse_empbh.pipeline.provenance import records_of
+from muse_empbh.pipeline.provenance import Record, records_of
 from muse_empbh.pipeline.recipes import changed_plugins
 from muse_empbh.pipeline.registry import REGISTERED, Stage
+from muse_empbh.pipeline.runner import run_stages
 from muse_empbh.resources import Resources
+from muse_empbh.stages.depth import spaxel_weights
 
 __all__ = ["Footprint", "Outcome", "Task", "name_fields", "run_task"]
+
+_DEPTH_SMOOTHING = 2.0
+"""Fields are compared by their depth over this many widths of the FSF, which holds most of a source."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,8 @@ class Task:
     own_stages: dict[str, Stage] = field(default_factory=dict)
     """The user's own functions that the recipe names."""
     command: str = field(default_factory=lambda: COMMAND.get())
+    job: Callable[[Task], Any] | None = None
+    """Other work to do on the finished field, in place of the search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +65,27 @@ class Footprint:
     packed: NDArray[np.uint8]
     """One bit for each spaxel."""
     wavelengths: tuple[float, float]
+    weight: Floats | None = None
+    """How deep each spaxel is: the inverse variance of a point source's flux, but for a constant factor."""
+    flux_unit: str = ""
 
-    def covers(self, sky: Any, wavelength: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """Whether each position, a SkyCoord, and wavelength falls on the field."""
+    def values_at(self, sky: Any, image: np.ndarray) -> np.ndarray:
+        """The values of an image of the field at some positions, which are a SkyCoord. Outside, 0."""
         ny, nx = self.shape
         x, y = np.rint(self.wcs.world_to_pixel(sky))
         inside = (x >= 0) & (x < nx) & (y >= 0) & (y < ny)
-        inside &= (wavelength >= self.wavelengths[0]) & (wavelength <= self.wavelengths[1])
-        inside[inside] = np.unpackbits(self.packed)[(y[inside] * nx + x[inside]).astype(int)]
-        return inside
+        values = np.zeros(inside.shape, image.dtype)
+        values[inside] = image[y[inside].astype(int), x[inside].astype(int)]
+        return values
+
+    def covers(self, sky: Any, wavelength: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether each position, a SkyCoord, and wavelength falls on the field."""
+        valid = np.unpackbits(self.packed, count=math.prod(self.shape)).reshape(self.shape) > 0
+        return (
+            self.values_at(sky, valid)
+            & (wavelength >= self.wavelengths[0])
+            & (wavelength <= self.wavelengths[1])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +103,10 @@ class Outcome:
     footprint: Footprint | None = None
     sources: Table | None = None
     """Only if they were what was tested."""
+    expected: Table | None = None
+    """With ``sources``, their expected lines."""
+    made: Any = None
+    """What the task's ``job`` returned."""
 
     @classmethod
     def failure(cls, name: str, cube: Path, error: BaseException) -> Outcome:
@@ -97,7 +122,7 @@ def name_fields(cubes: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
         path = Path(os.path.abspath(os.path.expanduser(cube)))
         distinct.setdefault(os.path.realpath(path), path)
     paths = list(distinct.values())
-    names = [_plain(re.sub(r"(?i)(\.(fits?|fts|fz|gz))+$", "", path.name)) for path in paths]
+    names = [_plain(stem_of(path)) for path in paths]
     for lengthen in (
         lambda name, path: f"{_plain(path.parent.name)}_{name}",
         lambda name, path: f"{name}_{xxhash.xxh32_hexdigest(os.fsencode(path))}",
@@ -108,6 +133,11 @@ def name_fields(cubes: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
     return dict(zip(names, paths, strict=True))
 
 
+def stem_of(cube: Path) -> str:
+    """The name of its file, without ``.fits`` and the like."""
+    return re.sub(r"(?i)(\.(fits?|fts|fz|gz))+$", "", cube.name)
+
+
 def _plain(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9.+-]+", "_", text).strip("._")[:100] or "field"
 
@@ -116,6 +146,8 @@ def run_task(task: Task) -> Outcome:
     """Search a field, unless that is done. It is safe to repeat after a kill, and no error escapes it."""
     try:
         REGISTERED.update(task.own_stages)
+        if task.job:
+            return Outcome(task.name, task.cube, "done", (), made=task.job(task))
         recipe = Recipe.from_toml(task.recipe)
         if earlier := _finished(task, recipe):
             return _outcome(task, "skipped", earlier)
@@ -147,6 +179,8 @@ def _finished(task: Task, recipe: Recipe) -> Result | None:
             problem = f"is out of date. {changed[0]}"
         elif result.recipe != recipe.to_toml():
             problem = "came from another recipe or release."
+        elif _exposures_changed(task, recipe, records):
+            problem = "came from other exposures."
         else:
             return result
     if not task.overwrite:
@@ -154,9 +188,31 @@ def _finished(task: Task, recipe: Recipe) -> Result | None:
     return None
 
 
+def _exposures_changed(task: Task, recipe: Recipe, records: Iterable[Record]) -> bool:
+    """They are too large to be digested whole, so their stage describes each by a sample."""
+    if "exposures" not in recipe.names:
+        return False
+    now = run_stages(task.cube, recipe, task.resources, until="exposures")["exposures"].summary
+    return now != next(record.counts for record in records if record.stage == "exposures")
+
+
 def _outcome(task: Task, status: str, result: Result) -> Outcome:
-    grid, valid = result.grid, result.extrema.valid_channels > 0
+    tested = (result.sources, result.expected) if result.scope.per_source else ()
+    header = dict(result.header)
+    return Outcome(
+        task.name, task.cube, status, result.notes, result.lines, header, _footprint(result), *tested
+    )
+
+
+def _footprint(result: Result) -> Footprint | None:
+    grid, valid = result.grid, result.extrema.valid_channels
+    if grid.wcs is None:
+        return None
+    tested = valid if result.scope.spaxels is None else valid * result.scope.spaxels
+    noise = 1.0 if result.noise_spectrum is None else np.nanmedian(result.noise_spectrum)
+    # A spaxel that has only a part of the spectrum counts for that part.
+    weight = spaxel_weights(grid, tested > 0, result.noise_map, _DEPTH_SMOOTHING) * tested
+    weight *= (grid.pixel_scale / np.median(grid.fsf.fwhm) / noise) ** 2
     limits = float(grid.wavelength[0]), float(grid.wavelength[-1])
-    footprint = None if grid.wcs is None else Footprint(grid.wcs, grid.shape[1:], np.packbits(valid), limits)
-    header, sources = dict(result.header), result.sources if result.scope.per_source else None
-    return Outcome(task.name, task.cube, status, result.notes, result.lines, header, footprint, sources)
+    packed = np.packbits(valid > 0)
+    return Footprint(grid.wcs, grid.shape[1:], packed, limits, weight.astype(np.float32), grid.flux_unit)

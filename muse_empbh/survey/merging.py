@@ -1,6 +1,6 @@
 """The fields' lines as one table, with the survey's q-values and the overlaps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from astropy import units
@@ -29,40 +29,57 @@ _DESCRIPTIONS = {
 
 def merge_lines(fields: Sequence[Outcome]) -> tuple[Table, list[str]]:
     """Every line of the finished ``fields``, most significant first, and notes on the merging."""
-    tables = [Table(field.lines, meta={}) for field in fields]
-    qvalues = _survey_qvalues(fields, tables)
-    names = np.repeat([field.name for field in fields], [len(table) for table in tables])
-    filled = [table for table in tables if len(table)] or tables[:1]
-    notes = _share_units(filled)
-    merged = vstack(filled, metadata_conflicts="silent")
-    merged.meta.clear()
+    merged, notes = stacked_by_field({field.name: field.lines for field in fields})
     merged.rename_column("ID", "FIELD_ID")
-    merged.add_column(names, name="FIELD", index=0)
-    merged["SURVEY_QVALUE"] = qvalues
-    tested = merged["SCORE" if fields[0].sources is None else "SOURCE_SCORE"]
-    merged = merged[np.lexsort((merged["FIELD_ID"], names, -tested, merged["PVALUE"], qvalues))]
-    merged.add_column(np.arange(1, len(merged) + 1, dtype=np.int32), name="ID", index=0)
+    sizes = {field.name: (field.header["NTEST"], field.header["NNULL"]) for field in fields}
+    per_source = fields[0].sources is not None
+    merged["SURVEY_QVALUE"] = survey_qvalues(merged, sizes, fields[0].header["METHOD"], per_source)
+    merged = ranked(merged, "SURVEY_QVALUE", per_source)
     merged["OVERLAP"], merged["DUPLICATE_OF"] = _overlaps(merged, fields)
     for name, description in _DESCRIPTIONS.items():
         merged[name].description = description
-    if len({field.header["WAVETYPE"] for field in fields}) > 1:
-        notes.append("Some fields have air wavelengths and others vacuum ones. See WAVETYPE in FIELDS.")
     return merged, notes
 
 
-def _survey_qvalues(fields: Sequence[Outcome], tables: Sequence[Table]) -> NDArray[np.float64]:
-    """For every line, that of the hypothesis which it belongs to: itself, or its source."""
-    pvalues, pooled, start = [], [], 0
-    for field, table in zip(fields, tables, strict=True):
+def doubts_on(fields: Sequence[Outcome]) -> list[str]:
+    """The warnings that hold for any list that is merged from these fields."""
+    notes = []
+    if len({field.header["WAVETYPE"] for field in fields}) > 1:
+        notes.append("Some fields have air wavelengths and others vacuum ones. See WAVETYPE in FIELDS.")
+    if asymmetric := [field.name for field in fields if field.header.get("SYMMETRY") is False]:
+        notes.append(
+            f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
+            "See their notes."
+        )
+    if stages := next(filter(None, (field.header.get("ASYMSTG") for field in fields)), None):
+        notes.append(f"The sign check failed for {stages}, so the stated FDR is void. See their notes.")
+    return notes
+
+
+def survey_qvalues(
+    lines: Table, sizes: Mapping[str, tuple[int, int]], method: str, per_source: bool
+) -> NDArray[np.float64]:
+    """For every line, that of the hypothesis which it belongs to: itself, or its source.
+
+    ``sizes`` are each field's m and n.
+    """
+    pvalues, pooled, start = [], np.full(len(lines), -1), 0
+    for name in sizes:
         # A row that is only obvious was not kept by its field's rule, and so is not kept by the survey's.
-        by_rule = np.flatnonzero(table[field.header["METHOD"].upper()])
-        key = table["ID" if field.sources is None else "SOURCE_ID"][by_rule]
+        by_rule = np.flatnonzero((lines["FIELD"] == name) & lines[method.upper()])
+        key = lines["SOURCE_ID" if per_source else "FIELD_ID"][by_rule]
         _, first, which = np.unique(key, return_index=True, return_inverse=True)
-        pvalues.append(table["PVALUE"][by_rule[first]])
-        pooled.append(np.full(len(table), -1))
-        pooled[-1][by_rule], start = start + which, start + len(first)
-    sizes = ([field.header[key] for field in fields] for key in ("NTEST", "NNULL"))
-    return np.append(pooled_qvalues(pvalues, *sizes), 1.0)[np.concatenate(pooled)]
+        pvalues.append(lines["PVALUE"][by_rule[first]])
+        pooled[by_rule], start = start + which, start + len(first)
+    return np.append(pooled_qvalues(pvalues, *zip(*sizes.values(), strict=True)), 1.0)[pooled]
+
+
+def ranked(lines: Table, qvalue: str, per_source: bool) -> Table:
+    """The lines of many fields by rising q-value, and then by falling score, with their rank as ``ID``."""
+    score = lines["SOURCE_SCORE" if per_source else "SCORE"]
+    lines = lines[np.lexsort((lines["FIELD_ID"], lines["FIELD"], -score, lines[qvalue]))]
+    lines.add_column(Column(np.arange(1, len(lines) + 1), "ID", np.int32, description=_DESCRIPTIONS["ID"]), 0)
+    return lines
 
 
 def merge_sources(fields: Sequence[Outcome], lines: Table) -> Table:
@@ -71,11 +88,11 @@ def merge_sources(fields: Sequence[Outcome], lines: Table) -> Table:
     starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
     row = np.array([starts[name] + number - 1 for name, number in lines.iterrows("FIELD", "SOURCE_ID")], int)
     first = np.sort(np.unique(row, return_index=True)[1])
-    filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
-    merged = vstack(filled, metadata_conflicts="silent")[row[first]]
+    merged = stacked(list(tables.values()))[0][row[first]]
     merged.rename_column("ID", "SOURCE_ID")
     ids = np.arange(1, len(first) + 1, dtype=np.int32)
     merged.add_columns([Column(ids, "ID", description=_DESCRIPTIONS["ID"]), lines["FIELD"][first]], [0, 0])
+    merged.add_column(Column(merged["SOURCE_ID"], description="ID in its field's catalogue"), 2, "FIELD_ID")
     merged.add_columns([lines[name][first] for name in ("SURVEY_QVALUE", "OVERLAP")])
     # A source repeats the first of those with which it shares a line.
     id_of_row, earliest = dict(zip(row[first].tolist(), ids.tolist(), strict=True)), ids.copy()
@@ -86,6 +103,64 @@ def merge_sources(fields: Sequence[Outcome], lines: Table) -> Table:
     description = "ID of the same source as found in another field, if lower; else 0"
     merged["DUPLICATE_OF"] = Column(np.where(earliest < ids, earliest, 0), description=description)
     return merged
+
+
+def merge_expected(fields: Sequence[Outcome], lines: Table, sources: Table) -> Table | None:
+    """The expected lines of the merged ``sources``, with the keys that join them to both tables."""
+    if any(field.expected is None for field in fields):
+        return None
+    expected = stacked_by_field({field.name: field.expected for field in fields})[0]
+    add_survey_keys(expected, sources)
+    expected["SURVEY_LINE_ID"] = Column(
+        ids_in(lines, expected, "LINE_ID"), description="ID of its row in LINES; 0 for none"
+    )
+    expected["LINE_ID"].description = "ID of its row in its field's catalogue; 0 for none"
+    expected["SOURCE_ID"].description = _DESCRIPTIONS["SOURCE_ID"]
+    expected = expected[expected["SURVEY_SOURCE_ID"] > 0]
+    return expected[np.argsort(expected["SURVEY_SOURCE_ID"], kind="stable")]
+
+
+def add_survey_keys(rows: Table, sources: Table) -> None:
+    """Their ``SOURCE_ID`` is that of their field, and so does not join them to the merged ``sources``."""
+    description = "ID of its source in SOURCES; 0 for none"
+    rows["SURVEY_SOURCE_ID"] = Column(ids_in(sources, rows, "SOURCE_ID"), description=description)
+
+
+def ids_in(merged: Table, rows: Table, key: str) -> NDArray[np.int32]:
+    """The ``ID`` in a merged table of what the column ``key`` names in each row's own field; 0 for none."""
+    ids = {(field, own): new for field, own, new in merged.iterrows("FIELD", "FIELD_ID", "ID")}
+    return np.array([ids.get(pair, 0) for pair in rows.iterrows("FIELD", key)], np.int32)
+
+
+def stacked_by_field(tables: Mapping[str, Table]) -> tuple[Table, list[str]]:
+    """As `stacked`, with each table's name in a first column ``FIELD``."""
+    merged, notes = stacked(list(tables.values()))
+    names = np.repeat(list(tables), [len(table) for table in tables.values()])
+    merged.add_column(Column(names, "FIELD", description=_DESCRIPTIONS["FIELD"]), 0)
+    return merged, notes
+
+
+def stacked(tables: Sequence[Table]) -> tuple[Table, list[str]]:
+    """The rows of all the tables, in the units of the first, and notes on those that do not convert."""
+    filled = [Table(table) for table in tables if len(table)] or [Table(tables[0])]
+    notes = _share_units(filled)
+    merged = vstack(filled, metadata_conflicts="silent")
+    merged.meta.clear()
+    return merged, notes
+
+
+def same_lines(lines: Table) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The pairs of rows that are one line seen in two fields, each pair in both orders."""
+    from astropy.coordinates import SkyCoord, search_around_sky
+
+    rows = np.flatnonzero(np.isfinite(lines["RA"]))
+    if not len(rows):
+        return rows, rows
+    ra, dec, wavelength, name = (np.asarray(lines[key])[rows] for key in ("RA", "DEC", "LBDA_OBS", "FIELD"))
+    sky = SkyCoord(ra, dec, unit="deg")
+    one, other, *_ = search_around_sky(sky, sky, _SAME_PLACE)
+    same = (name[one] != name[other]) & (np.abs(wavelength[one] - wavelength[other]) <= _SAME_WAVELENGTH)
+    return rows[one[same]], rows[other[same]]
 
 
 def _share_units(tables: Sequence[Table]) -> list[str]:
@@ -111,7 +186,7 @@ def _share_units(tables: Sequence[Table]) -> list[str]:
 
 
 def _overlaps(lines: Table, fields: Sequence[Outcome]) -> tuple[NDArray[np.bool_], NDArray[np.int32]]:
-    from astropy.coordinates import SkyCoord, search_around_sky
+    from astropy.coordinates import SkyCoord
 
     covered, duplicate_of = np.zeros(len(lines), bool), np.zeros(len(lines), np.int32)
     rows = np.flatnonzero(np.isfinite(lines["RA"]))
@@ -123,9 +198,7 @@ def _overlaps(lines: Table, fields: Sequence[Outcome]) -> tuple[NDArray[np.bool_
         if field.footprint is not None:
             covered[rows] |= field.footprint.covers(sky, wavelength) & (name != field.name)
 
-    one, other, *_ = search_around_sky(sky, sky, _SAME_PLACE)
-    same = (name[one] != name[other]) & (np.abs(wavelength[one] - wavelength[other]) <= _SAME_WAVELENGTH)
-    one, other = rows[one[same]], rows[other[same]]
+    one, other = same_lines(lines)
     covered[one] = True
     first = np.arange(len(lines))
     np.minimum.at(first, one, other)

@@ -13,8 +13,16 @@ from muse_empbh.catalogue.table_files import write_tables
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import resolution_floor
 from muse_empbh.pipeline.recipes import Step, changed_plugins
+from muse_empbh.survey._unique import UniqueCatalogue
 from muse_empbh.survey.fields import Outcome
-from muse_empbh.survey.merging import field_table, merge_lines, merge_sources
+from muse_empbh.survey.merging import (
+    add_survey_keys,
+    doubts_on,
+    field_table,
+    merge_expected,
+    merge_lines,
+    merge_sources,
+)
 
 __all__ = ["Survey", "assemble", "merged_fields", "write_survey"]
 
@@ -33,6 +41,10 @@ class Survey:
     notes: tuple[str, ...]
     sources: Table | None = None
     """After a test of sources: those that it keeps. The FDR is then theirs, not that of ``lines``."""
+    expected: Table | None = None
+    """With ``sources``, the flux or upper limit of every line that their redshifts predict."""
+    unique: UniqueCatalogue | None = None
+    """Each object once, with the area and the volume that were searched."""
 
     @property
     def failed(self) -> Table:
@@ -67,15 +79,14 @@ def assemble(outcomes: Sequence[Outcome], alpha: float) -> Survey:
             f"Over the survey the test keeps at least {floor} {tested} or none, "
             "whatever their scores. A larger null sample (--recipe blackbox) lowers this floor."
         )
-    if asymmetric := [field.name for field in finished if field.header.get("SYMMETRY") is False]:
-        notes.append(
-            f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
-            "See MESSAGE in FIELDS."
-        )
-    if stages := next(filter(None, (field.header.get("ASYMSTG") for field in finished)), None):
-        notes.append(f"The sign check failed for {stages}, so the stated FDR is void. See MESSAGE in FIELDS.")
-    sources = None if finished[0].sources is None else merge_sources(finished, rows[kept])
-    return Survey(rows[kept], rows[~kept], field_table(outcomes, rows[kept]), alpha, tuple(notes), sources)
+    notes += doubts_on(finished)
+    sources = expected = None
+    if finished[0].sources is not None:
+        sources = merge_sources(finished, rows[kept])
+        expected = merge_expected(finished, rows[kept], sources)
+        add_survey_keys(rows, sources)
+    fields = field_table(outcomes, rows[kept])
+    return Survey(rows[kept], rows[~kept], fields, alpha, tuple(notes), sources, expected)
 
 
 def write_survey(
@@ -96,7 +107,7 @@ def write_survey(
         **{f"NOTE{number}": (note, "") for number, note in enumerate(survey.notes, start=1)},
     }
     tables = {"LINES": survey.lines, "CANDIDATES": survey.candidates, "FIELDS": survey.fields}
-    write_tables(path, cards, tables | {"SOURCES": survey.sources})
+    write_tables(path, cards, tables | {"SOURCES": survey.sources, "EXPECTED": survey.expected})
 
 
 def merged_fields(path: Path, recipe_digest: str, steps: Sequence[Step] = ()) -> dict[str, str]:

@@ -17,11 +17,15 @@ from muse_empbh.cube import write_cube
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe, run_stages
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import inject, match, simulate, truth_table
-from muse_empbh.simulate.lines import inject_into
+from muse_empbh.simulate.lines import all_patches, exposure_with
 from muse_empbh.stages.products import Exposures, rows_at
 
 SHAPE = (500, 44, 44)
 LINES = {"emitters": 30, "min_snr": 7, "max_snr": 300, "resolved": False}
+
+
+def inject_into(exposure, lines):
+    return exposure_with(exposure, all_patches(exposure.cube, lines))
 
 
 def stacked(folder, mock):

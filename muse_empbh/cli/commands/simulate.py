@@ -39,11 +39,22 @@ def command(
             metavar="N", help="Stack it from N dithered exposures with artefacts, and write those beside it."
         ),
     ] = None,
+    pointings: Annotated[
+        int | None,
+        Option(metavar="N", help="Write N overlapping cubes of one sky beside FILE, which gets their truth."),
+    ] = None,
+    overlap: Annotated[
+        float,
+        Option(
+            metavar="SHARE",
+            help="The share of its width that a pointing has in the next.",
+        ),
+    ] = 0.2,
 ) -> None:
     """Write a mock MUSE cube, with its true lines in the TRUTH extension."""
     from muse_empbh.catalogue.table_files import write_tables
     from muse_empbh.output import output_file
-    from muse_empbh.simulate import simulate
+    from muse_empbh.simulate import Mock, simulate, simulate_mosaic
     from muse_empbh.simulate.features import features_of
     from muse_empbh.simulate.files import exposure_paths
 
@@ -53,14 +64,26 @@ def command(
         if not equals:
             raise InputError(f"--set {setting} gives no value. Write switch=value, as in hot_pixels=true.")
         switches[name.strip()] = value.strip()
-    mock = simulate(shape, seed, kind, **features_of(kind, switches).model_dump())
+    features = features_of(kind, switches).model_dump()
+    mock = (
+        simulate(shape, seed, kind, **features)
+        if pointings is None
+        else simulate_mosaic(shape, seed, kind, pointings, overlap, **features)
+    )
     with contextlib.ExitStack() as stack:
         if imaging is not None:
             if imaging.expanduser().resolve() == output.expanduser().resolve():
                 raise InputError(f"--imaging and --output both name {output}. Give two files.")
             write_tables(stack.enter_context(output_file(imaging, overwrite)), {}, {"IMAGING": mock.imaging})
-        mock.write(output, overwrite)
+        cubes = mock.write(output, overwrite) or []
+    size = " x ".join(map(str, shape))
+    if not isinstance(mock, Mock):
+        say(f"Wrote {cubes[0]} to {cubes[-1].name}: pointings of {size} on a {kind} sky.")
+        if paths := exposure_paths(cubes[0], len(mock.pointings[0].exposures)):
+            say(f"The exposures of the first are {paths[0]} to {paths[-1].name}, and so on.")
+        say(f"{output} lists their {len(mock.truth)} lines.")
+        return
     contents = f"{len(mock.truth)} lines" + (f" and {len(mock.nebulae)} nebulae" if mock.nebulae else "")
-    say(f"Wrote {output}: a {kind} field of {' x '.join(map(str, shape))} with {contents}.")
+    say(f"Wrote {output}: a {kind} field of {size} with {contents}.")
     if paths := exposure_paths(output, len(mock.exposures)):
         say(f"Its {len(paths)} exposures are {paths[0]} to {paths[-1].name}.")

@@ -1,7 +1,7 @@
 """``muse-empbh survey``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,6 +9,9 @@ from muse_empbh._options import SURVEY_OPTIONS, Run, with_options
 from muse_empbh.cli import options
 from muse_empbh.cli.display import progress, say
 from muse_empbh.errors import InputError
+
+if TYPE_CHECKING:
+    from muse_empbh.survey import UniqueCatalogue
 
 __all__ = ["command"]
 
@@ -18,10 +21,8 @@ def command(
     cubes: Annotated[list[Path], Argument(metavar="CUBE...", help="FITS datacubes, one for each field.")],
     output: options.Output,
     run: Run,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes.")
-    ] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     threads: Annotated[
         int | None,
         Option(
@@ -32,6 +33,13 @@ def command(
     max_memory: options.MaxMemory = None,
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
+    exposure: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GLOB",
+            help="Each cube's single exposures, as in '{folder}/{stem}-exp*.fits'. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Search many cubes, and merge their lines at one false discovery rate."""
     from muse_empbh.survey import run_survey
@@ -41,6 +49,7 @@ def command(
             cubes,
             output,
             **run,
+            exposure=exposure,
             client=scheduler,
             workers=workers,
             threads=threads,
@@ -58,17 +67,32 @@ def command(
         counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{remark}"
         say(f"  {name:<{width}}  {status:<8}{counts}".rstrip())
     name, tested = ("LINES", survey.lines) if survey.sources is None else ("SOURCES", survey.sources)
-    say(f"\n{name} holds {len(tested):,} rows, at an FDR of {survey.alpha:g} over the survey.")
+    say(
+        f"\nIn survey.fits, {name} holds {len(tested):,} rows, at an FDR of {survey.alpha:g} over the survey."
+    )
     if survey.sources is not None:
         say(f"LINES lists their {len(survey.lines):,} lines.")
     if repeats := int((tested["DUPLICATE_OF"] > 0).sum()):
         noun = name[:-1].lower()
-        say(f"{repeats:,} repeat a {noun} of another field (DUPLICATE_OF). Dropping them raises the FDR.")
+        say(f"{repeats:,} repeat a {noun} of another field (DUPLICATE_OF).")
     if len(survey.candidates):
         say(f"CANDIDATES holds the {len(survey.candidates):,} that pass only the test of their own field.")
-    say(f"Written to {output / 'survey.fits'}, with each field's result under {output / 'fields'}")
+    assert survey.unique is not None
+    _describe(survey.unique, name)
+    say(f"\nWritten to {output}, with each field's result under {output / 'fields'}")
     if len(survey.failed):
         raise InputError(
             f"{len(survey.failed)} of {len(survey.fields)} cubes gave no result, and are not merged. "
             "Mend or drop them and run again: finished fields are skipped."
         )
+
+
+def _describe(unique: "UniqueCatalogue", tested: str) -> None:
+    say(
+        f"\nunique.fits has each object once: {len(unique.lines):,} lines in {len(unique.sources):,} sources, "
+        f"with the same FDR for its {tested}."
+    )
+    volumes = {name: unique.volume(name).value for name in ("LYALPHA", "OII3727", "OIII5007", "HALPHA")}
+    say(f"It covers {unique.area.value:.4g} square arcmin, and these comoving Mpc3 (Planck 2018):")
+    for name, volume in volumes.items():
+        say(f"  {name:<9}{volume:12,.1f}")

@@ -138,3 +138,4 @@ class SavedNoise:
     """What a saved result keeps of its `Noise`."""
 
     spectrum: NDArray[np.float64]
+    depth: Floats | None = None
