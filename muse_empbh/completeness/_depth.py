@@ -18,7 +18,9 @@ from muse_empbh.stages.products import Extrema, SavedNoise
 from muse_empbh.stages.rest_lines import LIGHT_SPEED
 
 Array = NDArray[np.float64]
-_P, _Q = 2.0, 0.5
+_NORM = 4
+"""The S/N of a galaxy is this norm of those of its lines: the strongest counts most, and others add a little.
+On two mock fields, 2 and infinity fitted the injections about as well, with more scatter in the scores."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +52,17 @@ class Depth:
 
         def dilution(size: Array) -> Array:
             """An exponential disc collects the noise of 8π times its scale length squared."""
-            return (1 + 8 * np.pi * (size / HALF_LIGHT_PER_SCALE) ** 2 / seeing) ** -_Q
+            return (1 + 8 * np.pi * (size / HALF_LIGHT_PER_SCALE) ** 2 / seeing) ** -0.5
 
         image = (1 - shapes["HALO"]) * dilution(shapes["SIZE"]) + shapes["HALO"] * dilution(
             shapes["HALO_SIZE"]
         )
         precision = np.interp(place, self.wavelength, self.precision, 0, 0) * np.sqrt(self.width / width)
-        return np.linalg.norm(shapes["SHARE"] * image * precision, _P, axis=-1)
+        return np.linalg.norm(shapes["SHARE"] * image * precision, _NORM, axis=-1)
+
+    def tested(self, bluest: float) -> Array:
+        """The wavelengths of the channels that were tested, from ``bluest`` on."""
+        return self.wavelength[(self.precision > 0) & (self.wavelength >= bluest)]
 
     def covers(self, wavelength: Array) -> NDArray[np.bool_]:
         """Whether the channel at each wavelength was tested."""

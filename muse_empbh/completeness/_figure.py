@@ -18,6 +18,10 @@ _MOST_POINTS = 16
 """More fluxes than this are drawn in groups."""
 
 
+_FEWEST = 15
+"""A bin of wavelength gets a curve of its own if it has this many sources for each point."""
+
+
 def draw(found: Any) -> Figure:
     """Of a `Completeness`: its fractions, its limits by wavelength and by place, and its measured fluxes."""
     figure = Figure((11, 8.4 if found.function else 4.4), layout="constrained")
@@ -74,6 +78,8 @@ def _fractions(axes: Axes, fractions: Table, limits: Table) -> None:
         flux, found, *predicted = (
             np.bincount(which, part[name] * part["N_INJECTED"]) / count for name in names
         )
+        if row["BIN"] and count.sum() < _FEWEST * len(count):
+            continue
         if row["BIN"]:
             label = f"{row['LBDA_MIN']:.0f}–{row['LBDA_MAX']:.0f} Å" if len(limits) <= 11 else None
             axes.plot(flux, found, color=colour, lw=1, alpha=0.7, label=label)
@@ -96,6 +102,7 @@ def _limits(axes: Axes, limits: Table, depth: Table | None) -> None:
         first = depth[depth["FIELD"] == depth["FIELD"][known][0]]
         label = "50 % by the function" + (", in one field" if len(first) < len(depth) else "")
         axes.plot(first["LBDA_OBS"], first["FLUX_50"], color="0.55", lw=0.6, zorder=1, label=label)
+        axes.set(ylim=(0, 4 * np.nanmedian(first["FLUX_50"])))
     axes.set(ylim=(0, None))
 
 

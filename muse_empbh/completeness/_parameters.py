@@ -5,8 +5,11 @@ from typing import Literal
 from pydantic import Field
 
 from muse_empbh.parameters import Parameters
+from muse_empbh.stages.rest_lines import rest_wavelength
 
 MAIN_LINES = {"lya": "LYALPHA", "oii": "OII3727", "oiii": "OIII5007", "halpha": "HALPHA"}
+NEAREST = 0.03
+"""No galaxy is injected below this redshift, where even a dwarf would be as large as a small field."""
 
 
 class CompletenessParameters(Parameters):
@@ -44,3 +47,8 @@ class CompletenessParameters(Parameters):
     def width(self) -> float:
         """The FWHM in Å over which the noise is averaged. A galaxy's lines have about the default one."""
         return type(self).model_fields["line_fwhm"].default if self.line else self.line_fwhm
+
+    @property
+    def bluest(self) -> float:
+        """No main line is injected below this wavelength, in Å."""
+        return (1 + NEAREST) * rest_wavelength(self.line) if self.line else 0.0

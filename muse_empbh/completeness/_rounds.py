@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from muse_empbh.completeness._parameters import CompletenessParameters
-from muse_empbh.completeness._sources import NEAREST, Drawn, draw_sources, redshift_at
+from muse_empbh.completeness._sources import Drawn, draw_sources
 from muse_empbh.cube import Cube
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
@@ -38,6 +38,8 @@ _COMPACT = 0.8
 area."""
 _APART_ARCSEC, _APART_CHANNELS = 2.4, 20
 """The lines of a round lie this far apart on the sky or in wavelength, and the galaxies on the sky."""
+_FILLING = 0.4
+"""The galaxies of a round cover this share of the field, with a square of that side each."""
 _SPARE = 1.25
 """Places drawn for each line. The spare ones stand in for those too close to another, which saves a round."""
 _UNCHANGED = ("variance", "background", "noise")
@@ -111,13 +113,6 @@ def real_run(
     return real
 
 
-def wanted_channels(grid: Cube, scope: Scope, params: CompletenessParameters) -> NDArray[np.bool_]:
-    """Those that are tested, and in which a galaxy's main line can lie."""
-    channels = np.arange(grid.shape[0])
-    tested = replace(scope, spaxels=None).covers(channels, channels, channels)
-    return tested & (redshift_at(grid, grid.wavelength, params.line) >= NEAREST) if params.line else tested
-
-
 def inject_rounds(
     trial: Trial,
     params: CompletenessParameters,
@@ -128,7 +123,8 @@ def inject_rounds(
     progress: Progress,
 ) -> Injected:
     """Inject one source for each of the ``fluxes``, spread evenly over the tested voxels of ``spaxels``."""
-    source, channels = trial.source, wanted_channels(trial.source, trial.scope, params)
+    source = trial.source
+    channels = trial.scope.channel_mask(source.shape[0]) & (source.wavelength >= params.bluest)
 
     def keep_to_part(start: int, flux: Floats, weight: Floats) -> None:
         weight *= channels[start : start + len(weight), None, None] & spaxels
@@ -171,15 +167,10 @@ def _deal(
     pixels = (_APART_ARCSEC + 4 * size) / cube.pixel_scale
     axes = [places["X_PIX"] / pixels, places["Y_PIX"] / pixels]
     if params.line:
-        most, spare = (
-            spaxels / (2 * pixels) ** 2,
-            0,
-        )  # a spare place would favour the edges of so full a field
+        most, spare = _FILLING * spaxels / pixels**2, 0  # spare places would favour the edges
     else:
-        most, spare = (
-            spaxels * channels / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2,
-            len(places) - wanted,
-        )
+        most = spaxels * channels / _VOXELS_PER_LINE / max(params.size / _COMPACT, 1) ** 2
+        spare = len(places) - wanted
         axes.append(places["Z_PIX"] / max(_APART_CHANNELS, 3 * params.line_fwhm / cube.channel_width))
     points = np.column_stack(axes)
     tree, round_of = KDTree(points), np.full(len(points), -1)

@@ -17,8 +17,6 @@ from muse_empbh.simulate.profiles import line_patches, lsf_fwhm
 from muse_empbh.stages._numerics.discs import HALF_LIGHT_PER_SCALE
 from muse_empbh.stages.rest_lines import LIGHT_SPEED, air_to_vacuum, rest_wavelength
 
-NEAREST = 0.03
-"""No galaxy is injected below this redshift, where even a dwarf would be as large as a small field."""
 _PARTS = {"OII3727": ("OII3726", "OII3729")}
 """The mock's names for the members of a line that the catalogue counts as one."""
 _USUAL_HALO = 0.65
@@ -54,7 +52,7 @@ class Drawn(NamedTuple):
         return Patches(patches + [patch for each in self.continua for patch in with_spectrum(cube, *each)])
 
 
-def redshift_at(cube: Cube, wavelength: Any, line: str) -> Any:
+def _redshift_at(cube: Cube, wavelength: Any, line: str) -> Any:
     """That of a galaxy whose ``line`` lies at a wavelength of the cube."""
     return (air_to_vacuum(wavelength) if cube.air else wavelength) / rest_wavelength(line) - 1
 
@@ -99,7 +97,7 @@ def draw_sources(
     for name in _OWN:
         sources[name] = [line[name] for line in mains]
     sources = complete_lines(cube, sources)
-    sources["REDSHIFT"] = redshift_at(cube, sources["LBDA_OBS"].value, params.line)
+    sources["REDSHIFT"] = _redshift_at(cube, sources["LBDA_OBS"].value, params.line)
     sources["REDSHIFT"].description = "The true one; for Lyman alpha, that of its red peak"
     lines = Table(every)["X_PIX", "Y_PIX", "LBDA_OBS", "FLUX", *_OWN, "ROW", "MAIN"]
     lines["Z_PIX"] = (lines["LBDA_OBS"] - cube.wavelength[0]) / cube.channel_width
@@ -114,7 +112,7 @@ def _galaxy(
 
     Its lines come with the main one first, and then by falling flux.
     """
-    body = faint_galaxy(rng, float(redshift_at(cube, place["LBDA_OBS"], params.line)), params.kind == "lya")
+    body = faint_galaxy(rng, float(_redshift_at(cube, place["LBDA_OBS"], params.line)), params.kind == "lya")
     body = replace(body, size=params.size or body.size)
     source, light, lines = draw_object(cube, rng, body, place["X_PIX"], place["Y_PIX"], faintest=-1)
     assert light is not None

@@ -10,9 +10,9 @@ from astropy.table import Column, Table, vstack
 
 from muse_empbh.completeness._depth import Array, Depth
 from muse_empbh.completeness._function import SelectionFunction, fit_curve, some_shapes
-from muse_empbh.completeness._parameters import CompletenessParameters
+from muse_empbh.completeness._parameters import NEAREST, CompletenessParameters
 from muse_empbh.completeness._rounds import Injected
-from muse_empbh.completeness._sources import NEAREST, nominal_shape
+from muse_empbh.completeness._sources import nominal_shape
 from muse_empbh.completeness._tables import depth_table, source_table
 from muse_empbh.completeness.fractions import flux_limits, recovered_fractions
 from muse_empbh.completeness.result import Completeness
@@ -42,7 +42,7 @@ def flux_levels(fields: Sequence[Depth], params: CompletenessParameters) -> Arra
     """By default, from well below the threshold where the data are deep to well above it where shallow."""
     shape, errors, thresholds = nominal_shape(params), [], []
     for field in fields:
-        snr = field.snr(field.wavelength[field.precision > 0], shape)
+        snr = field.snr(field.tested(params.bluest), shape)
         if len(snr) and field.area:
             noise = np.resize(np.nanquantile(field.noise_map, np.linspace(0.05, 0.95, 19)), len(snr))
             errors.append(noise / snr)
@@ -97,7 +97,7 @@ def summarise(
     sources.meta.update(pairs[0][1].sources.meta)
     function = SelectionFunction(fields, some_shapes(shapes), curve)
 
-    tested = [field.wavelength[field.precision > 0] for field, _ in pairs]
+    tested = [field.tested(params.bluest) for field, _ in pairs]
     half = max(np.diff(field.wavelength[:2])[0] for field in fields) / 2
     edges = np.linspace(
         min(map(min, tested)) - half, max(map(max, tested)) + half, params.wavelength_bins + 1
@@ -127,7 +127,7 @@ def summarise(
         recovered_fractions(sources, edges), limits, sources, header, recipe.to_toml(), tuple(notes)
     )
     listed = None if catalogue is None else source_table(function, catalogue, params.line)
-    return replace(found, depth=depth_table(function, unit), sources=listed, function=function)
+    return replace(found, depth=depth_table(function, unit, params.bluest), sources=listed, function=function)
 
 
 def _cautions(sources: Table, limits: Table, params: CompletenessParameters, recipe: Recipe) -> list[str]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from muse_empbh.completeness._depth import Array, Depth, depth_of
 from muse_empbh.completeness._parameters import CompletenessParameters
-from muse_empbh.completeness._rounds import Injected, Trial, inject_rounds, real_run, wanted_channels
+from muse_empbh.completeness._rounds import Injected, Trial, inject_rounds, real_run
 from muse_empbh.completeness._summary import check_request, flux_levels, summarise
 from muse_empbh.completeness.result import Completeness
 from muse_empbh.errors import InputError
@@ -97,7 +97,7 @@ def survey_completeness(
 
     fluxes = np.resize(flux_levels(fields, params), params.count)
     volumes = np.cumsum(
-        [f.area * np.count_nonzero(f.precision) * np.diff(f.wavelength[:2])[0] for f in fields]
+        [f.area * len(f.tested(params.bluest)) * np.diff(f.wavelength[:2])[0] for f in fields]
     )
     shares = np.split(fluxes, np.rint(params.count * volumes[:-1] / volumes[-1]).astype(int))
     jobs = [
@@ -138,7 +138,7 @@ def _depth(
     correlation = [counts.get(f"correlation_{axis}", 0) for axis in "zyx"]
     noise, tested = (
         SavedNoise(result.noise_spectrum, result.noise_map),
-        (wanted_channels(result.grid, result.scope, params), part),
+        (result.scope.channel_mask(result.grid.shape[0]), part),
     )
     return depth_of(name, result.grid, noise, correlation, result.extrema, tested, params.width, threshold)
 

@@ -12,11 +12,11 @@ from muse_empbh.stages.line_table import measured, strongest_lines
 from muse_empbh.tables.columns import described_table
 
 
-def depth_table(function: SelectionFunction, unit: Any) -> Table:
+def depth_table(function: SelectionFunction, unit: Any, bluest: float) -> Table:
     """A row for each field and channel. The fluxes hold where the field's noise map is 1."""
     tables = []
     for field in function.fields:
-        half, most = function.limits(field, (0.5, 0.9))
+        half, most = np.where(field.wavelength < bluest, np.nan, function.limits(field, (0.5, 0.9)))
         with np.errstate(divide="ignore"):
             noise = np.where(field.precision > 0, 1 / field.precision, np.nan)
         columns = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from muse_empbh.completeness._depth import Depth, depth_of
 from muse_empbh.completeness._parameters import CompletenessParameters
-from muse_empbh.completeness._rounds import Trial, inject_rounds, real_run, wanted_channels
+from muse_empbh.completeness._rounds import Trial, inject_rounds, real_run
 from muse_empbh.completeness._summary import check_request, flux_levels, summarise
 from muse_empbh.completeness.result import Completeness
 from muse_empbh.cube import Cube
@@ -116,7 +116,7 @@ def _depth(real: Products, params: CompletenessParameters, threshold: float, res
     correlation = (MUSE_CORRELATION if noise is None else noise.correlation)[:, 1]
     noise = _stated_noise(source, resources) if noise is None else SavedNoise(noise.spectrum, noise.depth)
     spaxels = np.ones(source.shape[1:], bool) if scope.spaxels is None else scope.spaxels
-    tested = wanted_channels(source, scope, params), spaxels
+    tested = scope.channel_mask(source.shape[0]), spaxels
     return depth_of(source.name, source, noise, correlation, real["extrema"], tested, params.width, threshold)
 
 

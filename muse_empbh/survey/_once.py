@@ -143,11 +143,9 @@ def _score_at(highest: Floats, n: int, level: float) -> float:
 
 def _coverage(result: Result, spaxels: NDArray[np.bool_]) -> Table:
     """A spaxel's valid voxels are taken to be spread evenly over the channels that have data."""
-    grid, channels = result.grid, np.arange(result.grid.shape[0])
-    filled = (
-        np.ones(len(channels), bool) if result.noise_spectrum is None else np.isfinite(result.noise_spectrum)
-    )
-    runs = runs_of(filled & replace(result.scope, spaxels=None).covers(channels, channels, channels))
+    grid, spectrum, count = result.grid, result.noise_spectrum, result.grid.shape[0]
+    filled = np.ones(count, bool) if spectrum is None else np.isfinite(spectrum)
+    runs = runs_of(filled & result.scope.channel_mask(count))
     edges = grid.wavelength[0] + (runs - 0.5) * grid.channel_width
     edges = (air_to_vacuum(edges) if grid.air else edges) * units.AA
     area = result.extrema.valid_channels[spaxels].sum() / filled.sum() * (grid.pixel_scale / 60) ** 2

@@ -71,7 +71,7 @@ def command(
         "skew": skew,
         "seed": seed,
     }
-    shapes |= {"halo": halo, "halo_scale": halo_scale, "kind": kind.lower()}
+    shapes |= {"halo": halo, "halo_scale": halo_scale, "kind": kind.lower(), "seed": seed}
     bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
     resolved, resources = resolve_options(**run)

@@ -89,8 +89,8 @@ def command(
 
 def _describe(unique: "UniqueCatalogue", tested: str) -> None:
     say(
-        f"\nunique.fits has each object once: {len(unique.lines):,} lines in {len(unique.sources):,} sources, "
-        f"with the same FDR for its {tested}."
+        f"\nunique.fits has each object once: {len(unique.lines):,} lines in {len(unique.sources):,} "
+        f"sources, with the same FDR for its {tested}."
     )
     volumes = {name: unique.volume(name).value for name in ("LYALPHA", "OII3727", "OIII5007", "HALPHA")}
     say(f"It covers {unique.area.value:.4g} square arcmin, and these comoving Mpc3 (Planck 2018):")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -37,6 +37,11 @@ class Scope:
         for gap in self.gaps:
             inside = inside & ((z < gap.start) | (z >= gap.stop))
         return inside
+
+    def channel_mask(self, count: int) -> NDArray[np.bool_]:
+        """Whether each of a cube's ``count`` channels is tested."""
+        channels = np.arange(count)
+        return replace(self, spaxels=None).covers(channels, channels, channels)
 
 
 class Tested(Protocol):
