@@ -25,11 +25,14 @@ API = {
     "Asking about places": """extract.extract extract.read_extraction extract.Extraction extract.TargetColumns
         explain.explain explain.Explanation export.export""",
     "Cubes": "cube.load_cube cube.from_arrays cube.write_cube cube.example_path cube.Cube",
-    "Completeness, surveys and comparisons": """completeness.measure_completeness completeness.Completeness
-        survey.run_survey survey.Survey confirm.confirm confirm.Confirmation
+    "Completeness, surveys and comparisons": """completeness.measure_completeness
+        completeness.survey_completeness completeness.read_completeness completeness.Completeness
+        survey.run_survey survey.Survey survey.read_unique survey.UniqueCatalogue
+        confirm.confirm confirm.Confirmation
         compare.compare compare.Comparison compare.TableOptions
         origin.crossval origin.crossval_arrays origin.replace_step6 origin.CrossValidation""",
     "Mocks": """simulate.simulate simulate.Mock simulate.inject simulate.random_lines simulate.truth_table
+        simulate.simulate_mosaic simulate.Mosaic
         simulate.match simulate.match_sources simulate.match_nebulae simulate.Match""",
     "Procedures": """fdr.empbh fdr.origin_rule fdr.empby fdr.split_bh fdr.naive_bh fdr.oracle_bh
         fdr.blackbox_bh fdr.randomized_bh fdr.Discoveries fdr.resolution_floor fdr.rule_of_thumb

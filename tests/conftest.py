@@ -2,6 +2,7 @@
 
 import gc
 import runpy
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from muse_empbh import MuseEmpbhWarning
 from muse_empbh.cli import main
 from muse_empbh.pipeline import load_recipe, run_recipe
-from muse_empbh.simulate import simulate
+from muse_empbh.simulate import simulate, simulate_mosaic
+from muse_empbh.survey import run_survey
 
 settings.register_profile("project", derandomize=True, deadline=None, database=None)
 settings.load_profile("project")
@@ -65,6 +68,17 @@ def small_run(small_cube, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     run_recipe(small_cube, load_recipe()).write(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def mosaic_survey(tmp_path_factory):
+    """Two overlapping mock pointings, and the folder of their survey per source. It must not be changed."""
+    folder = tmp_path_factory.mktemp("mosaic")
+    mosaic = simulate_mosaic((400, 48, 48), 2, pointings=2, overlap=0.4, emitters=16, min_snr=8, max_snr=20)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MuseEmpbhWarning)
+        run_survey(mosaic.write(folder / "sky.fits"), folder / "survey", per="source", report=False)
+    return mosaic, folder / "survey"
 
 
 @pytest.fixture(scope="session")

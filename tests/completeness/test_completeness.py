@@ -73,7 +73,7 @@ def test_the_command_writes_tables_and_a_figure_and_explains_an_empty_run(cli, t
     assert "keeps no line" in outcome.err
     with fits.open(folder / "completeness.fits", checksum=True) as hdus:
         hdus.verify("exception")
-        assert [hdu.name for hdu in hdus[1:]] == ["COMPLETENESS", "LIMITS", "INJECTED"]
+        assert [hdu.name for hdu in hdus[1:4]] == ["COMPLETENESS", "LIMITS", "INJECTED"]
         assert hdus[0].header["NINJECT"] == len(hdus["INJECTED"].data) == 30
     assert Table.read(folder / "completeness.fits", "LIMITS")["FLUX_50"].unit == "1e-20 erg / (s cm2)"
     assert (folder / "completeness.png").read_bytes().startswith(b"\x89PNG")
@@ -87,7 +87,12 @@ def test_a_saved_run_gives_what_repeating_it_gives(cli, small_cube, tmp_path, op
         assert cli("completeness", small_cube, "-o", tmp_path / name, "--count", 14, *how).status == 0
     repeated, saved = (tmp_path / name / "completeness.fits" for name in ("repeated", "saved"))
     assert 0 < fits.getdata(saved, "INJECTED")["RECOVERED"].mean() < 1
-    difference = fits.FITSDiff(repeated, saved, ignore_keywords=["CHECKSUM", "DATASUM", "DATE", "COMMAND"])
+    # Only a saved run has a catalogue, whose sources get a table.
+    assert len(fits.getdata(saved, "SOURCES")) == len(
+        fits.getdata(tmp_path / "run/catalogue.fits", "SOURCES")
+    )
+    changing = ["CHECKSUM", "DATASUM", "DATE", "COMMAND"]
+    difference = fits.FITSDiff(repeated, saved, ignore_hdus=["SOURCES"], ignore_keywords=changing)
     assert difference.identical, difference.report()
 
 
