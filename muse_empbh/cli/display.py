@@ -66,11 +66,12 @@ def console(stderr: bool = False) -> Console:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
+def progress(loops: bool = True) -> Iterator[Callable[[str], None]]:
     """Yield a function to call as each step starts. Say so, once, if numba has to compile.
 
     A terminal gets a spinner, and in a long loop a bar with the time left. A log gets one line for each step,
-    and now and then one more in a long loop.
+    and now and then one more in a long loop. A survey leaves out the ``loops``, since the time that is left
+    in one of them says nothing about the whole.
     """
     from numba.core import event
 
@@ -88,7 +89,8 @@ def progress() -> Iterator[Callable[[str], None]]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(event.install_listener("numba:compile", FirstRun()))
         meter = _Meter(stack.enter_context(_bar()) if sys.stderr.isatty() else _log())
-        stack.enter_context(watched_by(meter.count))
+        if loops:
+            stack.enter_context(watched_by(meter.count))
         yield meter.begin
 
 

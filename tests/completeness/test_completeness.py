@@ -87,12 +87,11 @@ def test_a_saved_run_gives_what_repeating_it_gives(cli, small_cube, tmp_path, op
         assert cli("completeness", small_cube, "-o", tmp_path / name, "--count", 14, *how).status == 0
     repeated, saved = (tmp_path / name / "completeness.fits" for name in ("repeated", "saved"))
     assert 0 < fits.getdata(saved, "INJECTED")["RECOVERED"].mean() < 1
-    # Only a saved run has a catalogue, whose sources get a table.
-    assert len(fits.getdata(saved, "SOURCES")) == len(
-        fits.getdata(tmp_path / "run/catalogue.fits", "SOURCES")
-    )
-    changing = ["CHECKSUM", "DATASUM", "DATE", "COMMAND"]
-    difference = fits.FITSDiff(repeated, saved, ignore_hdus=["SOURCES"], ignore_keywords=changing)
+    with fits.open(saved) as hdus:  # only a saved run has a catalogue, whose sources get a table
+        listed = len(hdus.pop("SOURCES").data)
+        hdus.writeto(saved := tmp_path / "rest.fits", checksum=True)
+    assert listed == len(fits.getdata(tmp_path / "run/catalogue.fits", "SOURCES"))
+    difference = fits.FITSDiff(repeated, saved, ignore_keywords=["CHECKSUM", "DATASUM", "DATE", "COMMAND"])
     assert difference.identical, difference.report()
 
 

@@ -64,13 +64,7 @@ def command(
     from muse_empbh.pipeline.detection import resolve_options
     from muse_empbh.pipeline.settings import checked
 
-    shapes: dict[str, Any] = {
-        "count": count,
-        "line_fwhm": line_fwhm,
-        "size": size,
-        "skew": skew,
-        "seed": seed,
-    }
+    shapes: dict[str, Any] = {"count": count, "line_fwhm": line_fwhm, "size": size, "skew": skew}
     shapes |= {"halo": halo, "halo_scale": halo_scale, "kind": kind.lower(), "seed": seed}
     bins = {"flux_range": flux_range, "flux_levels": flux_levels, "wavelength_bins": wavelength_bins}
     params = checked(CompletenessParameters, "completeness", {**shapes, **bins, "threshold": threshold})
@@ -84,15 +78,19 @@ def command(
     if real is not None and chosen and resolved.to_toml() != real.recipe:
         raise InputError("--result gives the recipe. Leave out --recipe, and the options that change it.")
     inputs = [cube, *resolved.files]
-    with output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new, progress() as step:
+    with (
+        output_folder(output, overwrite, names=COMPLETENESS_FILES, inputs=inputs) as new,
+        progress(loops=not is_survey) as step,
+    ):
         if is_survey:
+            step("injecting into the fields")
             machine = {
                 "client": scheduler,
                 "workers": workers,
                 "threads": run["threads"],
                 "max_memory": run["max_memory"],
             }
-            found = survey_completeness(cube, params, **machine, progress=step)
+            found = survey_completeness(cube, params, **machine, progress=lambda text: say(text, stderr=True))
         else:
             found = measure_completeness(cube, resolved, params, resources, step, result=real)
         found.write(new)

@@ -44,7 +44,8 @@ def command(
     """Search many cubes, and merge their lines at one false discovery rate."""
     from muse_empbh.survey import run_survey
 
-    with progress():
+    with progress(loops=False) as step:
+        step("searching the fields")
         survey = run_survey(
             cubes,
             output,
