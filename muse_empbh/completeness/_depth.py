@@ -20,7 +20,7 @@ from muse_empbh.stages.rest_lines import LIGHT_SPEED
 Array = NDArray[np.float64]
 _NORM = 4
 """The S/N of a galaxy is this norm of those of its lines: the strongest counts most, and others add a little.
-On two mock fields, 2 and infinity fitted the injections about as well, with more scatter in the scores."""
+It was chosen by trial on two mock fields."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +54,8 @@ class Depth:
             """An exponential disc collects the noise of 8π times its scale length squared."""
             return (1 + 8 * np.pi * (size / HALF_LIGHT_PER_SCALE) ** 2 / seeing) ** -0.5
 
-        image = (1 - shapes["HALO"]) * dilution(shapes["SIZE"]) + shapes["HALO"] * dilution(
-            shapes["HALO_SIZE"]
-        )
+        halo = shapes["HALO"]
+        image = (1 - halo) * dilution(shapes["SIZE"]) + halo * dilution(shapes["HALO_SIZE"])
         precision = np.interp(place, self.wavelength, self.precision, 0, 0) * np.sqrt(self.width / width)
         return np.linalg.norm(shapes["SHARE"] * image * precision, _NORM, axis=-1)
 
@@ -86,15 +85,12 @@ def depth_of(
     threshold: float,
 ) -> Depth:
     """``correlation`` is that of neighbours along each axis, and ``tested`` the channels and the spaxels."""
-    spectrum, by_spaxel = (
-        noise.spectrum,
-        np.ones(grid.shape[1:], np.float32) if noise.depth is None else noise.depth,
-    )
+    channels, spaxels = tested
+    spectrum = noise.spectrum
+    by_spaxel = np.ones(grid.shape[1:], np.float32) if noise.depth is None else noise.depth
     if calibration := extrema.calibration:  # the residuals of the sky and of objects are noise too
-        spectrum, by_spaxel = (
-            spectrum * calibration.by_channel.mean(axis=0),
-            by_spaxel * calibration.by_spaxel.mean(axis=0),
-        )
+        spectrum = spectrum * calibration.by_channel.mean(axis=0)
+        by_spaxel = by_spaxel * calibration.by_spaxel.mean(axis=0)
 
     # A matched filter weighs the inverse variance with the square of the source's profile.
     sigma = width / FWHM_PER_SIGMA / grid.channel_width
@@ -104,10 +100,10 @@ def depth_of(
     voxels = (
         2 * math.sqrt(math.pi) * sigma * seeing / grid.pixel_scale**2 * np.prod(1 + 2 * np.array(correlation))
     )
-    precision = np.sqrt(weight / voxels) / grid.channel_width * (tested[0] & np.isfinite(spectrum))
+    precision = np.sqrt(weight / voxels) / grid.channel_width * (channels & np.isfinite(spectrum))
 
     weights = spaxel_weights(grid, extrema.valid_channels > 0, by_spaxel, 1 / math.sqrt(2))
-    noise_map = (np.where(tested[1] & (weights > 0), weights, np.nan) ** -0.5).astype(np.float32)
+    noise_map = (np.where(spaxels & (weights > 0), weights, np.nan) ** -0.5).astype(np.float32)
     area = np.isfinite(noise_map).sum() * (grid.pixel_scale / 60) ** 2
     return Depth(
         name, grid.wavelength, grid.air, width, precision, seeing, noise_map, grid.wcs, area, threshold

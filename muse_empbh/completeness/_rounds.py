@@ -77,10 +77,8 @@ class Trial:
         if scope.per_source and extrema.members:
             kept = extrema.members.of(kept)[0]
         detections = Table({"X_PIX": kept.x, "Y_PIX": kept.y, "Z_PIX": kept.z})
-        given, exposures = (
-            {name: real[name] for name in _UNCHANGED if name in real},
-            real.get("exposures", Exposures()),
-        )
+        given = {name: real[name] for name in _UNCHANGED if name in real}
+        exposures = real.get("exposures", Exposures())
         return cls(
             real["source"],
             real["recipe"],
@@ -99,9 +97,8 @@ def real_run(
     """Its products up to the test. Of a saved one, only those that the rounds use are made again."""
     test = recipe["select"].params
     plugged = any(step.use or step.stage.foreign for step in recipe.steps)
-    if not (
-        params.line or test.per == "source" or test.redshift or plugged
-    ):  # nothing then reads the sources
+    sources_are_read = params.line or test.per == "source" or test.redshift or plugged
+    if not sources_are_read:
         recipe = replace(recipe, steps=tuple(step for step in recipe.steps if step.name != "evidence"))
     if result is None:
         return run_stages(source, recipe, resources, until="select")
@@ -163,7 +160,9 @@ def _deal(
     places: Table, cube: Cube, params: CompletenessParameters, wanted: int, spaxels: int, channels: int
 ) -> list[list[int]]:
     """The rows of ``wanted`` places in each round, which are few enough, and too far apart to blend."""
-    size = max(params.size, HALF_LIGHT_PER_SCALE * params.halo_scale * bool(params.halo and not params.line))
+    size = params.size
+    if params.halo and not params.line:
+        size = max(size, HALF_LIGHT_PER_SCALE * params.halo_scale)
     pixels = (_APART_ARCSEC + 4 * size) / cube.pixel_scale
     axes = [places["X_PIX"] / pixels, places["Y_PIX"] / pixels]
     if params.line:

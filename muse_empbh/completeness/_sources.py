@@ -59,7 +59,7 @@ def _redshift_at(cube: Cube, wavelength: Any, line: str) -> Any:
 
 def nominal_shape(params: CompletenessParameters) -> dict[str, float]:
     """That of a single line. It stands in for the galaxies until those are drawn."""
-    halo = params.halo or _USUAL_HALO * (params.kind == "lya")
+    halo = params.halo or (_USUAL_HALO if params.kind == "lya" else 0.0)
     shape = {"RATIO": 1, "SHARE": 1, "FWHM": params.width, "SPEED": 0, "SIZE": params.size}
     return shape | {"HALO": halo, "HALO_SIZE": HALF_LIGHT_PER_SCALE * params.halo_scale}
 
@@ -68,13 +68,11 @@ def draw_sources(
     cube: Cube, places: Table, params: CompletenessParameters, rng: np.random.Generator
 ) -> Drawn:
     """``places`` have ``X_PIX``, ``Y_PIX``, ``LBDA_OBS`` and ``FLUX``."""
-    sources, halo = (
-        places.copy(),
-        {"HALO": params.halo, "HALO_SIZE": HALF_LIGHT_PER_SCALE * params.halo_scale},
-    )
+    sources = places.copy()
+    halo = {"HALO": params.halo, "HALO_SIZE": HALF_LIGHT_PER_SCALE * params.halo_scale} if params.halo else {}
     if not params.line:
         sources["FWHM"], sources["SIZE"], sources["SKEW"] = params.line_fwhm, params.size, params.skew
-        for name, value in halo.items() if params.halo else ():
+        for name, value in halo.items():
             sources[name] = value
         sources = complete_lines(cube, sources)
         lines = sources.copy()
@@ -85,7 +83,7 @@ def draw_sources(
     for row, place in enumerate(rows(places)):
         source, light, own = _galaxy(cube, rng, place, params)
         for line in own:
-            line |= {"ROW": row} | (halo if params.halo and line["MAIN"] else {})
+            line |= {"ROW": row} | (halo if line["MAIN"] else {})
         every += [
             line
             for line in own

@@ -87,11 +87,11 @@ def survey_completeness(
                 depth.name,
                 cube,
                 folder / "fields" / depth.name,
-                "",
-                resources,
-                False,
-                False,
-                recipe.own_stages,
+                recipe="",
+                resources=resources,
+                overwrite=False,
+                report=False,
+                own_stages=recipe.own_stages,
             )
         )
 
@@ -136,10 +136,8 @@ def _depth(
     if result.noise_spectrum is None:
         raise InputError("The survey's recipe did not measure the noise. Run it with the stage 'noise'.")
     correlation = [counts.get(f"correlation_{axis}", 0) for axis in "zyx"]
-    noise, tested = (
-        SavedNoise(result.noise_spectrum, result.noise_map),
-        (result.scope.channel_mask(result.grid.shape[0]), part),
-    )
+    noise = SavedNoise(result.noise_spectrum, result.noise_map)
+    tested = result.scope.channel_mask(result.grid.shape[0]), part
     return depth_of(name, result.grid, noise, correlation, result.extrema, tested, params.width, threshold)
 
 

@@ -40,11 +40,8 @@ def source_table(function: SelectionFunction, catalogue: Any, line: str) -> Tabl
     One whose ``line`` was not detected is taken to be its strongest line alone, with the injected shapes.
     """
     leads, ids = strongest_lines(catalogue.lines), catalogue.sources["ID"].value
-    flux, wavelength, as_galaxy = (
-        measured(leads, "FLUX", np.nan),
-        leads["LBDA_OBS"].value.copy(),
-        np.zeros(len(ids), bool),
-    )
+    flux, wavelength = measured(leads, "FLUX", np.nan), leads["LBDA_OBS"].value.copy()
+    as_galaxy = np.zeros(len(ids), bool)
     if line and catalogue.expected is not None:
         own = catalogue.expected[(catalogue.expected["LINE"] == line) & catalogue.expected["DETECTED"]]
         rows = own["SOURCE_ID"].value - 1

@@ -51,8 +51,7 @@ def flux_limits(lines: Table, edges: NDArray[np.float64], rng: np.random.Generat
     """The 50 % and 90 % limits of each wavelength bin: NaN where the injected fluxes do not bracket one."""
     rows = []
     for wavelengths, fluxes, injected, found, _ in _counts(lines, edges):
-        # The half counts keep a fraction of 0 or 1 from being taken as certain.
-        resampled = rng.binomial(injected, (found + 0.5) / (injected + 1), (_RESAMPLES, len(fluxes)))
+        resampled = rng.binomial(injected, _smoothed(injected, found), (_RESAMPLES, len(fluxes)))
         row = list(wavelengths)
         for level in (0.5, 0.9):
             limit = _crossing(fluxes, injected, found, level)
@@ -69,6 +68,14 @@ def _counts(lines: Table, edges: NDArray[np.float64]) -> Iterator[tuple[Any, ...
         found = np.bincount(level[inside["RECOVERED"].value], minlength=len(fluxes))
         chance = np.bincount(level, measured(inside, "CHANCE", np.nan), len(fluxes)) / injected
         yield (number, blue, red), fluxes, injected, found, chance
+
+
+def _smoothed(injected: NDArray, found: NDArray) -> NDArray[np.float64]:
+    """The best rising curve. Each step gets half a count more, so that 0 and 1 are not taken as certain."""
+    if not len(found):
+        return np.zeros(0)
+    step = np.unique(isotonic_regression(found / injected, weights=injected).x, return_inverse=True)[1]
+    return ((np.bincount(step, found) + 0.5) / (np.bincount(step, injected) + 1))[step]
 
 
 def _crossing(fluxes: NDArray, injected: NDArray, found: NDArray, level: float) -> float:

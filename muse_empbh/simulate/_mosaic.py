@@ -101,10 +101,8 @@ def simulate_mosaic(
     height, width = (corners.max(axis=0) + np.array([ny, nx])).tolist()
     check_size((nz, height, width), seed)
 
-    whole, fields = (
-        empty_cube((nz, height, width), features.first_wavelength, False),
-        height * width / (ny * nx),
-    )
+    whole = empty_cube((nz, height, width), features.first_wavelength, False)
+    fields = height * width / (ny * nx)
     counts = {name: getattr(features, name) for name in ("emitters", "nebulae", "quasars")}
     counts = {name: count and round(count * fields) for name, count in counts.items()}
     even = features.model_copy(update=counts | {"edges": False, "dithers": 0, "noisy_patch": 1.0})

@@ -78,33 +78,43 @@ def make_unique(fields: Sequence[Outcome], folder: Path) -> UniqueCatalogue:
     tested = lines[np.unique(lines["SOURCE_ID"], return_index=True)[1]] if per_source else lines
     passed, m = int(tested["EMPBH"].sum()), sum(part.m for part in parts.values())
     table = _field_table(fields, parts, lines, alpha * (passed + 1) / max(m, 1))
-    values: dict[str, Any] = {
-        key: first[key] for key in ("ALPHA", "METHOD", "PER", "ASYMSTG") if key in first
-    }
-    values |= {"NTEST": m, "NNULL": int(table["NNULL"].sum()), "NEMPBH": passed}
-    values["NOBVIOUS"] = int(tested["OBVIOUS"].sum())
+    header = _header(fields, table, tested, expected, checked=tables["symmetry"] is not None)
+    notes = [*doubts_on(fields), *stacked_by_field({field.name: field.lines for field in fields})[1]]
+    if unplaced := ", ".join(field.name for field in fields if field.footprint is None):
+        notes.append(f"There are no sky coordinates in {unplaced}, so any overlap there is counted twice.")
+    return UniqueCatalogue(
+        lines=lines,
+        sources=sources,
+        expected=expected,
+        candidates=candidates,
+        provenance=tables["provenance"],
+        symmetry=tables["symmetry"],
+        fields=table,
+        coverage=tables["coverage"],
+        parts={name: part.spaxels for name, part in parts.items()},
+        header=header,
+        notes=tuple(notes),
+    )
+
+
+def _header(
+    fields: Sequence[Outcome], table: Table, tested: Table, expected: Table | None, checked: bool
+) -> dict[str, tuple[Any, str]]:
+    """``tested`` has a row for each line or source that is kept. ``checked`` refers to the symmetry."""
+    first = fields[0].header
+    values = {key: first[key] for key in ("ALPHA", "METHOD", "PER", "ASYMSTG") if key in first}
+    values |= {key: int(table[key].sum()) for key in ("NTEST", "NNULL")}
+    values |= {f"N{rule}": int(tested[rule].sum()) for rule in ("EMPBH", "OBVIOUS")}
     if len(set(table["WAVETYPE"])) == 1:
         values["WAVETYPE"] = first["WAVETYPE"]
-    if tables["symmetry"] is not None:
+    if checked:
         values["SYMMETRY"] = all(field.header["SYMMETRY"] for field in fields)
     if expected is not None:
         values["NEXPECT"] = len(expected)
     header = {key: (value, "" if key == "ASYMSTG" else KEYWORDS[key]) for key, value in values.items()}
     header["NFIELDS"] = len(fields), "fields merged"
     header["AREA"] = float(table["AREA"].sum()), "[arcmin2] searched, each place once"
-    notes = [*doubts_on(fields), *stacked_by_field({field.name: field.lines for field in fields})[1]]
-    if unplaced := ", ".join(field.name for field in fields if field.footprint is None):
-        notes.append(f"There are no sky coordinates in {unplaced}, so any overlap there is counted twice.")
-    return UniqueCatalogue(
-        *(lines, sources, expected, candidates, tables["provenance"], tables["symmetry"]),
-        *(
-            table,
-            tables["coverage"],
-            {name: part.spaxels for name, part in parts.items()},
-            header,
-            tuple(notes),
-        ),
-    )
+    return header
 
 
 def _part(result: Result, index: int, owner: NDArray[np.int32] | None) -> _Part:

@@ -13,9 +13,9 @@ from muse_empbh.simulate import simulate, truth_table
 EDGES = np.array([5000.0, 6000.0, 7000.0])
 
 
-def experiment(rng, count, half=100.0):
+def experiment(rng, count, half=100.0, levels=16):
     """Lines recovered with a known chance: Gaussian in the logarithm of flux, of width 0.3."""
-    flux = np.resize(np.geomspace(30, 400, 16), count)
+    flux = np.resize(np.geomspace(30, 400, levels), count)
     recovered = rng.uniform(size=count) < stats.norm.cdf(np.log(flux / half) / 0.3)
     return Table({"LBDA_OBS": rng.uniform(5000, 7000, count), "FLUX": flux, "RECOVERED": recovered})
 
@@ -27,6 +27,13 @@ def test_limits_and_their_errors_are_those_of_a_known_curve():
         limits, errors = np.array([(row[f"FLUX_{percent}"], row[f"FLUX_{percent}_ERR"]) for row in rows]).T
         assert limits.mean() == pytest.approx(100 * np.exp(0.3 * stats.norm.ppf(percent / 100)), rel=0.025)
         assert errors.mean() == pytest.approx(limits.std(), rel=3.5 / np.sqrt(2 * len(rows)))
+
+
+def test_many_flux_levels_with_few_lines_each_do_not_inflate_the_errors():
+    rng = np.random.default_rng(3)
+    rows = [flux_limits(experiment(rng, 200, levels=100), EDGES[[0, -1]], rng)[0] for _ in range(20)]
+    limits, errors = np.array([(row["FLUX_90"], row["FLUX_90_ERR"]) for row in rows]).T
+    assert errors.mean() == pytest.approx(limits.std(), rel=3.5 / np.sqrt(2 * len(rows)))
 
 
 def test_a_limit_outside_the_injected_fluxes_is_not_made_up():
