@@ -2,6 +2,7 @@
 
 python benchmarks/survey_fdr.py            # on simulated scores
 python benchmarks/survey_fdr.py --cubes    # on mock cubes, through the default recipe
+python benchmarks/survey_fdr.py --mosaics  # unique.fits, on overlapping mock pointings
 """
 
 import argparse
@@ -13,7 +14,7 @@ import numpy as np
 from astropy.table import vstack
 
 from muse_empbh import MuseEmpbhWarning, empbh
-from muse_empbh.simulate import match, simulate
+from muse_empbh.simulate import match, simulate, simulate_mosaic
 from muse_empbh.survey import pooled_qvalues, run_survey
 
 ALPHA, NOISE = 0.2, 2000
@@ -29,6 +30,11 @@ SCORE_SURVEYS = {
 CUBE_SURVEYS = {
     "40 emitters in every field": [40] * 6,
     "40 emitters in 2 fields, 4 empty": [40, 40, 0, 0, 0, 0],
+}
+MOSAICS = {
+    "4 pointings, overlap 0.2, 40 emitters in each": {"pointings": 4, "overlap": 0.2, "emitters": 40},
+    "4 pointings, overlap 0.6, 40 emitters in each": {"pointings": 4, "overlap": 0.6, "emitters": 40},
+    "4 pointings, overlap 0.4, 12 emitters in each": {"pointings": 4, "overlap": 0.4, "emitters": 12},
 }
 
 
@@ -66,6 +72,37 @@ def survey_of_cubes(rng, emitters):
     return real, np.asarray(rows["SURVEY_QVALUE"] <= ALPHA)
 
 
+def survey_of_mosaic(seed, layout):
+    """For survey.fits without its repeats, and for unique.fits: the false share, real lines and repeats."""
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", MuseEmpbhWarning)
+        mosaic = simulate_mosaic((800, 50, 50), seed, **layout)
+        cubes = mosaic.write(Path(scratch, "sky.fits"))
+        survey = run_survey(cubes, Path(scratch, "out"), ALPHA, report=False)
+    figures = []
+    for rows in (survey.lines[survey.lines["DUPLICATE_OF"] == 0], survey.unique.lines):
+        false, found = 0, []
+        for path, mock in zip(cubes, mosaic.pointings, strict=True):
+            outcome = match(rows[rows["FIELD"] == path.stem], mock.truth)
+            false += outcome.n_false
+            found += mock.truth["LINE_ID"][outcome.found].tolist()
+        real = len(set(found))
+        figures += [false / max(false + real, 1), real, len(found) - real]
+    return figures
+
+
+def print_mosaics(trials, first_seed):
+    print(
+        "| mosaic | repeats dropped: FDR | real | twice | unique: FDR | real | twice |\n" + "| --- " * 7 + "|"
+    )
+    for number, (name, layout) in enumerate(MOSAICS.items()):
+        start = first_seed + number * trials
+        figures = np.array([survey_of_mosaic(seed, layout) for seed in range(start, start + trials)])
+        mean, error = figures.mean(axis=0), figures.std(axis=0, ddof=1) / np.sqrt(trials)
+        cells = [f"{mean[k]:.3f} ± {error[k]:.3f} | {mean[k + 1]:.1f} | {mean[k + 2]:.2f}" for k in (0, 3)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 def print_row(name, trials):
     cells = []
     for lists in ([real for real, _ in trials], [real[merged] for real, merged in trials]):
@@ -78,8 +115,13 @@ def print_row(name, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cubes", action="store_true")
-    parser.add_argument("--trials", type=int, help="surveys of each kind (default 1000, or 10 with --cubes)")
+    parser.add_argument("--mosaics", action="store_true")
+    parser.add_argument("--trials", type=int, help="surveys of each kind (1000; 10 of cubes; 40 of mosaics)")
+    parser.add_argument("--first-seed", type=int, default=5000, help="of the mosaics")
     args = parser.parse_args()
+    if args.mosaics:
+        print_mosaics(args.trials or 40, args.first_seed)
+        return
     rng = np.random.default_rng(0)
     print("| survey | union: FDR | real lines | merged table: FDR | real lines |\n" + "| --- " * 5 + "|")
     if args.cubes:

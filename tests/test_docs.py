@@ -108,6 +108,22 @@ def test_the_examples_of_the_python_page_work():
     assert len(variables["forced"].targets) == len(variables["mock"].truth)
 
 
+@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
+def test_the_pages_on_surveys_run_from_a_mosaic_to_its_luminosity_function(cli, tmp_path, monkeypatch):
+    """On a small, crowded sky. The benchmark runs the page as it is written, and judges its result."""
+    monkeypatch.chdir(tmp_path)
+    [commands] = blocks("guide/luminosity-function.md", "sh")
+    commands = commands.replace("4 --shape 3681 110 110", "2 --shape 400 56 56 --set population=6")
+    for line in (
+        commands.replace(" sky-03.fits sky-04.fits", "").replace("count 800", "count 25").splitlines()
+    ):
+        assert cli(*line.split()[1:]).status == 0
+    assert run_blocks("guide/luminosity-function.md")["observed"].sum() > 3
+    assert (tmp_path / "luminosity-function.png").is_file()
+    assert run_blocks("guide/completeness.md")["over_the_field"][-1] > 0.5
+    exec(blocks("guide/surveys.md", "python")[0], {})
+
+
 def test_links_outside_the_manual_lead_somewhere():
     """Sphinx checks those within it."""
     targets = re.findall(r"\]\(([^)#:]+)[)#]", (ROOT / "README.md").read_text("utf-8"))

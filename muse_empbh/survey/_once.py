@@ -102,7 +102,8 @@ def _header(
 ) -> dict[str, tuple[Any, str]]:
     """``tested`` has a row for each line or source that is kept. ``checked`` refers to the symmetry."""
     first = fields[0].header
-    values = {key: first[key] for key in ("ALPHA", "METHOD", "PER", "ASYMSTG") if key in first}
+    shared = ["ALPHA", "METHOD", "PER", "ASYMSTG"]
+    values: dict[str, Any] = {key: first[key] for key in shared if key in first}
     values |= {key: int(table[key].sum()) for key in ("NTEST", "NNULL")}
     values |= {f"N{rule}": int(tested[rule].sum()) for rule in ("EMPBH", "OBVIOUS")}
     if len(set(table["WAVETYPE"])) == 1:
