@@ -108,7 +108,7 @@ def test_the_examples_of_the_python_page_work():
     assert len(variables["forced"].targets) == len(variables["mock"].truth)
 
 
-@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
+@pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning", "ignore::RuntimeWarning")  # of empty bins
 def test_the_pages_on_surveys_run_from_a_mosaic_to_its_luminosity_function(cli, tmp_path, monkeypatch):
     """On a small, crowded sky. The benchmark runs the page as it is written, and judges its result."""
     monkeypatch.chdir(tmp_path)
