@@ -23,7 +23,7 @@ from muse_empbh.errors import InputError
 __all__ = ["CREATOR", "write_tables"]
 
 CREATOR = f"muse-empbh {__version__}"
-_WARNING = "WARNING: "
+_WARNING, _COMMENT_WIDTH = "WARNING: ", 72
 
 
 def write_tables(
@@ -43,7 +43,7 @@ def write_tables(
         primary.header[key] = fits_text(value) if isinstance(value, str) else value, comment
     for note in notes:
         for line in textwrap.wrap(
-            f"{_WARNING}{fits_text(note)}", 72, subsequent_indent="  ", break_on_hyphens=False
+            f"{_WARNING}{fits_text(note)}", _COMMENT_WIDTH, subsequent_indent="  ", break_on_hyphens=False
         ):
             primary.header.add_comment(line)
     hdus = [table_hdu(table, name) for name, table in tables.items() if table is not None]
@@ -67,7 +67,9 @@ def checked_file(path: Path, remedy: str) -> Iterator[fits.HDUList]:
 def read_cards(hdus: fits.HDUList) -> tuple[dict[str, tuple[Any, str]], tuple[str, ...]]:
     """The cards and the notes that `write_tables` was given."""
     header = hdus[0].header.copy(strip=True)
-    notes = " ".join(line.strip() for line in header.get("COMMENT", ())).split(_WARNING)
+    # Earlier releases filled each card, and so cut their notes within words.
+    text = "".join(line.ljust(_COMMENT_WIDTH) for line in header.get("COMMENT", ()))
+    notes = " ".join(text.split()).split(_WARNING)
     skipped = ("COMMENT", "CHECKSUM", "DATASUM")
     cards = {key: (header[key], header.comments[key]) for key in header if key not in skipped}
     return cards, tuple(note.strip() for note in notes if note)

@@ -17,7 +17,7 @@ from muse_empbh.completeness import (
 )
 from muse_empbh.completeness._function import fit_curve
 from muse_empbh.simulate import simulate, truth_table
-from muse_empbh.survey import read_unique
+from muse_empbh.survey import read_unique, run_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 
@@ -123,8 +123,10 @@ def test_the_function_takes_units_redshifts_and_positions_and_is_read_back(emitt
 def test_a_file_with_only_the_first_three_tables_opens_but_cannot_be_called(emitters, tmp_path):
     emitters.write(tmp_path / "new")
     with fits.open(tmp_path / "new/completeness.fits") as hdus:
+        hdus[0].header.add_comment(f"WARNING: {(note := ' '.join(['completeness'] * 20))}")
         hdus[:4].writeto(tmp_path / "completeness.fits", checksum=True)
     earlier = read_completeness(tmp_path)
+    assert earlier.notes[-1] == note
     assert earlier.fractions["N_RECOVERED"].tolist() == emitters.fractions["N_RECOVERED"].tolist()
     with pytest.raises(InputError, match="Measure it again"):
         earlier(1000, 5000)
@@ -156,6 +158,22 @@ def test_what_cannot_be_injected_is_named(cli, mosaic_survey, small_cube, tmp_pa
         outcome = cli("completeness", target, "-o", tmp_path / "out", *options)
         assert (outcome.status, message in outcome.err) == (2, True), outcome.err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_field_in_another_unit_changes_nothing(mosaic_survey, tmp_path):
+    first, second = sorted(mosaic_survey[1].parent.glob("sky-0?.fits"))
+    with fits.open(second) as hdus:
+        for name, power in (("DATA", 1), ("STAT", 2)):
+            hdus[name].data = hdus[name].data / np.float32(1000**power)
+            hdus[name].header["BUNIT"] = (
+                hdus[name].header["BUNIT"].replace(f"{-20 * power}", f"{-17 * power}")
+            )
+        hdus.writeto(tmp_path / second.name, checksum=True)
+    run_survey([first, tmp_path / second.name], tmp_path / "mixed", per="source", report=False)
+    params = CompletenessParameters(count=10, size=0.1)
+    same, mixed = (survey_completeness(folder, params) for folder in (mosaic_survey[1], tmp_path / "mixed"))
+    for table, column in (("injected", "FLUX_MEAS"), ("depth", "FLUX_50"), ("sources", "COMPLETENESS")):
+        np.testing.assert_allclose(getattr(mixed, table)[column], getattr(same, table)[column], rtol=0.01)
 
 
 def test_a_survey_whose_field_was_tested_again_is_refused(cli, mosaic_survey, tmp_path):
