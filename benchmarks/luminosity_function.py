@@ -82,13 +82,11 @@ def main():
         list(pool.map(run_commands, folders, seeds))
 
     centres, rows, false = zip(*map(estimates, folders), strict=True)
-    print("| log L | completeness | sources | estimate | its stated error | its scatter | Σ 1/C |")
+    print("| log L | completeness | sources | estimate | its stated error | its scatter | median of Σ 1/C |")
     print("| --- " * 7 + "|")
     for centre, (part, ratio, error, plain, count) in zip(centres[0], np.transpose(rows), strict=True):
         cells = f"{mean_and_error(ratio)} | {np.sqrt(np.mean(error**2)):.2f} | {ratio.std(ddof=1):.2f}"
-        print(
-            f"| {centre:.2f} | {part.mean():.2f} | {count.mean():.1f} | {cells} | {mean_and_error(plain)} |"
-        )
+        print(f"| {centre:.2f} | {part.mean():.2f} | {count.mean():.1f} | {cells} | {np.median(plain):.2f} |")
     part, ratio, error, _, count = np.transpose(rows, (1, 0, 2))
     shown = (part >= 0.3) & (count > 0)
     pulls = np.abs(ratio - 1)[shown] / error[shown]
