@@ -22,6 +22,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from purity import mean, print_table
+from scoreboard.troubles import as_eso_writes_it
 
 from muse_empbh.confirm import confirm
 from muse_empbh.cube import write_cube
@@ -39,13 +40,20 @@ CASES = {
     "even seeing": {"seeing": 0},
     "seeing not stated": {"stated": False},
     "clipped": {"combine": {"nclip": 3, "mad": True}},
+    "own grids": {"error": 0},
+    "mispointed": {"error": 0.6},
     "hostile": {"kind": "hostile"},
     "deep": {"kind": "deep"},
 }
 
 
-def make(folder, shape, seed, count, kind="galaxies", seeing=0.3, stated=True, combine=None, **switches):
-    """The mock, the path of its stack, and those of its exposures."""
+def make(
+    folder, shape, seed, count, kind="galaxies", seeing=0.3, stated=True, combine=None, error=None, **switches
+):
+    """The mock, the path of its stack, and those of its exposures.
+
+    With an ``error``, those are then moved to grids of their own, with headers so many arcseconds off.
+    """
     from mpdaf.obj import CubeList
 
     first = np.random.default_rng(seed).uniform(4750, max(9350 - 1.25 * shape[0], 4750))
@@ -62,6 +70,10 @@ def make(folder, shape, seed, count, kind="galaxies", seeing=0.3, stated=True, c
     with silence():
         stack = CubeList([str(path) for path in files]).combine(**combine or {})[0]
     stack.write(path := Path(folder, "stack.fits"), savemask="nan")
+    rng = np.random.default_rng(seed)
+    for file in [] if error is None else files:
+        with fits.open(file, "update") as hdus:
+            as_eso_writes_it(hdus, rng, error)
     return mock, path, files
 
 

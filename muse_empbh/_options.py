@@ -101,6 +101,13 @@ OPTIONS = {
         of_one_cube=True,
         by_name=True,
     ),
+    "offset_list": Option(
+        Path,
+        "FILE",
+        "An OFFSET_LIST of ESO's pipeline, with pointing corrections and flux scales for the exposures.",
+        sets="exposures.offset_list",
+        by_name=True,
+    ),
     "differences": Option(
         int,
         "N",
@@ -164,6 +171,7 @@ EXTRACT_OPTIONS = (
     "segmap",
     "mask",
     "exposure",
+    "offset_list",
     "threads",
     "max_memory",
 )

@@ -209,6 +209,10 @@ SITUATIONS = {
     # Parts of a cube.
     "window between sky lines": _in_a_window(8180, 8210),
     "window on a sky line": _in_a_window(8330, 8360),
+    # Files as observatories write them.
+    "exposures mispointed": _troubled(
+        troubles.exposures_without_pointing_corrections, switches=_EXPOSURES, shape=(600, 50, 50)
+    ),
 }
 
 

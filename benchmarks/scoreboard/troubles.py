@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table
-from scipy.ndimage import gaussian_filter
+from scipy import ndimage
 
 from muse_empbh.simulate import simulate
 
@@ -18,7 +18,7 @@ _QUASAR_SPECTRUM = {1216: 90, 1240: 18, 1400: 9, 1549: 35, 1640: 8, 1909: 22, 27
 
 
 def _smooth_noise(field, shape, sigma):
-    noise = gaussian_filter(field.rng.standard_normal(shape, np.float32), sigma)
+    noise = ndimage.gaussian_filter(field.rng.standard_normal(shape, np.float32), sigma)
     return noise / noise.std()
 
 
@@ -410,6 +410,32 @@ def exposures_on_their_own_grids(field):
                 hdu.header[name] += shift
 
     field.edit_exposure = edit
+
+
+def move_to_own_grid(hdus, shift, error=(0, 0)):
+    """Resample a file so that its voxels move by ``shift`` along z, y and x, and say so in its header.
+
+    The header then puts everything ``error`` spaxels too far along y and x.
+    """
+    flux, variance = (hdu.data.astype(np.float32) for hdu in hdus[1:3])
+    variance = ndimage.shift(variance, shift, order=1, cval=np.nan)
+    flux = np.where(np.isnan(variance), np.nan, ndimage.shift(np.nan_to_num(flux), shift, order=5))
+    for hdu, values in zip(hdus[1:3], (flux, variance), strict=True):
+        hdu.data = values
+        hdu.header["CRVAL3"] -= shift[0] * hdu.header["CD3_3"]
+        hdu.header["CRPIX2"] += shift[1] - error[0]
+        hdu.header["CRPIX1"] += shift[2] - error[1]
+
+
+def as_eso_writes_it(hdus, rng, error=0.6):
+    """An exposure has its own grid, and lacks a pointing correction of ``error`` arcseconds."""
+    angle, spaxels = rng.uniform(0, 2 * np.pi), error / 3600 / abs(hdus[1].header["CD2_2"])
+    move_to_own_grid(hdus, rng.uniform(-0.5, 0.5, 3), spaxels * np.array([np.sin(angle), np.cos(angle)]))
+
+
+def exposures_without_pointing_corrections(field):
+    """Each exposure is resampled onto its own grid, and its header is 0.6″ off."""
+    field.edit_exposure = as_eso_writes_it
 
 
 def with_null_cubes(field):

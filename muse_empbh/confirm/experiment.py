@@ -97,6 +97,11 @@ def confirm(
     resources = fit_in_memory(source, resources)
     doubts = vet_plugins(source, recipe, resources).values()
     exposures = run_stages(source, recipe, resources, until="exposures")["exposures"]
+    if exposures.strangers:
+        raise InputError(
+            f"{source.name} was not stacked from {', '.join(exposures.strangers)}: they share no noise. The "
+            "purity of other data says nothing of this cube's, so give only its own exposures."
+        )
     groups, halves = dict(zip("AB", _halves(exposures), strict=True)), {}
     for name, group in groups.items():
         progress(f"searching half {name}")

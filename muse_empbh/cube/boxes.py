@@ -19,10 +19,9 @@ def read_boxes(stack: Stack, corners: Corners, shape: Shape) -> NDArray[Any]:
     assert stack.place is not None
     file, offset = stack.place
     stored = np.zeros((len(corners), *shape), stack.dtype)
-    if not _gather(
-        file.descriptor, offset, stack.shape, stack.dtype.itemsize, corners, stored.view(np.uint8)
-    ):
-        raise InputError(CUT_SHORT)
+    with file.at(offset) as (descriptor, offset):
+        if not _gather(descriptor, offset, stack.shape, stack.dtype.itemsize, corners, stored.view(np.uint8)):
+            raise InputError(CUT_SHORT)
     values = stack.decoded(stored)
     values = values.astype(np.result_type(values.dtype.newbyteorder("="), np.float32), copy=False)
     for axis, (size, length) in enumerate(zip(stack.shape, shape, strict=True)):

@@ -6,24 +6,40 @@ from dataclasses import replace
 import numpy as np
 
 from muse_empbh.cube.blocks import map_blocks
+from muse_empbh.cube.exposures import sample_planes
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.cube.stacks import scratch_file
 from muse_empbh.resources import Resources
 
 
 def weighted_mean(cubes: Sequence[Cube]) -> Cube:
-    """Each voxel's mean by the inverse of the variance."""
+    """The mean with one weight for each cube, which is its typical inverse variance.
+
+    ESO's STAT comes from the noisy counts. Weighting each voxel by it would favour the low ones.
+    """
+    if len(cubes) == 1:
+        return cubes[0]
+    depths = np.array([_typical_weight(cube) for cube in cubes])
+    shares = (depths / depths.max()).astype(np.float32)
 
     def read_into(start: int, flux: Floats, weight: Floats) -> None:
+        own, own_weight, total, variance = np.zeros((4, *flux.shape), np.float32)
         flux[:] = weight[:] = 0
-        own, own_weight = np.empty((2, *flux.shape), np.float32)
-        for cube in cubes:
+        for cube, share in zip(cubes, shares, strict=True):
             cube.read_into(start, own, own_weight)
-            weight += own_weight
-            flux += np.multiply(own, own_weight, out=own)
-        np.divide(flux, weight, out=flux, where=weight > 0)
+            valid = own_weight > 0
+            flux += np.multiply(own, share, out=own)
+            total += np.multiply(valid, share, out=own)
+            variance += np.divide(share**2, own_weight, out=own_weight, where=valid)
+        np.divide(flux, total, out=flux, where=total > 0)
+        np.divide(total**2, variance, out=weight, where=total > 0)
 
-    return cubes[0] if len(cubes) == 1 else replace(cubes[0], read_into=read_into)
+    return replace(cubes[0], read_into=read_into)
+
+
+def _typical_weight(cube: Cube) -> float:
+    weight = sample_planes(cube)[1]
+    return float(np.median(weight[weight > 0]))
 
 
 def half_difference(first: Cube, second: Cube) -> Cube:

@@ -15,7 +15,7 @@ from muse_empbh.cube.files import Hdu, naming, read_hdus, size_text
 from muse_empbh.cube.headers import Cards, cards_of, text
 from muse_empbh.cube.parameters import LoadParameters, VarianceKind
 from muse_empbh.cube.refusals import RemediableError, Remedy, setting
-from muse_empbh.cube.stacks import Stack
+from muse_empbh.cube.stacks import Shelf, Stack
 from muse_empbh.errors import InputError
 
 __all__ = ["Contents", "Uncertainty", "array_contents", "file_contents", "mpdaf_contents"]
@@ -52,8 +52,14 @@ class Contents:
         return self._with_each(Stack.flipped)
 
     def for_passes(self) -> Contents:
-        """To be read from end to end. Exposures are not: hundreds would run out of file descriptors."""
+        """To be read from end to end."""
         return self._with_each(Stack.for_passes)
+
+    def release(self, shelf: Shelf) -> None:
+        """Hold no file open, since hundreds of exposures would exceed the system's limit."""
+        for stack in (self.flux, *self.flags, self.uncertainty and self.uncertainty.stack):
+            if stack and stack.place:
+                stack.place[0].release(shelf)
 
     def _with_each(self, change: Callable[[Stack], Stack]) -> Contents:
         stated = self.uncertainty and replace(self.uncertainty, stack=change(self.uncertainty.stack))

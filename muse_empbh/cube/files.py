@@ -113,7 +113,7 @@ def read_hdus(path: str | os.PathLike[str]) -> list[Hdu]:
     """Every HDU of a file. A compressed file is unpacked into a temporary one that has no name."""
     with unpacked(path) as (stream, packed):
         if not packed:
-            return list(_scan(stream, None))
+            return list(_scan(stream, None, os.path.abspath(os.path.expanduser(path))))
         with tempfile.TemporaryFile() as copy:
             return list(_scan(stream, copy))
 
@@ -136,8 +136,8 @@ def unpacked(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, bool]]:
         raise InputError(f"the compressed file is truncated or damaged ({error}). {_COPY_AGAIN}") from None
 
 
-def _scan(stream: BinaryIO, copy: BinaryIO | None) -> Iterator[Hdu]:
-    file = OpenFile(copy or stream)
+def _scan(stream: BinaryIO, copy: BinaryIO | None, path: str | None = None) -> Iterator[Hdu]:
+    file = OpenFile(copy or stream, path)
     for index in range(_MAX_HDUS):
         header = read_header(stream, index)
         if header is None:

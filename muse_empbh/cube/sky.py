@@ -11,6 +11,7 @@ from astropy.io import fits
 from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.headers import Cards, number, text
+from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 
 if TYPE_CHECKING:
@@ -95,6 +96,13 @@ def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: 
     if abs(width / height - 1) > 0.05:
         notes.append(f"The pixels are {width:.3g}″ × {height:.3g}″, and are filtered as if they were square.")
     return float(f"{np.sqrt(width * height):.9g}")
+
+
+def sky_step(cube: Cube, dy: float, dx: float) -> NDArray[np.float64]:
+    """A step in spaxels as arcseconds toward the east and the north. Without a WCS, east is to the left."""
+    if cube.wcs is None:
+        return cube.pixel_scale * np.array([-dx, dy])
+    return 3600 * (cube.wcs.pixel_scale_matrix @ (dx, dy))[[cube.wcs.wcs.lng, cube.wcs.wcs.lat]]
 
 
 def is_j2000(wcs: WCS) -> bool:

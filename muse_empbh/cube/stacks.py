@@ -21,16 +21,50 @@ from muse_empbh.errors import InputError
 __all__ = ["OpenFile", "Stack"]
 
 CUT_SHORT = "The cube's file was cut short while it was being read. Run again."
+_COPIED = 1 << 22
+"""Bytes that are copied at one time."""
 pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
 """The system's positioned read, for kernels. From Python, short reads cost more than the arithmetic."""
 
 
 class OpenFile:
-    """A file that stays open for as long as something may read it, even if it is renamed or replaced."""
+    """A file that stays open for as long as something may read it, even if it is renamed or replaced.
 
-    def __init__(self, stream: BinaryIO) -> None:
+    ``path`` is its name, which a temporary file lacks.
+    """
+
+    def __init__(self, stream: BinaryIO, path: str | None = None) -> None:
         self.descriptor = os.dup(stream.fileno())
-        weakref.finalize(self, os.close, self.descriptor)
+        self._close = weakref.finalize(self, os.close, self.descriptor)
+        self._path, self._identity = path, _identity(self.descriptor)
+        self._shelved: tuple[OpenFile, int] | None = None
+
+    def release(self, shelf: Shelf) -> None:
+        """Give up the descriptor. The file is then opened for each read or, if temporary, shelved."""
+        if self._close.alive:
+            self._shelved = None if self._path else shelf.add(self)
+            self._close()
+
+    @contextlib.contextmanager
+    def at(self, offset: int) -> Iterator[tuple[int, int]]:
+        """A descriptor, and where the byte ``offset`` lies behind it."""
+        if self._close.alive:
+            yield self.descriptor, offset
+        elif self._shelved:
+            yield self._shelved[0].descriptor, self._shelved[1] + offset
+        else:
+            try:
+                descriptor = os.open(str(self._path), os.O_RDONLY | os.O_NONBLOCK)
+            except OSError as error:
+                raise InputError(
+                    f"{self._path} can no longer be read ({error.strerror}). Run again."
+                ) from None
+            try:
+                if _identity(descriptor) != self._identity:
+                    raise InputError(f"{self._path} was changed while it was being read. Run again.")
+                yield descriptor, offset
+            finally:
+                os.close(descriptor)
 
     def for_passes(self) -> OpenFile:
         """The same file opened anew, to be read from end to end; or this one, where that cannot be done.
@@ -52,11 +86,12 @@ class OpenFile:
         Positioned reads need no lock, and unlike a memory map they do not count as resident memory.
         """
         rest = out.reshape(-1).view(np.uint8)
-        while rest.size:
-            count = os.preadv(self.descriptor, [rest[: 1 << 30].data], offset)
-            if count == 0:
-                raise InputError(CUT_SHORT)
-            rest, offset = rest[count:], offset + count
+        with self.at(offset) as (descriptor, offset):
+            while rest.size:
+                count = os.preadv(descriptor, [rest[: 1 << 30].data], offset)
+                if count == 0:
+                    raise InputError(CUT_SHORT)
+                rest, offset = rest[count:], offset + count
 
     def write(self, offset: int, values: NDArray[Any]) -> None:
         """Put the bytes of an array at ``offset``."""
@@ -64,6 +99,29 @@ class OpenFile:
         while rest.size:
             count = os.pwrite(self.descriptor, rest.data, offset)
             rest, offset = rest[count:], offset + count
+
+
+def _identity(descriptor: int) -> tuple[int, int, int]:
+    status = os.fstat(descriptor)
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class Shelf:
+    """One temporary file that holds many others, so that together they take one descriptor."""
+
+    def __init__(self) -> None:
+        self._file: OpenFile | None = None
+
+    def add(self, file: OpenFile) -> tuple[OpenFile, int]:
+        """Append a copy of ``file``, and say where it starts."""
+        size = os.fstat(file.descriptor).st_size
+        with scratch_file("The unpacked copy", size) as new:
+            shelf = self._file = self._file or new
+            start = os.fstat(shelf.descriptor).st_size
+            for done in range(0, size, _COPIED):
+                file.fill(done, part := np.empty(min(_COPIED, size - done), np.uint8))
+                shelf.write(start + done, part)
+        return shelf, start
 
 
 @contextlib.contextmanager

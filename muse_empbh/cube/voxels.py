@@ -56,8 +56,10 @@ class VoxelReader:
         for stack, factor in zip(stacks, (self.flux_factor, self.uncertainty_factor), strict=True):
             if stack.place is None or not stack.holds_floats(factor):
                 return False
-            places.append((stack.place[0].descriptor, stack.place[1] + start * flux[0].nbytes))
-        return self._decode(flux, weight, spans, np.array(places), *(not s.dtype.isnative for s in stacks))
+            places.append(stack.place[0].at(stack.place[1] + start * flux[0].nbytes))
+        with places[0] as of_flux, places[1] as of_noise:
+            swapped = (not stack.dtype.isnative for stack in stacks)
+            return self._decode(flux, weight, spans, np.array([of_flux, of_noise]), *swapped)
 
     def _read_planes(self, start: int, flux: Floats, weight: Floats, spans: Spans) -> None:
         swap_flux, swap_weight = self.contents.flux.read_floats(start, flux, self.flux_factor), False

@@ -1,8 +1,8 @@
 """Null cubes of real noise: differences between groups of the cube's own exposures.
 
 The exposures are halved, each half is halved again, and so on. Each halving gives the difference of two
-weighted means. These N - 1 differences are independent of one another and of the weighted mean of all, in
-every voxel and whatever the depth and coverage of each exposure.
+means, in which each exposure is weighted by its depth. These N - 1 differences are independent of one
+another. They are independent of the stack too if it has those weights, and nearly so if it has others.
 """
 
 from collections.abc import Iterator, Mapping

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from astropy import units
 from astropy.table import Table
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import affine_transform
 
 from muse_empbh.cube.exposures import Exposure
 from muse_empbh.cube.model import Cube, Floats
@@ -95,15 +96,27 @@ def inject(cube: Cube, lines: Table) -> Cube:
 
 
 def exposure_with(exposure: Exposure, patches: Patches) -> Exposure:
-    """An exposure with light added."""
+    """An exposure with light added. The patches are on the grid of the stack."""
+    to_stack = exposure.placement.inverse()
+
+    def add_to(box: Floats, corner: ArrayLike) -> None:
+        ends = to_stack.of(corner + np.argwhere(np.ones((2, 2, 2))) * np.subtract(box.shape, 1))
+        low, high = np.floor(ends.min(axis=0)).astype(int) - 1, np.ceil(ends.max(axis=0)).astype(int) + 2
+        patches.add_to(light := np.zeros(high - low, np.float32), tuple(low))
+        if light.any():
+            box += affine_transform(light, to_stack.matrix, ends[0] - low, box.shape, order=1)
 
     def read_boxes(corners: NDArray[np.int64], shape: tuple[int, int, int]) -> Floats:
         boxes = exposure.read_boxes(corners, shape)
-        for box, corner in zip(boxes, corners.tolist(), strict=True):
-            patches.add_to(box, corner)
+        for box, corner in zip(boxes, corners, strict=True):
+            add_to(box, corner)
         return boxes
 
-    return replace(exposure, cube=with_patches(exposure.cube, patches), read_boxes=read_boxes)
+    def add(start: int, flux: Floats, weight: Floats) -> None:
+        add_to(flux, (start, 0, 0))
+        flux[weight == 0] = 0
+
+    return replace(exposure, own=exposure.own.then(add), read_boxes=read_boxes)
 
 
 def with_patches(cube: Cube, patches: Patches) -> Cube:

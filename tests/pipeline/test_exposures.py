@@ -12,7 +12,8 @@ from astropy.io import fits
 from astropy.table import Table
 from mpdaf.obj import Cube, CubeList
 
-from muse_empbh import read_result
+from benchmarks.scoreboard.troubles import move_to_own_grid
+from muse_empbh import InputError, read_result
 from muse_empbh.cube import write_cube
 from muse_empbh.pipeline import load_recipe, reselect, run_recipe, run_stages
 from muse_empbh.resources import Resources
@@ -201,11 +202,86 @@ def test_a_bad_exposure_is_refused_by_name_before_the_search(field, cli, tmp_pat
     assert not (tmp_path / "run").exists()
 
 
-def test_the_exposures_of_another_stack_are_noticed(field, result, tmp_path):
-    other = stacked(tmp_path, simulate(SHAPE, 6, dithers=2, emitters=0))
-    notes = run_stages(field.stack, other.recipe, until="consistency")["extrema"].notes
-    assert any("give all those of this stack" in note for note in notes)
+def test_the_exposures_of_another_stack_are_noticed(field, result, cli, tmp_path):
+    other = stacked(tmp_path, simulate(SHAPE, 6, "galaxies", dithers=2))
+    made = run_stages(field.stack, other.recipe, until="consistency")
+    assert any("give all those of this stack" in note for note in made["extrema"].notes)
+    assert "night0.fits, night1.fits: This shares no noise" in made["exposures"].notes[0]
     assert not any("exposure" in note for note in result.notes)
+
+    outcome = cli("confirm", field.stack, "--exposure", *field.files[2:], *other.files)
+    assert outcome.status == 2
+    assert "stack.fits was not stacked from night0.fits, night1.fits:" in outcome.err
+
+
+SHIFTS = np.array([(0.5, 0.3, -0.4), (-0.3, 0.5, 0.2), (0.2, -0.45, 0.5), (-0.45, 0.1, -0.25)])
+ERRORS = np.array([(3, 0), (-1.2, 2.6), (0, 0), (7.5, -9)])
+"""Spaxels along y and x by which the headers of `as_eso_writes_them` are off."""
+
+
+@pytest.fixture(scope="module")
+def as_eso_writes_them(field, tmp_path_factory):
+    folder, files = tmp_path_factory.mktemp("eso"), []
+    for number, (path, shift, error) in enumerate(zip(field.files, SHIFTS, ERRORS, strict=True)):
+        (folder / f"OB{number}").mkdir()
+        with fits.open(path) as hdus:
+            move_to_own_grid(hdus, shift, error)
+            hdus[0].header["DATE-OBS"] = f"2020-01-01T0{number}:00:00.123"
+            files.append(folder / f"OB{number}" / "DATACUBE_FINAL.fits")
+            hdus.writeto(files[-1])
+    return files
+
+
+def offsets_taken_out(counts):
+    """In spaxels along y and x. East is toward a lower x."""
+    found = [re.search(r"out (\S+) arcsec east, (\S+)", counts[f"exposure_{k}"]) for k in range(1, 5)]
+    return np.array([(float(each[2]), -float(each[1])) for each in found]) / 0.2
+
+
+def test_exposures_on_their_own_grids_and_without_corrections_keep_the_lines(
+    field, result, as_eso_writes_them
+):
+    found = run_recipe(field.stack, load_recipe(fwhm=0.72, exposure=as_eso_writes_them))
+    counts = json.loads(found.provenance["COUNTS"][found.provenance["STAGE"] == "exposures"][0])
+    np.testing.assert_allclose(offsets_taken_out(counts), ERRORS, atol=0.15)
+    assert any("3 of the 4 exposures are offset" in note and "OB3/DATACUBE" in note for note in found.notes)
+    assert found.extrema.sightings.names == tuple(f"OB{k}/DATACUBE_FINAL.fits" for k in range(4))
+    ideal, own = (match(each.lines, field.mock.truth) for each in (result, found))
+    assert np.sum(ideal.found & ~own.found) <= 1
+    assert on_artefacts(found.lines, field.mock).sum() <= on_artefacts(result.lines, field.mock).sum() + 2
+
+    first, second = (each.extrema.sightings.maxima for each in (result, found))
+    second, rows = second[rows_at(second, first)], rows_at(second, first) >= 0
+    bright = rows[:, None] & (first["FLUX"] > 20 * first["FLUX_ERR"])
+    assert bright.sum() > 20
+    # Taking the nearest voxel for the peak's place would lose a tenth of the flux.
+    assert np.nanmedian((second["FLUX"] / first["FLUX"])[bright]) == pytest.approx(1, abs=0.02)
+
+
+def test_an_offset_list_is_applied_as_the_pipeline_does_and_only_once(field, as_eso_writes_them, tmp_path):
+    cos = np.cos(np.radians(fits.getval(field.stack, "CRVAL2", "DATA")))
+    ra, dec = -ERRORS[:, 1] * 0.2 / 3600 / cos, ERRORS[:, 0] * 0.2 / 3600
+    dates = [fits.getval(path, "DATE-OBS") for path in as_eso_writes_them]
+    columns = {"DATE_OBS": dates, "RA_OFFSET": ra, "DEC_OFFSET": dec, "FLUX_SCALE": [2, 3, np.nan, 1]}
+    Table(columns)[::-1].write(listed := tmp_path / "OFFSET_LIST.fits")
+    with fits.open(as_eso_writes_them[1]) as hdus:  # this one was reduced with the list
+        hdus[1].header["CRVAL1"] -= ra[1]
+        hdus[1].header["CRVAL2"] -= dec[1]
+        cards = {"OFFSET1 DATE-OBS": dates[1], "OFFSET1 DRA": ra[1], "OFFSET1 DDEC": dec[1], "FLUX SCALE1": 3}
+        hdus[0].header.update({f"HIERARCH ESO DRS MUSE {key}": value for key, value in cards.items()})
+        hdus.writeto(corrected := tmp_path / "corrected.fits")
+    files = [as_eso_writes_them[0], corrected, *as_eso_writes_them[2:]]
+    made = run_stages(field.stack, load_recipe(exposure=files, offset_list=listed), until="exposures")
+    np.testing.assert_allclose(offsets_taken_out(made["exposures"].summary), 0, atol=0.15)
+    for exposure, path, scale in zip(made["exposures"].members, files, (2, 1, 1, 1), strict=True):
+        box = exposure.read_boxes(np.array([[50, 15, 15]]), (2, 3, 3))[0]
+        np.testing.assert_allclose(box, scale * fits.getdata(path)[50:52, 15:18, 15:18], rtol=1e-6)
+
+    Table(columns | {"RA_OFFSET": 3600 * ra}).write(listed, overwrite=True)
+    with pytest.raises(InputError, match="must be in degrees"):
+        load_recipe(exposure=files, offset_list=listed)
+    with pytest.raises(InputError, match="is no OFFSET_LIST"):
+        load_recipe(exposure=files, offset_list=Table({"RA": [1.0], "DEC": [2.0]}))
 
 
 def test_too_few_exposures_are_refused(field, cli, tmp_path):
@@ -216,6 +292,7 @@ def test_too_few_exposures_are_refused(field, cli, tmp_path):
     assert "night0.fits is the only exposure" in error("--exposure", field.files[0])
     assert "no exposure is given" in error("--differences", 1)
     assert "4 exposures allow only 3" in error("--exposure", *field.files, "--differences", 4)
+    assert "fewest is 5, but only 4" in error("--exposure", *field.files, "--set", "consistency.fewest=5")
     assert "Pass --exposure" in cli("confirm", field.stack).err
 
 

@@ -12,7 +12,7 @@ from muse_empbh.simulate import simulate
 
 SHAPE = (400, 44, 44)
 """The largest field that is searched here, to keep the test quick."""
-REFUSED = {"axis named ANGSTROMS", "exposures on own grids"}
+REFUSED = {"axis named ANGSTROMS"}
 """The situations whose files are not read at all, whatever their sign."""
 
 

@@ -23,6 +23,8 @@ class Exposures:
     members: tuple[Exposure, ...] = ()
     summary: Summary = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    strangers: tuple[str, ...] = ()
+    """The names of those that share no noise with the cube, and so were not stacked into it."""
 
     def halves(self) -> tuple[Exposures, Exposures]:
         """Every other one, so that each half has its share of each night and each field."""

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from muse_empbh.cube.exposures import Exposure
 from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.cube.placement import Placement, nearest
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA, line_profile, variance_factor
 from muse_empbh.stages._numerics.robust import SIGMA_PER_MAD, reciprocal, row_median
 from muse_empbh.stages.line_table import fsf_spaxels
@@ -35,23 +37,35 @@ _BATCH = 400_000
 
 @dataclass(frozen=True, eq=False)
 class Apertures:
-    """The weights for some peaks of one template. They are the same in every exposure."""
+    """Some peaks of one template, and the boxes in which they are measured."""
 
     rows: NDArray[np.intp]
     peaks: Peaks
-    corners: NDArray[np.int64]
     shape: tuple[int, int, int]
-    spatial: Floats
-    """(peaks, spaxels, 3): the template, and that times the distance along x and along y in FWHM."""
-    spectral: Floats
-    """(peaks, 2, channels): the same along z, each times the channel's ``weight``."""
+    fwhm: Array
+    """(peaks, 1): that of the template, in spaxels."""
+    width: float
+    """The FWHM of its line, in channels."""
     weight: Floats
     """(peaks, channels): the inverse variance by the stack, 1 at its highest."""
     sides: NDArray[np.bool_]
     """(channels,): those of the continuum."""
-    line: Array
     correlated: float
     """The factor by which the correlation of the noise raises a variance."""
+
+
+class _Laid(NamedTuple):
+    """The apertures on the grid of one exposure, where a peak lies between the voxels."""
+
+    corners: NDArray[np.int64]
+    radius: Array
+    """(peaks, spaxels): the distance from the peak, in spaxels."""
+    spatial: Floats
+    """(peaks, spaxels, 3): the template, and that times the distance along the stack's x and y in FWHM."""
+    line: Floats
+    """(peaks, channels): the template."""
+    spectral: Floats
+    """(peaks, 2, channels): that, and that times the distance in FWHM, each times the channel's weight."""
 
 
 def plan_apertures(
@@ -74,33 +88,38 @@ def plan_apertures(
         channels = np.arange(
             -(depth := reach + int(np.clip(max(2 * reach, _ALL_SIDES / exposures), *_SIDE))), depth + 1
         )
-        line = _bell(channels / width) * (np.abs(channels) <= reach)
-        steps = np.arange(-half, half + 1)
-        taps = line, *[_bell(steps / (_GAUSSIAN * usual))] * 2
+        steps, sides = np.arange(-half, half + 1), np.abs(channels) > reach
+        taps = _bell(channels / width) * ~sides, *[_bell(steps / (_GAUSSIAN * usual))] * 2
         correlated = math.prod(map(variance_factor, taps, correlation))
         shape = len(channels), len(steps), len(steps)
         size = max(_BATCH // math.prod(shape), 1)
         for first in range(0, len(rows), size):
-            own, scale = peaks[rows[first : first + size]], fwhm[first : first + size, None]
-            y, x = (values.ravel() / scale for values in np.meshgrid(steps, steps, indexing="ij"))
-            image = _bell(np.hypot(x, y) / _GAUSSIAN)
+            some = slice(first, first + size)
+            own = peaks[rows[some]]
             weight = reciprocal(np.pad(noise, depth)[own.z[:, None] + channels + depth] ** 2)
-            weight *= reciprocal(weight.max(axis=1, keepdims=True))
+            weight = (weight * reciprocal(weight.max(axis=1, keepdims=True))).astype(np.float32)
             batches.append(
-                Apertures(
-                    rows[first : first + size],
-                    own,
-                    np.column_stack([own.z, own.y, own.x]).astype(np.int64) - (depth, half, half),
-                    shape,
-                    np.stack([image, image * x, image * y], axis=2).astype(np.float32),
-                    (weight[:, None] * [line, line * channels / width]).astype(np.float32),
-                    weight.astype(np.float32),
-                    np.abs(channels) > reach,
-                    line,
-                    correlated,
-                )
+                Apertures(rows[some], own, shape, fwhm[some, None], width, weight, sides, correlated)
             )
     return batches
+
+
+def _lay(apertures: Apertures, placement: Placement) -> _Laid:
+    peaks, half = apertures.peaks, np.array(apertures.shape) // 2
+    voxels = np.column_stack([peaks.z, peaks.y, peaks.x])
+    rounding = placement.rounding(voxels)
+    steps = np.indices(apertures.shape[1:]).reshape(2, -1) - half[1]
+    y, x = (placement.inverse().matrix[1:, 1:] @ steps)[:, None] + rounding.T[1:, :, None]
+    z = (np.arange(-half[0], half[0] + 1) + rounding[:, :1]) / apertures.width
+    radius = np.hypot(x, y)
+    image, line = _bell(radius / apertures.fwhm / _GAUSSIAN), _bell(z) * ~apertures.sides
+    return _Laid(
+        nearest(placement.of(voxels)) - half,
+        radius,
+        np.stack([image, image * x / apertures.fwhm, image * y / apertures.fwhm], axis=2).astype(np.float32),
+        line.astype(np.float32),
+        (apertures.weight[:, None] * np.stack([line, line * z], axis=1)).astype(np.float32),
+    )
 
 
 def measure_peaks(exposure: Exposure, apertures: Apertures) -> tuple[Array, Array, NDArray[np.bool_]]:
@@ -109,22 +128,23 @@ def measure_peaks(exposure: Exposure, apertures: Apertures) -> tuple[Array, Arra
     A variance is infinite without enough data. The first value is the flux of a point source. The others
     are that times its offset along x, y and z, in FWHM.
     """
-    flux = exposure.read_boxes(apertures.corners, apertures.shape).reshape(*apertures.weight.shape, -1)
+    laid = _lay(apertures, exposure.placement)
+    flux = exposure.read_boxes(laid.corners, apertures.shape).reshape(*apertures.weight.shape, -1)
     finite = np.isfinite(flux)
     flux[~finite] = 0
-    valid, image = finite.astype(np.float32), apertures.spatial[..., :1]
+    valid, image = finite.astype(np.float32), laid.spatial[..., :1]
     side = _side_weights(flux @ image, valid @ image, apertures)[:, None]
     side_total = (side @ valid)[:, 0]
     flux -= (side @ flux) * reciprocal(side_total)[:, None]
     flux *= valid
 
-    spatial, spectral = apertures.spatial.astype(float), apertures.spectral
+    spatial, spectral = laid.spatial.astype(float), laid.spectral
     sums = (spectral @ flux) @ spatial
-    power = (spectral[:, :1] * apertures.line.astype(np.float32)) @ valid
+    power = (spectral[:, :1] * laid.line[:, None]) @ valid
     squares = (spectral**2 * reciprocal(apertures.weight)[:, None]) @ valid
     variance = (squares + (spectral @ valid) ** 2 * reciprocal(side_total)[:, None]) @ spatial**2
     norm = ((power * (side_total > 0)[:, None]) @ spatial[..., :1] ** 2)[:, 0, 0]
-    share = norm * reciprocal((spectral[:, 0] @ apertures.line) * (spatial[..., 0] ** 2).sum(axis=1))
+    share = norm * reciprocal((spectral[:, 0] * laid.line).sum(axis=1) * (spatial[..., 0] ** 2).sum(axis=1))
 
     # STAT is not read: the scatter of the box gives the noise, whatever the exposure's STAT is worth.
     used = np.sqrt(side), (side > 0).astype(np.float32)
@@ -135,7 +155,7 @@ def measure_peaks(exposure: Exposure, apertures: Apertures) -> tuple[Array, Arra
     noise = (deviation * reciprocal(count) / _MEAN_DEVIATION) ** 2 * channels * reciprocal(channels - 1.0)
 
     # An offset enters its sum with half the template's power.
-    unit = np.outer(_flux_per_height(exposure.cube, apertures) * reciprocal(norm), [1, 2, 2, 2])
+    unit = np.outer(_flux_per_height(exposure.grid, apertures.peaks, laid) * reciprocal(norm), [1, 2, 2, 2])
     which = [0, 0, 0, 1], [0, 1, 2, 0]
     variances = variance[:, *which] * unit**2 * (apertures.correlated * noise)[:, None]
     known = (share[:, None] >= [_COVERED, _WHOLE, _WHOLE, _WHOLE]) & (variances > 0) & np.isfinite(variances)
@@ -156,13 +176,12 @@ def _side_weights(total: Floats, cover: Floats, apertures: Apertures) -> Floats:
     return weight * (distance <= _OTHER_LINE * SIGMA_PER_MAD * row_median(distance.copy())[:, None])
 
 
-def _flux_per_height(cube: Cube, apertures: Apertures) -> Array:
+def _flux_per_height(cube: Cube, peaks: Peaks, laid: _Laid) -> Array:
     """The flux of a point source, in this exposure's seeing, that the template fits with a height of 1."""
-    peaks, half = apertures.peaks, apertures.shape[1] // 2
     fwhm = fsf_spaxels(cube, peaks.z, peaks.y, peaks.x)[:, None]
     beta = cube.fsf.beta[cube.fsf.field_at(peaks.y, peaks.x), peaks.z][:, None]
-    steps, steep = np.arange(-half, half + 1) ** 2, 4 * (2 ** (1 / beta) - 1) / fwhm**2
-    moffat = (1 + steep * np.add.outer(steps, steps).ravel()) ** -beta * (beta - 1) * steep / math.pi
-    image = apertures.spatial[..., 0]
+    steep = 4 * (2 ** (1 / beta) - 1) / fwhm**2
+    moffat = (1 + steep * laid.radius**2) ** -beta * (beta - 1) * steep / math.pi
+    image = laid.spatial[..., 0]
     caught = (image * moffat).sum(axis=1) / np.maximum(moffat.sum(axis=1), 1) / (image**2).sum(axis=1)
-    return apertures.line.sum() * cube.channel_width / caught
+    return laid.line.sum(axis=1) * cube.channel_width / caught

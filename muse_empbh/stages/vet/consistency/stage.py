@@ -1,5 +1,6 @@
 """The stage ``consistency``: its parameters, and the function that a recipe runs."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube.model import Cube
+from muse_empbh.errors import InputError
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.robust import reciprocal
@@ -47,6 +49,14 @@ class ConsistencyParameters(Parameters):
     )
     position_tolerance: float = Field(0.1, ge=0, description="The same for its position, in FWHM.")
     fewest: int = Field(1, ge=1, description="Drop the examined peaks that fewer exposures than this cover.")
+
+    def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
+        files = getattr(stages.get("exposures"), "files", ())
+        if 1 < len(files) < self.fewest:
+            raise InputError(
+                f"consistency.fewest is {self.fewest}, but only {len(files)} exposures are given, so every "
+                f"peak would be dropped. Lower it to {len(files)} or less."
+            )
 
 
 @in_phase(Phase.VET)
@@ -113,7 +123,9 @@ def check_consistency(
     snr = rest.snr / np.maximum(extrema.calibration.at(strong) / scatter if extrema.calibration else 1, 1)
     snr /= np.clip(shown, _MOST_LOST, 1)
     unconfirmed = uneven & ((snr < _LEFT) | agreement.lies_elsewhere(rest))
-    unconfirmed |= found.covering.clip(1) < params.fewest
+    # A half of the exposures, or their difference, has fewer than the stack.
+    uncovered = found.covering.clip(1) < min(params.fewest, len(exposures.members))
+    unconfirmed |= uncovered
     moving = ~unconfirmed & (by_motion < _MOTION_SHARE * params.chance)
     score = np.where(uneven, np.minimum(strong.score, scale.zero + scale.slope * snr), strong.score)
     fate = np.select(
@@ -134,6 +146,12 @@ def check_consistency(
     least = np.minimum(2 * np.minimum(by_flux, by_motion), 1)
     table["EXP_PVALUE"] = np.where(np.isfinite(table["EXP_CHI2"]), least, np.nan)
     names = tuple(exposure.cube.name for exposure in exposures.members)
+    notes = _warnings(names, found.scales, found.offsets, shown)
+    if uncovered.mean() > 0.5:
+        notes += (
+            f"consistency.fewest = {params.fewest} dropped {uncovered.mean():.0%} of the strong peaks, since "
+            f"most lie where only {np.median(found.covering):.0f} exposures overlap. Lower it to keep them.",
+        )
     maxima, minima = rescored(sides, rows, score, ~(unconfirmed | moving))
     return replace(
         extrema,
@@ -141,7 +159,7 @@ def check_consistency(
         minima=minima,
         sightings=Sightings(names, table),
         summary=summary,
-        notes=_warnings(names, found.scales, found.offsets, shown),
+        notes=notes,
     )
 
 

@@ -1,0 +1,50 @@
+"""The pointing corrections of ESO's pipeline: an ``OFFSET_LIST``, and the cards that record its use."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+from muse_empbh.cube.headers import Cards, number, text
+from muse_empbh.cube.model import Cube
+from muse_empbh.errors import InputError
+
+_APPLIED = re.compile(r"ESO DRS MUSE OFFSET(\d+) DATE-OBS")
+
+
+class Offset(NamedTuple):
+    """The pipeline subtracts the two angles, in degrees and without cos δ, and multiplies by the scale."""
+
+    ra: float = 0.0
+    dec: float = 0.0
+    scale: float = 1.0
+
+
+Offsets = dict[str, Offset]
+"""By the `moment` of each exposure."""
+
+
+def moment(date: str) -> str:
+    """A DATE-OBS to the second, since tables and headers round the rest differently."""
+    return date.strip()[: len("2014-12-08T02:48:56")]
+
+
+def pending_correction(cube: Cube, cards: Cards, offsets: Offsets, notes: list[str]) -> tuple[Cube, float]:
+    """The exposure with its coordinates corrected, and the factor for its flux. Neither is applied twice."""
+    if (date := moment(text(cards, "DATE-OBS"))) not in offsets:
+        notes.append("The offset list has no row for its DATE-OBS, so it gets no correction from there.")
+        return cube, 1.0
+    if cube.wcs is None:
+        raise InputError("it has no sky coordinates for the offset list to correct. Leave out --offset-list.")
+    wanted, applied, wcs = offsets[date], _applied(cards, date), cube.wcs.deepcopy()
+    wcs.wcs.crval -= (wanted.ra - applied.ra, wanted.dec - applied.dec)
+    return replace(cube, wcs=wcs), wanted.scale / applied.scale
+
+
+def _applied(cards: Cards, date: str) -> Offset:
+    for key in cards:
+        if (found := _APPLIED.fullmatch(key)) and moment(text(cards, key)) == date:
+            ra, dec = (
+                number(cards, f"ESO DRS MUSE OFFSET{found[1]} {axis}") or 0 for axis in ("DRA", "DDEC")
+            )
+            return Offset(ra, dec, number(cards, f"ESO DRS MUSE FLUX SCALE{found[1]}") or 1)
+    return Offset()

@@ -1,0 +1,88 @@
+"""The offset of an exposure from its stack, measured on the noise that the two share.
+
+A stack holds a part of each exposure's noise, whatever its weights and its clipping. So the two correlate at
+one offset, even in a field without any object, and a cube that was not stacked correlates at none.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from muse_empbh.cube.cutouts import Box, map_cutouts
+from muse_empbh.cube.exposures import Exposure, sample_planes, sampled_channels
+from muse_empbh.cube.model import Cube, Floats
+from muse_empbh.resources import Resources
+
+_VOXELS, _WIDEST = 1_000_000, 200
+"""The two are compared in a box of about this many voxels, which is at most that many spaxels wide."""
+_CLIP = 3.0
+"""Each voxel counts as at most this many standard deviations, so that no star or cosmic ray dominates."""
+_CHANNELS = 3
+"""The offset is sought within this many channels. A barycentric correction is under one."""
+_SIGNIFICANCE = 7.0
+"""The correlation must reach this many standard deviations. Chance gives about 5 over all the offsets."""
+_SMALLEST, _ERRORS = 0.1, 3
+"""An offset along one axis is left at zero if it is under this share of a voxel, or that many errors."""
+
+
+def measure_offset(stack: Cube, exposure: Exposure) -> NDArray[np.float64] | None:
+    """How far along z, y and x the exposure's coordinates are off, in voxels. None if it was not stacked."""
+    if (box := _shared_box(stack, exposure.cube)) is None:
+        return None
+    ours, theirs = (
+        fft.rfftn(map_cutouts(cube, [box], _noise_of, Resources(threads=1))[0])
+        for cube in (stack, exposure.cube)
+    )
+    correlation = fft.irfftn(theirs * ours.conj(), box.shape)
+    # What is left of a continuum correlates alike at every offset in wavelength.
+    correlation -= np.median(correlation[1 :: max(len(correlation) // 16, 1)], axis=0)
+    noise = _spread(correlation)
+    lags = np.arange(-_CHANNELS, _CHANNELS + 1)
+    near = correlation.take(lags, axis=0, mode="wrap")
+    z, y, x = np.unravel_index(near.argmax(), near.shape)
+    if not near[z, y, x] > _SIGNIFICANCE * noise:
+        return None
+
+    peak, steps = np.array([lags[z], y, x]), np.arange(-2, 3)
+    profiles = np.array(
+        [correlation[*((peak + np.outer(steps, axis)) % box.shape).T] for axis in np.eye(3, dtype=int)]
+    )
+    totals = np.maximum(profiles.sum(axis=1), near[z, y, x])
+    half = np.array(box.shape) // 2
+    offset = (peak + half) % box.shape - half + profiles @ steps / totals
+    diagonal = np.array(box[:3]) + np.linspace(0, 1, 101)[:, None] * box.shape
+    offset += exposure.placement.rounding(diagonal.round()).mean(axis=0)
+    error = noise * np.linalg.norm(steps) / totals
+    return np.where(np.abs(offset) > np.maximum(_SMALLEST, _ERRORS * error), offset, 0)
+
+
+def _shared_box(stack: Cube, cube: Cube) -> Box | None:
+    """A box in the middle of the spaxels that both cover, at the wavelengths where both are deepest."""
+    depth = np.sqrt(sample_planes(stack)[1]) * np.sqrt(sample_planes(cube)[1])
+    if not depth.any():
+        return None
+    best = int(depth.sum(axis=(1, 2)).argmax())
+    spaxels = np.argwhere(depth[best] > 0)
+    middle = spaxels[np.abs(spaxels - np.median(spaxels, axis=0)).sum(axis=1).argmin()]
+    low = np.maximum(spaxels.min(axis=0), middle - _WIDEST // 2)
+    high = np.minimum(spaxels.max(axis=0) + 1, middle + _WIDEST // 2)
+    ny, nx = (fft.next_fast_len(length, real=True) for length in (high - low).tolist())
+    nz = min(fft.next_fast_len(_VOXELS // (ny * nx), real=True), stack.shape[0])
+    first = np.clip(sampled_channels(stack)[best] - nz // 2, 0, stack.shape[0] - nz)
+    return Box(int(first), *low.tolist(), (nz, ny, nx))
+
+
+def _noise_of(_: int, flux: Floats, weight: Floats) -> Floats:
+    """A box in units of its noise, without the mean of each spectrum and of each channel."""
+    valid = weight > 0
+    for axes in (0, (1, 2)):
+        flux -= flux.sum(axes, keepdims=True) / np.maximum(valid.sum(axes, keepdims=True), 1)
+        flux *= valid
+    flux *= np.sqrt(weight)
+    return np.clip(flux / np.float32(_spread(flux[valid]) or 1), -_CLIP, _CLIP)
+
+
+def _spread(values: Floats) -> float:
+    """The standard deviation about zero, from the median size of some of the values."""
+    some = values.ravel()[:: 1 + values.size // 50_000 * 2]
+    return 1.4826 * float(np.median(np.abs(some))) if some.size else 0.0
