@@ -4,9 +4,11 @@ A stack holds a part of each exposure's noise, whatever its weights and its clip
 one offset, even in a field without any object, and a cube that was not stacked correlates at none.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.cube.exposures import Exposure, sample_planes, sampled_channels
@@ -16,7 +18,9 @@ from muse_empbh.resources import Resources
 _VOXELS, _WIDEST = 1_000_000, 200
 """The two are compared in a box of about this many voxels, which is at most that many spaxels wide."""
 _CLIP = 3.0
-"""Each voxel counts as at most this many standard deviations, so that no star or cosmic ray dominates."""
+"""Voxels beyond this many standard deviations are left out, since any two bright objects correlate."""
+_SMOOTHING = 0.8
+"""The correlation is smoothed by a Gaussian of this σ, in voxels. Resampling spoils the finest waves."""
 _CHANNELS = 3
 """The offset is sought within this many channels. A barycentric correction is under one."""
 _SIGNIFICANCE = 7.0
@@ -33,7 +37,9 @@ def measure_offset(stack: Cube, exposure: Exposure) -> NDArray[np.float64] | Non
         fft.rfftn(map_cutouts(cube, [box], _noise_of, Resources(threads=1))[0])
         for cube in (stack, exposure.cube)
     )
-    correlation = fft.irfftn(theirs * ours.conj(), box.shape)
+    # Only the phases are kept, so that the few waves that make up the objects count for no more than others.
+    phases = np.sign(theirs * ours.conj())
+    correlation = fft.irfftn(ndimage.fourier_gaussian(phases, _SMOOTHING, n=box.shape[-1]), box.shape)
     # What is left of a continuum correlates alike at every offset in wavelength.
     correlation -= np.median(correlation[1 :: max(len(correlation) // 16, 1)], axis=0)
     noise = _spread(correlation)
@@ -43,17 +49,18 @@ def measure_offset(stack: Cube, exposure: Exposure) -> NDArray[np.float64] | Non
     if not near[z, y, x] > _SIGNIFICANCE * noise:
         return None
 
-    peak, steps = np.array([lags[z], y, x]), np.arange(-2, 3)
-    profiles = np.array(
-        [correlation[*((peak + np.outer(steps, axis)) % box.shape).T] for axis in np.eye(3, dtype=int)]
+    peak, half = np.array([lags[z], y, x]), np.array(box.shape) // 2
+    below, above = (
+        np.maximum(correlation[*((peak + step * np.eye(3, dtype=int)) % box.shape).T], noise)
+        for step in (-1, 1)
     )
-    totals = np.maximum(profiles.sum(axis=1), near[z, y, x])
-    half = np.array(box.shape) // 2
-    offset = (peak + half) % box.shape - half + profiles @ steps / totals
+    # The peak is a Gaussian, so a parabola through three logarithms gives its centre.
+    curvature = np.maximum(np.log(near[z, y, x] ** 2 / (below * above)), 0.1)
+    offset = (peak + half) % box.shape - half + np.log(above / below) / (2 * curvature)
     diagonal = np.array(box[:3]) + np.linspace(0, 1, 101)[:, None] * box.shape
     offset += exposure.placement.rounding(diagonal.round()).mean(axis=0)
-    error = noise * np.linalg.norm(steps) / totals
-    return np.where(np.abs(offset) > np.maximum(_SMALLEST, _ERRORS * error), offset, 0)
+    error = math.sqrt(2) * _SMOOTHING * noise / near[z, y, x]
+    return np.where(np.abs(offset) > max(_SMALLEST, _ERRORS * error), offset, 0)
 
 
 def _shared_box(stack: Cube, cube: Cube) -> Box | None:
@@ -79,7 +86,7 @@ def _noise_of(_: int, flux: Floats, weight: Floats) -> Floats:
         flux -= flux.sum(axes, keepdims=True) / np.maximum(valid.sum(axes, keepdims=True), 1)
         flux *= valid
     flux *= np.sqrt(weight)
-    return np.clip(flux / np.float32(_spread(flux[valid]) or 1), -_CLIP, _CLIP)
+    return np.where(np.abs(flux) < _CLIP * _spread(flux[valid]), flux, np.float32(0))
 
 
 def _spread(values: Floats) -> float:
