@@ -47,6 +47,7 @@ KEYWORDS = {
     "SRCFALSE": "estimated false share of SOURCES",
     "NEXPECT": "rows of EXPECTED",
     "WAVETYPE": "LBDA_OBS is in air or in vacuum",
+    "SPECSYS": "rest frame of the wavelengths",
     "XDIGEST": "xxh3-128 of extrema.fits",
     "NDIGEST": "xxh3-128 of nebula-maps.fits",
 }

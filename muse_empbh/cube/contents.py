@@ -46,6 +46,8 @@ class Contents:
     """Nonzero at the voxels to leave out."""
     cards: Cards = field(default_factory=dict)
     field_map: Hdu | None = None
+    wavelength_table: Hdu | None = None
+    """The extension that a ``WAVE-TAB`` axis refers to."""
 
     def flipped(self) -> Contents:
         """With the channels in reverse order."""
@@ -84,7 +86,9 @@ def file_contents(
             uncertainty = _uncertainty(stated, data.shape, params)
 
     cards = _inherit(hdus[0].cards, data.cards)
-    return Contents(data.stack(), uncertainty, tuple(hdu.stack() for hdu in flags), cards, _field_map(hdus))
+    table = next((hdu for hdu in hdus if hdu.name and hdu.name == text(cards, "PS3_0").upper()), None)
+    stacks = tuple(hdu.stack() for hdu in flags)
+    return Contents(data.stack(), uncertainty, stacks, cards, _field_map(hdus), table)
 
 
 def array_contents(flux: Any, variance: Any) -> Contents:

@@ -16,6 +16,7 @@ from muse_empbh.cube.model import FSF, Cube, Floats
 from muse_empbh.cube.offset_lists import Offsets, pending_correction
 from muse_empbh.cube.parameters import LoadParameters
 from muse_empbh.cube.placement import Placement, nearest
+from muse_empbh.cube.rebinning import is_uneven
 from muse_empbh.cube.spectral import read_wavelengths
 from muse_empbh.cube.stacks import Shelf
 from muse_empbh.cube.units import conversion
@@ -72,8 +73,8 @@ def open_exposure(
         factor, stored_factor = (conversion(unit, stack.flux_unit) for unit in (own.flux_unit, stated))
         if factor is None or stored_factor is None:
             raise InputError(f"its unit is {stated!r}, and the cube's {stack.flux_unit!r}. Convert it.")
+        boxes = _box_reader(contents, params, scale * stored_factor)
     grid = replace(stack, fsf=_placed_fsf(own, placement, stack), name=own.name, notes=tuple(notes))
-    boxes = _box_reader(contents, params, scale * stored_factor)
     return Exposure(_times(own, scale * factor), boxes, placement, grid)
 
 
@@ -107,7 +108,9 @@ def _placed_fsf(own: Cube, placement: Placement, stack: Cube) -> FSF:
 
 def _box_reader(contents: Contents, params: LoadParameters, factor: float) -> BoxReader:
     nz = contents.flux.shape[0]
-    wavelength, _ = read_wavelengths(contents.cards, nz, params, [])
+    wavelength, _ = read_wavelengths(contents.cards, nz, params, [], contents.wavelength_table)
+    if is_uneven(wavelength):
+        raise InputError("its channels are not equal steps in wavelength. Resample it onto the cube's grid.")
     descending = wavelength[1] < wavelength[0]
 
     def read(corners: Corners, shape: Shape) -> Floats:

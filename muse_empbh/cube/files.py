@@ -19,6 +19,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import NDArray
 
 from muse_empbh.cube.headers import Cards, number, parse_header, text
 from muse_empbh.cube.stacks import OpenFile, Stack
@@ -61,6 +62,18 @@ class Hdu:
     def stack(self) -> Stack:
         """The image as planes. A tile-compressed one is unpacked here, once."""
         return self._stack
+
+    def column(self, name: str) -> tuple[NDArray[np.float64], str]:
+        """All the numbers in a column of a table, and their unit. There are none if it cannot be read."""
+        with open(os.dup(self.file.descriptor), "rb") as stream, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            stream.seek(0)
+            try:
+                with fits.open(stream, memmap=False) as hdus:
+                    table = hdus[self.index]
+                    return np.array(table.data[name], np.float64).ravel(), table.columns[name].unit or ""
+            except (AttributeError, LookupError, TypeError, ValueError, OSError, fits.VerifyError):
+                return np.empty(0), ""
 
     @cached_property
     def _stack(self) -> Stack:

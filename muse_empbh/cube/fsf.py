@@ -33,10 +33,17 @@ _NARROW_FIELD_RANGE = (1, 20)
 _SEEING_RANGE = (0.2, 4)
 """Arcseconds. ESO writes -1 or 0 for a measurement that failed."""
 # The nearest to the image quality in the cube come first, each with the wavelength it refers to.
-_MEASURED_IN_CUBE = ((("SKY_RES",), _REFERENCE),)
+_MEASURED_IN_CUBE = (
+    (("ESO QC EXPCOMB FWHM MEDIAN",), _REFERENCE),
+    (("ESO QC SCIPOST FWHM MEDIAN",), _REFERENCE),
+)
+_SKY_RES = (("SKY_RES",), _REFERENCE)
+_SKY_RES_UNKNOWN = 0.853823
+"""ESO's pipeline writes this constant when it has no seeing to derive SKY_RES from."""
 _SEEING = (
     *_MEASURED_IN_CUBE,
     (("ESO OCS SGS AG FWHMX MED", "ESO OCS SGS AG FWHMY MED"), _REFERENCE),
+    _SKY_RES,
     (("ESO TEL IA FWHMLINOBS",), 5000.0),
     (("ESO TEL IA FWHM",), 5000.0),
     (("ESO TEL AMBI FWHM START", "ESO TEL AMBI FWHM END"), 5000.0),
@@ -69,7 +76,7 @@ def assumed_fsf(
     if pixel_scale < _NARROW_FIELD_PIXEL:  # adaptive optics, not the seeing, sets the width here
         low, high = (pixels * pixel_scale for pixels in _NARROW_FIELD_RANGE)
         default = _NARROW_FIELD_FWHM_PIXELS * pixel_scale, "the narrow-field default"
-        fwhm, origin = _seeing(cards, _MEASURED_IN_CUBE, low, high) or default
+        fwhm, origin = _seeing(cards, (*_MEASURED_IN_CUBE, _SKY_RES), low, high) or default
     else:
         default = max(_DEFAULT_FWHM, pixel_scale), "the default"
         fwhm, origin = _seeing(cards, _SEEING, *_SEEING_RANGE) or default
@@ -83,7 +90,7 @@ def _seeing(
 ) -> tuple[float, str] | None:
     for keys, wavelength in sources:
         usable = [key for key in keys if isinstance(cards.get(key), int | float) and low < cards[key] < high]
-        if usable:
+        if usable := [key for key in usable if abs(cards[key] - _SKY_RES_UNKNOWN) > 1e-6]:
             mean = sum(cards[key] for key in usable) / len(usable)
             return mean * (_REFERENCE / wavelength) ** _SLOPE, f"the seeing in {' and '.join(usable)}"
     return None

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["cut_out", "find_map", "read_image", "read_mask"]
 
-_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
 _REGRID = "Resample it onto the cube's grid, or draw it on the cube's white-light image."
 
 

@@ -24,6 +24,7 @@ from muse_empbh.cube.images import read_mask
 from muse_empbh.cube.model import FSF, Cube, Floats
 from muse_empbh.cube.mpdaf_files import is_mpdaf_cube, mpdaf_name
 from muse_empbh.cube.parameters import LoadParameters
+from muse_empbh.cube.rebinning import even_axis, is_uneven, rebinned
 from muse_empbh.cube.refusals import RemediableError, Remedy, load_or_refuse
 from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, read_pixel_scale, read_wcs
 from muse_empbh.cube.spectral import check_wavelengths, read_wavelengths
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 
 __all__ = ["digest", "from_arrays", "load_cube"]
 
-_DESCRIPTIVE = ("OBJECT", "TELESCOP", "INSTRUME", "DATE-OBS", "EXPTIME", "ESO INS MODE")
+_DESCRIPTIVE = ("OBJECT", "TELESCOP", "INSTRUME", "DATE-OBS", "EXPTIME", "ESO INS MODE", "SPECSYS")
 _DEFAULTS = LoadParameters()
 
 
@@ -210,7 +211,8 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
     notes: list[str] = []
     cards, shape = contents.cards, contents.flux.shape
     check_size(shape)
-    wavelength, air = read_wavelengths(cards, shape[0], params, notes)
+    stored, air = read_wavelengths(cards, shape[0], params, notes, contents.wavelength_table)
+    wavelength = even_axis(stored)
     check_wavelengths(wavelength, shape[0])
     wcs = read_wcs(cards)
     pixel_scale = read_pixel_scale(wcs, cards, params.pixel_scale, notes)
@@ -232,6 +234,12 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
         fsf = assumed_fsf(cards, wavelength, pixel_scale, params, notes)
     check_fsf(fsf, pixel_scale)
     read_into, unit = weigh(contents, left_out, params, need_variance, notes)
+    if is_uneven(stored):
+        read_into, steps = rebinned(read_into, np.sort(stored), wavelength), np.abs(np.diff(stored))
+        notes.append(
+            f"The file's channels are {steps.min():.3g} to {steps.max():.3g} Å wide. They were rebinned to "
+            f"equal steps of {steps.mean():.3g} Å, and Z_PIX counts those."
+        )
     header = {key: text(cards, key) for key in _DESCRIPTIVE if key in cards}
     return Cube(shape, read_into, wavelength, wcs, pixel_scale, fsf, unit, air, name, tuple(notes), header)
 

@@ -44,11 +44,13 @@ def read_wcs(cards: Cards) -> WCS | None:
     for axis, kind in enumerate(types, 1):
         header[f"CTYPE{axis}"] = kind
         header[f"CUNIT{axis}"] = re.sub(r"^deg.*", "deg", text(cards, f"CUNIT{axis}").lower() or "deg")
+        if kind[:4] == "RA--" or kind[1:4] == "LON":  # wcslib gives longitudes the sign of this card
+            header[f"CRVAL{axis}"] %= 360
     frame = (text(cards, "RADESYS") or text(cards, "RADECSYS")).upper()
     if frame in ("ICRS", "FK5", "FK4"):
         header["RADESYS"] = frame
-    if frame != "ICRS" and isinstance(cards.get("EQUINOX"), int | float):
-        header["EQUINOX"] = cards["EQUINOX"]
+    if frame != "ICRS" and (equinox := read_equinox(cards)):
+        header["EQUINOX"] = equinox
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -58,6 +60,14 @@ def read_wcs(cards: Cards) -> WCS | None:
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise InputError(f"the sky coordinates cannot be read ({cause}). Correct the header.") from None
     return wcs
+
+
+def read_equinox(cards: Cards) -> float | None:
+    """From EQUINOX, or else from EPOCH, its older name. Some write the date of observation into EPOCH."""
+    for key, years in (("EQUINOX", r"\d{4}(\.\d*)?"), ("EPOCH", r"(1900|1950|2000)(\.0*)?")):
+        if found := re.fullmatch(f"[BJ]?({years})", text(cards, key).upper()):
+            return float(found[1])
+    return None
 
 
 def _one_matrix(values: Cards) -> Cards:
@@ -120,6 +130,6 @@ def sky_position(
     wcs.wcs.set()
     if is_j2000(wcs):
         world = wcs.all_pix2world(x, y, 0)
-        return world[wcs.wcs.lng], world[wcs.wcs.lat]
+        return world[wcs.wcs.lng] % 360, world[wcs.wcs.lat]
     position = wcs.pixel_to_world(x, y).icrs
     return position.ra.deg, position.dec.deg

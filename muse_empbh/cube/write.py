@@ -85,7 +85,7 @@ def _fields(cube: Cube) -> tuple[NDArray[np.intp], NDArray[np.int64] | None]:
 def _primary_header(cube: Cube, rows: NDArray[np.intp]) -> fits.Header:
     header = fits.PrimaryHDU().header
     for key, value in cube.header.items():
-        plain = "".join(letter if " " <= letter <= "~" else "?" for letter in str(value))
+        plain = _plain(value)
         is_time = key == "EXPTIME" and plain.replace(".", "", 1).isdigit()
         header[key if len(key) <= 8 else f"HIERARCH {key}"] = float(plain) if is_time else plain
     blue, red = float(cube.wavelength[0]), float(cube.wavelength[-1])
@@ -99,6 +99,10 @@ def _primary_header(cube: Cube, rows: NDArray[np.intp]) -> fits.Header:
             header[f"FSF{field:02d}{letter}NC"] = len(coefficients)
             header.update({f"FSF{field:02d}{letter}{k:02d}": float(c) for k, c in enumerate(coefficients)})
     return header
+
+
+def _plain(value: object) -> str:
+    return "".join(letter if " " <= letter <= "~" else "?" for letter in str(value))
 
 
 def _polynomial(position: NDArray[np.float64], values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -133,6 +137,8 @@ def coordinate_cards(cube: Cube, corner: tuple[int, ...]) -> fits.Header:
             CRVAL3=float(cube.wavelength[0]), CD3_3=float(np.ptp(cube.wavelength) / (cube.shape[0] - 1))
         )
         header.update(CD1_3=0.0, CD2_3=0.0, CD3_1=0.0, CD3_2=0.0)
+        if "SPECSYS" in cube.header:
+            header["SPECSYS"] = _plain(cube.header["SPECSYS"])
     for axis, first in enumerate(reversed(corner), start=1):
         header[f"CRPIX{axis}"] -= first
     return header

@@ -49,6 +49,8 @@ def write_spectra(
         primary.header.update(
             EXTNAME="DATA", CREATOR=CREATOR, OBJECT=f"{kind} {number}", INPUT=header["INPUT"]
         )
+        if "SPECSYS" in header:
+            primary.header["SPECSYS"] = header["SPECSYS"]
         for name, values in columns.items():
             if np.isfinite(values[number - 1]):
                 primary.header[name] = values[number - 1], _CARDS[name]

@@ -131,6 +131,8 @@ def _header(products: Products, records: Sequence[Record], digest: str) -> fits.
         "METHOD": selection.params.method,
         "PER": "source" if selection.scope.per_source else "line",
     } | {key: selection.summary.get(name) for key, name in _FROM_SELECTION.items()}
+    if "SPECSYS" in source.header:
+        values["SPECSYS"] = fits_text(source.header["SPECSYS"])
     if channels := selection.scope.channels:
         values["LBDAMIN"], values["LBDAMAX"] = source.wavelength[[channels[0], channels[-1]]].tolist()
     if gaps := selection.scope.gaps:

@@ -106,8 +106,9 @@ def _header(
     values: dict[str, Any] = {key: first[key] for key in shared if key in first}
     values |= {key: int(table[key].sum()) for key in ("NTEST", "NNULL")}
     values |= {f"N{rule}": int(tested[rule].sum()) for rule in ("EMPBH", "OBVIOUS")}
-    if len(set(table["WAVETYPE"])) == 1:
-        values["WAVETYPE"] = first["WAVETYPE"]
+    for key in ("WAVETYPE", "SPECSYS"):
+        if key in first and all(field.header.get(key) == first[key] for field in fields):
+            values[key] = first[key]
     if checked:
         values["SYMMETRY"] = all(field.header["SYMMETRY"] for field in fields)
     if expected is not None:

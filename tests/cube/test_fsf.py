@@ -114,6 +114,10 @@ def test_fwhm_comes_before_the_seeing_and_needs_no_note(field):
     [
         ({"SKY_RES": 0.9, "ESO TEL IA FWHM": 2.0}, 0.9, "SKY_RES"),
         ({"ESO TEL AMBI FWHM START": -1.0, "ESO TEL AMBI FWHM END": 1.0}, 1.4**-0.3, "AMBI FWHM END"),
+        ({"SKY_RES": 0.9, "ESO QC SCIPOST FWHM MEDIAN": 0.6}, 0.6, "SCIPOST"),
+        ({"ESO QC EXPCOMB FWHM MEDIAN": 0.65, "ESO QC SCIPOST FWHM MEDIAN": 0.6}, 0.65, "EXPCOMB"),
+        ({"SKY_RES": 0.9, "ESO QC EXPCOMB FWHM MEDIAN": 0.0, "ESO OCS SGS AG FWHMX MED": 0.8}, 0.8, "SGS"),
+        ({"SKY_RES": 0.853823}, 0.7, "default"),
         ({"ESO TEL AMBI FWHM START": -1.0}, 0.7, "default"),
     ],
 )

@@ -51,9 +51,9 @@ def test_what_only_one_of_the_choices_needs_is_said_of_that_one(field):
 
 
 def test_a_fault_that_no_option_mends_is_told_at_once(field):
-    field.cards["CTYPE3"] = "AWAV-LOG"
+    field.cards["CD3_1"] = 0.01
     message = field.refusal(field.save(field.data(name="A.DATA"), field.data(name="B.DATA")))
-    assert re.search("load.data_extension.*logarithmic", message)
+    assert re.search("load.data_extension.*across the field", message)
     assert "All together" not in message
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks.scoreboard.situations import SITUATIONS, make_field
-from muse_empbh import InputError
 from muse_empbh.pipeline import load_recipe, run_stages
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.resources import Resources
@@ -12,8 +11,6 @@ from muse_empbh.simulate import simulate
 
 SHAPE = (400, 44, 44)
 """The largest field that is searched here, to keep the test quick."""
-REFUSED = {"axis named ANGSTROMS"}
-"""The situations whose files are not read at all, whatever their sign."""
 
 
 def search(cube, **options):
@@ -40,11 +37,7 @@ def test_each_situation_is_searched_alike_for_both_signs(name, tmp_path):
         (folder := tmp_path / str(sign)).mkdir()
         return search(**field.write(folder, sign), **situation.options)
 
-    if name in REFUSED:
-        with pytest.raises(InputError):
-            searched(1)
-    else:
-        assert_swapped(searched(1), searched(-1))
+    assert_swapped(searched(1), searched(-1))
 
 
 @pytest.mark.parametrize("seed", range(3))
