@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 R = TypeVar("R")
 Run = dict[str, Any]
 """The values of some options, by name."""
-RANGE = "LOW HIGH"
-"""The metavar of an option that takes two numbers."""
+RANGE, STEP = PAIRS = "LOW HIGH", "EAST NORTH"
+"""The metavars of the options that take two numbers."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,20 @@ OPTIONS = {
         sets="exposures.offset_list",
         by_name=True,
     ),
+    "align": Option(
+        Path,
+        "FILE",
+        "Measure the offset of the cube's coordinates from this image or catalogue, and take it out.",
+        sets="load.align",
+        by_name=True,
+    ),
+    "sky_offset": Option(
+        tuple,
+        STEP,
+        "Add these arcseconds to the cube's sky coordinates.",
+        sets="load.sky_offset",
+        by_name=True,
+    ),
     "differences": Option(
         int,
         "N",
@@ -172,6 +186,8 @@ EXTRACT_OPTIONS = (
     "mask",
     "exposure",
     "offset_list",
+    "align",
+    "sky_offset",
     "threads",
     "max_memory",
 )

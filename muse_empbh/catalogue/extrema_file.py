@@ -244,6 +244,8 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
 
     # JSON carries any path or header text exactly, which a header card cannot.
     cube = {"pixel_scale": float(grid.pixel_scale), "flux_unit": grid.flux_unit, "air": bool(grid.air)}
+    if grid.sky_offset is not None:
+        cube["sky_offset"] = grid.sky_offset
     facts: dict[str, Any] = {
         "cube": cube | {"name": grid.name, "header": grid.header},
         "fsf_origin": grid.fsf.origin,

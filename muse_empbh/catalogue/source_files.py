@@ -17,6 +17,7 @@ from astropy.table import Column, Row, Table
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube.cutouts import Box, map_cutouts
+from muse_empbh.cube.write import fsf_cards
 from muse_empbh.errors import InputError
 from muse_empbh.resources import Resources
 from muse_empbh.stages.line_table import fsf_spaxels, measured, peak_voxels
@@ -46,6 +47,8 @@ _CARDS = {
     "P_REAL": ("P_REAL", "estimated probability that it is real"),
     "Z_PROB": ("Z_PROB", "probability of the redshift BEST"),
 }
+_BLENDS = {"OII3727": "OII3727B", "CIII1909": "CIII1909B", "HEPSILON": "HEPSILONB"}
+"""We mean a blend by these names, and mpdaf means one of its lines."""
 _MISSING = -9999.0  # mpdaf's mark, since a header cannot hold NaN
 _MEMORY = 500_000_000
 
@@ -102,6 +105,7 @@ def write_sources(
             _add_data(
                 built, cube, boxes[source["ID"]], flux, weight, source, aperture, [bands[row] for row in rows]
             )
+            _keep_released_names(built, lines[rows])
             path = folder / source_file_name(source["ID"])
             built.write(str(path))
             with fits.open(io.BytesIO(path.read_bytes())) as hdus:  # mpdaf cannot add checksums
@@ -174,23 +178,33 @@ def _describe(result: ResultData, source: Row, lines: Table) -> Any:
     ra, dec = np.nan_to_num([source["RA"], source["DEC"]], nan=_MISSING).tolist()
     origin = ("muse-empbh", __version__, fits_text(result.grid.name), result.header.get("DIGEST") or "")
     built = Source.from_data(int(source["ID"]), ra, dec, origin, extras=extras)
-    if np.isfinite(source["Z"]):
-        built.add_z("EMI", source["Z"], (source["Z"] - source["Z_ERR"], source["Z"] + source["Z_ERR"]))
-    if "Z_BEST" in source.colnames and np.isfinite(source["Z_BEST"]):
-        best, error = source["Z_BEST"], source.get("Z_BEST_ERR", 0)
-        built.add_z("BEST", best, (best - error, best + error))
+    for name, column in (("EMI", "Z"), ("BEST", "Z_BEST")):
+        z, error = source.get(column, np.nan), source.get(f"{column}_ERR", np.nan)
+        if np.isfinite(z):
+            built.add_z(name, z, (z - error, z + error) if np.isfinite(error) else _MISSING)
+    at_best: dict[int, str] = {}
     if result.expected is not None and (own := result.expected["SOURCE_ID"] == source["ID"]).any():
-        built.tables["EXPECTED"] = result.expected[own]
+        expected = built.tables["EXPECTED"] = result.expected[own]
+        expected["LINE"] = [_BLENDS.get(name, name) for name in expected["LINE"].tolist()]
+        at_best = dict(zip(expected["LINE_ID"].tolist(), expected["LINE"].tolist(), strict=True))
 
-    # mpdaf makes catalogue columns of these names, so within an object each must be there and be unique.
-    names: list[str] = []
-    for rank, name in enumerate(lines["LINE"].tolist(), start=1):
-        names.append(name if name and name not in names else f"LINE{rank}")
-    built.lines = Table([Column(names, "LINE", dtype="U20")])
+    names = [_BLENDS.get(name, name) or at_best.get(row, "") for row, name in lines.iterrows("ID", "LINE")]
+    built.lines = Table([Column(_distinct(names), "LINE", dtype="U20")])
     for ours, theirs in _LINE_COLUMNS.items():
         if ours in lines.colnames:
             built.lines[theirs] = lines[ours].astype(float if lines[ours].dtype.kind == "f" else np.int64)
     return built
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """mpdaf makes catalogue columns of these names, so within an object each must be there and be unique."""
+    return [str(name) if name and name not in names[:k] else f"LINE{k + 1}" for k, name in enumerate(names)]
+
+
+def _keep_released_names(built: Any, lines: Table) -> None:
+    """Programs look for a narrow band under the line's name in our catalogue, or else under its rank."""
+    for ours, theirs in zip(_distinct(lines["LINE"].tolist()), built.lines["LINE"], strict=True):
+        built.images[f"NB_{ours}"] = built.images[f"NB_{theirs}"]
 
 
 def _add_data(
@@ -232,4 +246,9 @@ def _add_data(
     inside = np.hypot(y + box.y - source["Y_PIX"], x + box.x - source["X_PIX"]) <= max(aperture, 1)
     total, variance = _sum(flux[:, inside], weight[:, inside], axis=1)
     built.spectra["MUSE_TOT"] = obj.Spectrum(data=total, var=variance, wave=wave, **density)
+    field = cube.fsf.field_at([round(source["Y_PIX"])], [round(source["X_PIX"])])
+    built.header.update(fsf_cards(cube, field.astype(np.intp)))
+    built.header.update(
+        {key: fits_text(cube.header[key]) for key in ("INSTRUME", "SPECSYS") if key in cube.header}
+    )
     built.header["APERTURE"] = (float(aperture * cube.pixel_scale), "radius of MUSE_TOT u.arcsec")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 from typer.core import TyperCommand
 
-from muse_empbh._options import OPTIONS, RANGE
+from muse_empbh._options import OPTIONS, PAIRS
 
 __all__ = [
     "Alpha",
@@ -29,12 +29,12 @@ __all__ = [
 
 
 class WithRanges(TyperCommand):
-    """Lets a repeatable option take two numbers each time, which typer has no annotation for."""
+    """Lets an option take two numbers, even a repeatable one, which typer has no annotation for."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         for option in self.params:
-            if option.metavar == RANGE:
+            if option.metavar in PAIRS:
                 option.nargs = 2
 
 
@@ -47,13 +47,13 @@ def as_flag(name: str, place: inspect.Parameter) -> inspect.Parameter:
 def _annotation(name: str) -> Any:
     option = OPTIONS[name]
     repeatable = option.default == ()
-    each = Any if option.metavar == RANGE else option.kind
+    each = Any if option.metavar in PAIRS else option.kind
     kind: Any = list[each] if repeatable else each  # type: ignore[valid-type]
     text = f"{option.help} Repeatable." if repeatable and name != "redshift" else option.help
     if option.unset:
         text += f" [default: {option.unset}]"
     # A range is passed on as it was typed, and the parameters of the stage check it.
-    parser = (lambda words: words) if option.metavar == RANGE else None
+    parser = (lambda words: words) if option.metavar in PAIRS else None
     flag = Option(f"--{name.replace('_', '-')}", metavar=option.metavar or None, help=text, parser=parser)
     return Annotated[kind | None if option.default in (None, ()) else kind, flag]
 

@@ -12,6 +12,8 @@ from muse_empbh.cube.refusals import RemediableError, setting
 from muse_empbh.errors import InputError
 
 _FLUX_WORDS = ("DATA", "SCI", "FLUX")
+_USUAL_NAMES = (*_FLUX_WORDS, "PRIMARY", "CUB_MUSE_CUBE_DATA")
+"""The last is the data in a Source file of mpdaf, beside which ORIGIN puts its cube of scores."""
 _FLAG_WORDS = ("DQ", "QUAL", "QUALITY", "MASK", "BADPIX", "BPM", "FLAGS")
 _EXPOSURE_NAMES = ("EXP", "EXPMAP", "EXPOSURE")
 # By preference. EFF_STAT and EFFVAR are MUSE-Wide's effective variance.
@@ -38,9 +40,7 @@ def flux_hdu(hdus: list[Hdu], params: LoadParameters) -> Hdu:
         raise InputError(_not_a_cube(hdus))
     if params.data_extension is not None:
         return _chosen(cubes, params.data_extension, "data_extension")
-    found = [hdu for hdu in cubes if hdu.name in (*_FLUX_WORDS, "PRIMARY")] or list(
-        filter(_may_be_flux, cubes)
-    )
+    found = [hdu for hdu in cubes if hdu.name in _USUAL_NAMES] or list(filter(_may_be_flux, cubes))
     if len(found) != 1:
         raise _choice(
             f"it is not clear which extension holds the flux: {_listing(found or cubes)}. "

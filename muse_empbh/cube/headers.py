@@ -1,6 +1,7 @@
 """FITS headers as plain dictionaries, read leniently."""
 
 import math
+import re
 import warnings
 from itertools import pairwise
 from typing import Any
@@ -12,6 +13,8 @@ from muse_empbh.errors import InputError
 __all__ = ["Cards", "cards_of", "number", "parse_header", "text"]
 
 Cards = dict[str, Any]
+_OLD_MATRIX = re.compile(r"(PC|CD)00(\d)00(\d)")
+"""An early draft of the standard wrote PC001002 for PC1_2, and Pan-STARRS still does."""
 
 
 def cards_of(header: fits.Header) -> Cards:
@@ -26,7 +29,9 @@ def cards_of(header: fits.Header) -> Cards:
                     cards.setdefault(card.keyword.upper(), card.value)
             except (fits.VerifyError, ValueError):
                 continue
-    return cards
+    return {
+        f"{old[1]}{old[2]}_{old[3]}": cards[old[0]] for old in map(_OLD_MATRIX.fullmatch, cards) if old
+    } | cards
 
 
 def parse_header(raw: bytes) -> Cards:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -30,21 +31,47 @@ def read_image(path: Any, cube: Cube) -> NDArray[Any]:
     """The image in a FITS file or in memory, as (ny, nx). It is refused unless it lies on the cube's grid."""
     with naming(path := as_file(path)):
         hdu = find_map(path, ("SEGMAP", "MASK", "DATA"))
-        _check_grid(hdu, cube.shape[1:], cube.wcs)
+        slack = math.hypot(*cube.sky_offset or ()) / cube.pixel_scale
+        _check_grid(hdu, cube.shape[1:], cube.wcs, slack)
         return _pixels(hdu)
 
 
-def read_mask(path: str, shape: tuple[int, int, int], wcs: WCS | None) -> Stack:
-    """A mask of spaxels (one plane) or of voxels."""
+def read_mask(path: str, shape: tuple[int, int, int], wcs: WCS | None, slack: float = 0) -> Stack:
+    """A mask of spaxels (one plane) or of voxels.
+
+    It may be ``slack`` spaxels off, since it may have been drawn before or after the cube was aligned.
+    """
     with naming(f"mask {path}"):
         hdu = find_map(path, ("MASK", "DATA"), axes=(2, 3))
-        _check_grid(hdu, shape[-len(hdu.shape) :], wcs)
+        _check_grid(hdu, shape[-len(hdu.shape) :], wcs, slack)
         return hdu.stack()
 
 
 def find_map(path: str | os.PathLike[str], names: tuple[str, ...], axes: tuple[int, ...] = (2,)) -> Hdu:
     """The only image in a file, or else the first with one of the names."""
-    hdus = read_hdus(path)
+    return _find_maps(read_hdus(path), names, axes)[0]
+
+
+def read_chips(hdus: list[Hdu]) -> list[tuple[Hdu, WCS]]:
+    """The parts of an image of the sky, each with its coordinates. HST's cameras have a SCI for each chip."""
+    chips = [(hdu, wcs) for hdu in _find_maps(hdus, ("SCI", "DATA"), (2,)) if (wcs := read_wcs(hdu.cards))]
+    if not chips:
+        raise InputError("the image has no sky coordinates, so it cannot be placed. Leave it out.")
+    return chips
+
+
+def sky_to_pixels(wcs: WCS, ra: NDArray[np.float64], dec: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(..., 2): the y and x of positions in an image, or NaN where its distortion cannot be inverted."""
+    from astropy.coordinates import SkyCoord
+    from astropy.wcs import NoConvergence
+
+    try:
+        return np.stack(wcs.world_to_pixel(SkyCoord(ra, dec, unit="deg"))[::-1], axis=-1)
+    except NoConvergence:
+        return np.full((*np.shape(ra), 2), np.nan)
+
+
+def _find_maps(hdus: list[Hdu], names: tuple[str, ...], axes: tuple[int, ...]) -> list[Hdu]:
     images = [hdu for hdu in hdus if len(hdu.shape) in axes]
     if not images:
         raise InputError("it holds no two-dimensional image. Give a FITS image.")
@@ -52,8 +79,8 @@ def find_map(path: str | os.PathLike[str], names: tuple[str, ...], axes: tuple[i
     if len(images) > 1 and not named:
         labels = ", ".join(hdu.label for hdu in images)
         raise InputError(f"it holds several images ({labels}). Save the right one in a file of its own.")
-    image = (named or images)[0]
-    return replace(image, cards=image.cards | (_frame(image.cards) or _frame(hdus[0].cards)))
+    alike = [hdu for hdu in images if hdu.name == (named or images)[0].name]
+    return [replace(hdu, cards=hdu.cards | (_frame(hdu.cards) or _frame(hdus[0].cards))) for hdu in alike]
 
 
 def cut_out(hdu: Hdu, shape: tuple[int, int], wcs: WCS | None) -> NDArray[Any] | None:
@@ -100,10 +127,10 @@ def _readings(cards: Cards, stated: WCS, cube: WCS) -> list[WCS]:
     return [adopted, stated] if is_j2000(stated) and is_j2000(cube) else [stated]
 
 
-def _check_grid(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> None:
+def _check_grid(hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None, slack: float) -> None:
     if hdu.shape != shape:
         raise InputError(f"it is {size_text(hdu.shape)} but the cube is {size_text(shape)}. {_REGRID}")
     shift = _shift(hdu, shape, wcs)
-    if shift is not None and not (distance := np.hypot(*shift.T).max()) < 0.5:
+    if shift is not None and not (distance := np.hypot(*shift.T).max()) < 0.5 + slack:
         apart = f"up to {distance:.1f} pixels away from" if np.isfinite(distance) else "far from"
         raise InputError(f"its sky coordinates put it {apart} the cube's grid. {_REGRID}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 import os
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import xxhash
 from astropy import units as u
 from numpy.typing import ArrayLike, NDArray
 
+from muse_empbh.cube.astrometry import LARGEST_OFFSET, measure_sky_offset
 from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.contents import Contents, array_contents, file_contents, mpdaf_contents
 from muse_empbh.cube.files import check_size, naming, read_hdus
@@ -26,7 +28,7 @@ from muse_empbh.cube.mpdaf_files import is_mpdaf_cube, mpdaf_name
 from muse_empbh.cube.parameters import LoadParameters
 from muse_empbh.cube.rebinning import even_axis, is_uneven, rebinned
 from muse_empbh.cube.refusals import RemediableError, Remedy, load_or_refuse
-from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, read_pixel_scale, read_wcs
+from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, moved_on_sky, read_pixel_scale, read_wcs
 from muse_empbh.cube.spectral import check_wavelengths, read_wavelengths
 from muse_empbh.cube.stacks import Stack
 from muse_empbh.cube.units import MUSE_UNIT
@@ -50,7 +52,7 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     ----------
     source : path, mpdaf.obj.Cube or Cube
         The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`.
-        To the last, only ``mask``, ``fwhm`` and ``beta`` apply.
+        To the last, only ``mask``, ``fwhm``, ``beta``, ``sky_offset`` and ``align`` apply.
     params : LoadParameters, optional
         What the file leaves unsaid or ambiguous.
     need_variance : bool
@@ -77,7 +79,7 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
 
     if isinstance(source, Cube):
         with naming(source.name):
-            return _adjusted(source, params)
+            return _aligned(_adjusted(source, params), params)
     if isinstance(source, str | os.PathLike):
         with naming(source):
             find = _finder(source, need_variance)
@@ -108,7 +110,21 @@ def _finder(path: str | os.PathLike[str], need_variance: bool) -> Callable[[Load
 def _load(
     name: str, find: Callable[[LoadParameters], Contents], params: LoadParameters, need_variance: bool
 ) -> Cube:
-    return load_or_refuse(lambda p: _assemble(find(p), name, p, need_variance), params)
+    return _aligned(load_or_refuse(lambda p: _assemble(find(p), name, p, need_variance), params), params)
+
+
+def _aligned(cube: Cube, params: LoadParameters) -> Cube:
+    """With the given offset, and then with what is left of the offset to the reference. Each applies once."""
+    if cube.sky_offset is not None or not (params.sky_offset or params.align):
+        return cube
+    if cube.wcs is None:
+        raise InputError("it has no sky coordinates to correct. Leave out --sky-offset and --align.")
+    (east, north), notes = params.sky_offset or (0.0, 0.0), cube.notes
+    if params.align:
+        found = measure_sky_offset(replace(cube, wcs=moved_on_sky(cube.wcs, east, north)), params.align)
+        east, north = east + found.east, north + found.north
+        notes += (f"The sky coordinates were moved by {found} to match {Path(params.align).name}.",)
+    return replace(cube, wcs=moved_on_sky(cube.wcs, east, north), sky_offset=(east, north), notes=notes)
 
 
 def from_arrays(
@@ -218,7 +234,7 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
     pixel_scale = read_pixel_scale(wcs, cards, params.pixel_scale, notes)
 
     try:
-        left_out, voxel_masks = _mask(params, shape, wcs, notes)
+        left_out, voxel_masks = _mask(params, shape, wcs, pixel_scale, notes)
     except InputError as error:
         raise RemediableError(str(error), Remedy("--mask FILE", {"mask": None})) from None
     contents = replace(contents, flags=contents.flags + voxel_masks)
@@ -245,10 +261,11 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
 
 
 def _mask(
-    params: LoadParameters, shape: tuple[int, int, int], wcs: WCS | None, notes: list[str]
+    params: LoadParameters, shape: tuple[int, int, int], wcs: WCS | None, pixel_scale: float, notes: list[str]
 ) -> tuple[NDArray[np.bool_], tuple[Stack, ...]]:
     """The spaxels that the user leaves out, and the voxels if the mask is a cube."""
-    mask = None if params.mask is None else read_mask(params.mask, shape, wcs)
+    slack = math.hypot(*params.sky_offset or ()) + (LARGEST_OFFSET if params.align else 0)
+    mask = None if params.mask is None else read_mask(params.mask, shape, wcs, slack / pixel_scale)
     if mask is None or mask.shape[0] > 1:
         return np.zeros(shape[1:], bool), () if mask is None else (mask,)
     left_out = mask.values(0)[0] != 0
@@ -267,7 +284,7 @@ def _adjusted(cube: Cube, params: LoadParameters) -> Cube:
     if params.mask is None:
         return cube
     notes = list(cube.notes)
-    spaxels, voxel_masks = _mask(params, cube.shape, cube.wcs, notes)
+    spaxels, voxel_masks = _mask(params, cube.shape, cube.wcs, cube.pixel_scale, notes)
 
     def leave_out(start: int, flux: Floats, weight: Floats) -> None:
         left_out = voxel_masks[0].values(start, len(flux)) != 0 if voxel_masks else spaxels

@@ -87,6 +87,8 @@ class Cube:
     """What was assumed while loading. Each is a warning and a line of the provenance."""
     header: dict[str, str] = field(default_factory=dict)
     """OBJECT and a few other descriptive cards."""
+    sky_offset: tuple[float, float] | None = None
+    """The arcseconds toward the east and the north that ``wcs`` adds to the file's coordinates, if any."""
 
     @property
     def channel_width(self) -> float:

@@ -1,7 +1,7 @@
 """What a user can say about a cube that its file does not."""
 
 import os
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
@@ -11,6 +11,7 @@ from muse_empbh.parameters import Parameters
 __all__ = ["LoadParameters", "VarianceKind"]
 
 VarianceKind = Literal["variance", "sigma", "inverse"]
+_Arcseconds = Annotated[float, Field(ge=-600, le=600)]
 
 
 class LoadParameters(Parameters):
@@ -65,7 +66,14 @@ class LoadParameters(Parameters):
         default=None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
     )
 
-    @field_validator("mask", "field_map", "variance", mode="before")
+    sky_offset: tuple[_Arcseconds, _Arcseconds] | None = Field(
+        default=None, description="Arcseconds toward the east and the north to add to the sky coordinates."
+    )
+    align: str | None = Field(
+        default=None, description="An image or a catalogue to which the sky coordinates are aligned."
+    )
+
+    @field_validator("mask", "field_map", "variance", "align", mode="before")
     @classmethod
     def _as_path(cls, value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else as_file(value)

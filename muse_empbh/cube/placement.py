@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from muse_empbh.cube.files import size_text
 from muse_empbh.cube.model import BlockFunction, Cube, Floats
+from muse_empbh.cube.sky import stated_wcs
 from muse_empbh.errors import InputError
 
 Array = NDArray[np.float64]
@@ -92,7 +93,7 @@ def nearest(positions: Array) -> NDArray[np.int64]:
 
 def _on_the_sky(stack: Cube, own: Cube) -> tuple[Array, Array]:
     """The matrix and the shift along y and x."""
-    if own.wcs is None or stack.wcs is None:
+    if own.wcs is None or (wcs := stated_wcs(stack)) is None:
         if own.shape[1:] != stack.shape[1:]:
             raise InputError(
                 f"it is {size_text(own.shape[1:])} and the cube {size_text(stack.shape[1:])}, and without "
@@ -101,7 +102,7 @@ def _on_the_sky(stack: Cube, own: Cube) -> tuple[Array, Array]:
         return np.eye(2), np.zeros(2)
     spaxels = np.array([(y, x) for y in (0, 0.5, 1) for x in (0, 0.5, 1)]) * own.shape[1:]
     # The frames are not compared: a stack inherits its coordinates, but not always their name.
-    in_stack = stack.wcs.all_world2pix(own.wcs.all_pix2world(spaxels[:, ::-1], 0), 0, quiet=True)[:, ::-1]
+    in_stack = wcs.all_world2pix(own.wcs.all_pix2world(spaxels[:, ::-1], 0), 0, quiet=True)[:, ::-1]
     if not np.abs(in_stack).max() < 100 * max(*stack.shape[1:], *own.shape[1:]):
         raise InputError("its sky coordinates put it far from the cube. Leave it out.")
     terms = np.column_stack([in_stack, np.ones(len(spaxels))])

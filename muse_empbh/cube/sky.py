@@ -20,9 +20,8 @@ if TYPE_CHECKING:
 __all__ = ["WIDE_FIELD_PIXEL", "read_pixel_scale", "read_wcs", "sky_position"]
 
 WIDE_FIELD_PIXEL = 0.2
-_NUMBERS = re.compile(
-    r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE|[AB]P?_(ORDER|\d_\d)"
-)
+_NUMBERS = re.compile(r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE")
+_SIP = re.compile(r"[AB]P?_(ORDER|\d_\d)")
 _USUAL_PIXELS = (0.01, 5)
 """Arcseconds. A step in this range with no unit is taken to be in them."""
 _ARCSECONDS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
@@ -37,6 +36,8 @@ def read_wcs(cards: Cards) -> WCS | None:
 
     # Only the cards that matter reach wcslib, so that a faulty card elsewhere cannot stop it.
     values = {key: number(cards, key) for key in cards if _NUMBERS.fullmatch(key)}
+    if types[0].endswith("-SIP"):  # a drizzled image keeps the terms of a distortion that it no longer has
+        values |= {key: number(cards, key) for key in cards if _SIP.fullmatch(key)}
     missing = [key for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2") if key not in values]
     if missing or not any(key[:2] in ("CD", "PC") for key in values):
         raise InputError(f"the sky coordinates lack {', '.join(missing) or 'CD1_1'}. Correct the header.")
@@ -113,6 +114,22 @@ def sky_step(cube: Cube, dy: float, dx: float) -> NDArray[np.float64]:
     if cube.wcs is None:
         return cube.pixel_scale * np.array([-dx, dy])
     return 3600 * (cube.wcs.pixel_scale_matrix @ (dx, dy))[[cube.wcs.wcs.lng, cube.wcs.wcs.lat]]
+
+
+def moved_on_sky(wcs: WCS, east: float, north: float) -> WCS:
+    """Coordinates that put every pixel this many arcseconds further east and north."""
+    wcs = wcs.deepcopy()
+    step = np.array([east, north])[[wcs.wcs.lng, wcs.wcs.lat]] / 3600
+    wcs.wcs.crpix -= np.linalg.solve(wcs.pixel_scale_matrix, step)
+    wcs.wcs.set()
+    return wcs
+
+
+def stated_wcs(cube: Cube) -> WCS | None:
+    """The coordinates as the cube's file gives them, without its ``sky_offset``."""
+    if cube.wcs is None or cube.sky_offset is None:
+        return cube.wcs
+    return moved_on_sky(cube.wcs, -cube.sky_offset[0], -cube.sky_offset[1])
 
 
 def is_j2000(wcs: WCS) -> bool:

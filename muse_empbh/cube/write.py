@@ -88,8 +88,13 @@ def _primary_header(cube: Cube, rows: NDArray[np.intp]) -> fits.Header:
         plain = _plain(value)
         is_time = key == "EXPTIME" and plain.replace(".", "", 1).isdigit()
         header[key if len(key) <= 8 else f"HIERARCH {key}"] = float(plain) if is_time else plain
+    return header + fsf_cards(cube, rows)
+
+
+def fsf_cards(cube: Cube, rows: NDArray[np.intp]) -> fits.Header:
+    """These rows of the cube's FSF as mpdaf's model 2."""
     blue, red = float(cube.wavelength[0]), float(cube.wavelength[-1])
-    header.update(FSFMODE=2, FSFLB1=blue, FSFLB2=red)
+    header = fits.Header({"FSFMODE": 2, "FSFLB1": blue, "FSFLB2": red})
     if len(rows) > 1:
         header["NFIELDS"] = len(rows)
     position = (cube.wavelength - blue) / (red - blue) - 0.5

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from muse_empbh._options import EXTRACT_OPTIONS, Run, with_options
+from muse_empbh.catalogue.columns import KEYWORDS
+from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.extract._result import EXTRACTION_FILES, Extraction, assemble, write_extraction
@@ -144,6 +146,8 @@ def extract(
         )
         provenance = provenance_table([*records, own], search.cube.name, fingerprint)
         extraction = assemble(found, stacks, provenance, result.recipe if result else recipe.to_toml())
+        if "SPECSYS" in search.cube.header:
+            extraction.header["SPECSYS"] = fits_text(search.cube.header["SPECSYS"]), KEYWORDS["SPECSYS"]
         if output is not None:
             progress("write")
             write_extraction(extraction, folder)

@@ -1,5 +1,7 @@
 """Images of the field, cut out on the cube's axes, and the counterparts in them."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,13 +11,13 @@ from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
 from muse_empbh.cube import sky_position
+from muse_empbh.cube.astrometry import measure_sky_offset
 from muse_empbh.cube.boxes import read_boxes
-from muse_empbh.cube.files import naming
-from muse_empbh.cube.images import find_map
-from muse_empbh.cube.model import Cube
-from muse_empbh.cube.sky import read_wcs
+from muse_empbh.cube.files import naming, read_hdus
+from muse_empbh.cube.images import read_chips, sky_to_pixels
+from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.cube.stacks import Stack
-from muse_empbh.errors import InputError
+from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.inspection.subjects import Line
 
 Array = NDArray[np.float64]
@@ -29,9 +31,11 @@ class Picture:
     """An image in a file, which may be far larger than memory."""
 
     name: str
-    stack: Stack
+    chips: list[Stack]
+    chip: NDArray[np.intp]
+    """(subjects,): the chip that shows each."""
     centres: Array
-    """(subjects, 2): the y and x of each in the image."""
+    """(subjects, 2): the y and x of each on its chip."""
     steps: Array
     """(subjects, 2, 2): how those change with a spaxel along the cube's y, and along its x."""
 
@@ -50,33 +54,43 @@ class Picture:
             np.ceil(places.max(axis=(1, 2))).astype(int),
         )
         height, width = (high - low + 1).tolist()
-        box = read_boxes(self.stack, np.array([[0, *low]]), (1, height, width))[0, 0]
+        box = read_boxes(self.chips[self.chip[index]], np.array([[0, *low]]), (1, height, width))[0, 0]
         return map_coordinates(box.astype(float), places - low[:, None, None], order=1, mode="nearest")
 
 
 def open_picture(path: Path, grid: Cube, leads: list[Line]) -> Picture:
     """Place an image by its WCS. One that covers none of the ``leads`` is refused."""
-    from astropy.coordinates import SkyCoord
-    from astropy.wcs import NoConvergence
-
     with naming(path):
-        hdu = find_map(path, ("SCI", "DATA"))
-        if (wcs := read_wcs(hdu.cards)) is None or grid.wcs is None:
-            lacking = "the image" if wcs is None else "the cube"
-            raise InputError(
-                f"{lacking} has no sky coordinates, so the image cannot be placed. Leave it out."
-            )
+        chips = read_chips(read_hdus(path))
+        if grid.wcs is None:
+            raise InputError("the cube has no sky coordinates, so the image cannot be placed. Leave it out.")
         y, x = np.transpose([(lead.y, lead.x) for lead in leads])
-        sky = SkyCoord(*sky_position(grid.wcs, [x, x, x + 1], [y, y + 1, y]), unit="deg")
-        try:
-            places = np.stack(wcs.world_to_pixel(sky)[::-1], axis=-1)
-        except NoConvergence:  # a distortion cannot be inverted far from its image
-            places = np.full((3, len(leads), 2), np.nan)
-        if not ((places[0] > -0.5) & (places[0] < np.subtract(hdu.shape, 0.5))).all(axis=1).any():
+        sky = sky_position(grid.wcs, [x, x, x + 1], [y, y + 1, y])
+        places = np.array([sky_to_pixels(wcs, *sky) for _, wcs in chips])
+        ends = np.array([hdu.shape for hdu, _ in chips])[:, None] - 0.5
+        margin = np.nan_to_num(np.minimum(places[:, 0] + 0.5, ends - places[:, 0]).min(axis=-1), nan=-np.inf)
+        if not margin.max() > 0:
             raise InputError(
                 "its sky coordinates put none of the sources on it. Give an image of this field."
             )
-        return Picture(path.name, hdu.stack(), places[0], (places[1:] - places[0]).swapaxes(0, 1))
+        chip = margin.argmax(axis=0)
+        own = places[chip, :, np.arange(len(leads))]
+        return Picture(path.name, [hdu.stack() for hdu, _ in chips], chip, own[:, 0], own[:, 1:] - own[:, :1])
+
+
+def warn_of_offset(path: Path, grid: Cube, white: Floats) -> None:
+    """Warn if an image is more than a spaxel off the cube, since it then shows the wrong counterparts."""
+    try:
+        found = measure_sky_offset(grid, path, white)
+    except InputError:  # the two may have no bright object in common
+        return
+    if math.hypot(found.east, found.north) > grid.pixel_scale:
+        warnings.warn(
+            f"The objects of {path.name} lie {found} of the cube's. To take that out, run detect again with "
+            f"--align {path.name}.",
+            MuseEmpbhWarning,
+            stacklevel=2,
+        )
 
 
 def cut_white(white: NDArray[np.floating], lead: Line, reach: int) -> Array:

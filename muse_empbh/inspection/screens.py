@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from muse_empbh.errors import InputError
-from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture
+from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture, warn_of_offset
 from muse_empbh.inspection.inspection import Inspection
 from muse_empbh.inspection.redshifts import Identification, label, on_offer, predicted
 from muse_empbh.inspection.viewer import Stamp, Viewer
@@ -50,6 +50,9 @@ class Screens:
             self._objects = place_objects(result.grid, CounterpartParameters(file=counterparts))
         valid = result.extrema.valid_channels > 0
         self._white = None if result.white is None else np.where(valid, result.white, np.nan)
+        if self._white is not None:
+            for path in images:
+                warn_of_offset(path, result.grid, self._white)
         self._leads = strongest_lines(result.lines)
 
         try:

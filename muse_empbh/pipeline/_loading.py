@@ -57,6 +57,8 @@ def start_run(cube: Any, recipe: Recipe, resources: Resources, progress: Progres
         "flux_unit": source.flux_unit,
         **{key.lower(): value for key, (value, _) in stamp().items()},
     }
+    if source.sky_offset is not None:
+        counts["sky_offset"] = list(source.sky_offset)
     if recipe.allow_asymmetric:
         counts["allow_asymmetric"] = True
     if doubts:

@@ -1,13 +1,11 @@
 """A catalogue from deep imaging, read from its file and laid on the cube."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
-from numpy.typing import NDArray
 from pydantic import Field
 
 from muse_empbh.cube import Cube, sky_position
@@ -20,11 +18,6 @@ from muse_empbh.tables import read_table
 from muse_empbh.tables.objects import ObjectList
 
 __all__ = ["CounterpartParameters", "add_counterparts"]
-
-_MAGNITUDE = re.compile(r"mag|mag_?(auto|best|ab|tot.*|iso)|.*mag.*|(.*_)?f\d{3}(w|lp)", re.IGNORECASE)
-_NOT_MAGNITUDE = re.compile(r"err|^e_|unc|sig|flag|image|magnif", re.IGNORECASE)
-_NO_MAGNITUDE = 90
-"""Catalogues write 99 or -99 for none."""
 
 
 class CounterpartParameters(Parameters):
@@ -44,25 +37,12 @@ class CounterpartParameters(Parameters):
         table = read_table(self.file, hdu=hdu, hdu_option="--set counterparts.hdu=NAME")
         objects = ObjectList(table, name, "--set counterparts.{}=NAME")
         ra, dec = objects.sky(self.ra, self.dec)
-        columns = objects.identifiers(len(ra)), ra, dec, self._magnitudes(objects, len(ra))
+        columns = objects.identifiers(len(ra)), ra, dec, objects.magnitudes(len(ra), self.magnitude)
         return Table(columns, names=("ID", "RA", "DEC", "MAG"))[np.isfinite(ra)]
 
     def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
         with warnings.catch_warnings(action="ignore"):  # the stage reads the file again, and warns then
             self.read()
-
-    def _magnitudes(self, objects: ObjectList, rows: int) -> NDArray[np.float64]:
-        likely = [
-            name
-            for name, column in objects.table.columns.items()
-            if _MAGNITUDE.fullmatch(name) and not _NOT_MAGNITUDE.search(name)
-            if column.size == rows and objects.holds_numbers(name)
-        ]
-        columns = [np.full(rows, np.nan)]
-        for name in [objects.column("magnitude", self.magnitude, [])] if self.magnitude else likely:
-            values = objects.numbers(name)
-            columns.append(np.where(np.abs(values) > _NO_MAGNITUDE, np.nan, values))
-        return max(columns, key=lambda values: np.count_nonzero(np.isfinite(values)))
 
 
 @in_phase(Phase.NULL)

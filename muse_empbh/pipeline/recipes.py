@@ -142,7 +142,7 @@ def changed_plugins(steps: Iterable[Step], earlier: Mapping[str, str]) -> list[s
 
 def load_for_others(recipe: Recipe, **changes: Any) -> LoadParameters:
     """How to load a null cube or an exposure: as the cube under test, but without that cube's own files."""
-    own = ["mask", "field_map"]
+    own = ["mask", "field_map", "sky_offset", "align"]
     if recipe.load.variance:
         own += ["variance", "variance_extension", "variance_kind"]
     return recipe.load.model_copy(update=dict.fromkeys(own) | changes)

@@ -22,7 +22,14 @@ __all__ = ["Overrides", "anchored", "checked", "file_keys", "parse_overrides", "
 P = TypeVar("P", bound=Parameters)
 Overrides = Mapping[str, Any] | Iterable[str]
 
-_FILES = {"load.mask", "load.variance", "load.field_map", "background.segmap", "null_cubes.files"}
+_FILES = {
+    "load.mask",
+    "load.variance",
+    "load.field_map",
+    "load.align",
+    "background.segmap",
+    "null_cubes.files",
+}
 _LARGEST_RECIPE = 1_000_000
 _MOST_PARTS = 32
 """The parser's memory grows with the square of the parts of a dotted key."""

@@ -21,6 +21,10 @@ _PHOTOMETRIC_ERROR = 0.05
 """A photometric redshift that states no error gets this one, times 1 + z."""
 _LOWEST, _HIGHEST = -0.01, 20
 """Catalogues write -1, -99 or 99 for no redshift."""
+_MAGNITUDE = re.compile(r"mag|mag_?(auto|best|ab|tot.*|iso)|.*mag.*|(.*_)?f\d{3}(w|lp)", re.IGNORECASE)
+_NOT_MAGNITUDE = re.compile(r"err|^e_|unc|sig|flag|image|magnif", re.IGNORECASE)
+_NO_MAGNITUDE = 90
+"""Catalogues write 99 or -99 for none."""
 
 
 class ObjectList:
@@ -84,6 +88,20 @@ class ObjectList:
         if values.dtype.kind in "SU":
             return any(is_number(cell.strip()) for cell in values.astype(str).ravel().tolist())
         return values.dtype.kind in "fiu"
+
+    def magnitudes(self, rows: int, given: str | None) -> Array:
+        """From the column that the user named, or else the fullest with a likely name. NaN where unknown."""
+        likely = [
+            name
+            for name, column in self.table.columns.items()
+            if _MAGNITUDE.fullmatch(name) and not _NOT_MAGNITUDE.search(name)
+            if column.size == rows and self.holds_numbers(name)
+        ]
+        columns = [np.full(rows, np.nan)]
+        for name in [self.column("magnitude", given, [])] if given else likely:
+            values = self.numbers(name)
+            columns.append(np.where(np.abs(values) > _NO_MAGNITUDE, np.nan, values))
+        return max(columns, key=lambda values: np.count_nonzero(np.isfinite(values)))
 
     def redshifts(self, rows: int, given: str | None, error: str | None) -> tuple[Array, Array, list[str]]:
         """Each row's redshift and error, or NaN; and the columns that gave some.

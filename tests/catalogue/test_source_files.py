@@ -2,18 +2,23 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.io.votable.ucd import check_ucd
 from astropy.table import Table
 from mpdaf.sdetect import Catalog, Source
+from mpdaf.sdetect.linelist import get_emlines
 
 from muse_empbh.catalogue.regions import region_text
-from muse_empbh.catalogue.source_files import write_sources
-from muse_empbh.cube import from_arrays, write_cube
+from muse_empbh.catalogue.source_files import _BLENDS, write_sources
+from muse_empbh.catalogue.text import fits_text
+from muse_empbh.cube import from_arrays, load_cube, write_cube
 from muse_empbh.pipeline import detect
 from muse_empbh.simulate import inject, simulate
+from muse_empbh.stages.rest_lines import REST_LINES
 
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 
@@ -61,6 +66,48 @@ def test_mpdaf_reads_each_source_and_collects_them(cli, run, tmp_path):
     white = Source.from_file(str(tmp_path / f"source-{border:05d}.fits")).images["MUSE_WHITE"]
     assert white.mask[:, -1].all()
     assert not white.mask[12, 12]
+
+
+def test_a_source_has_the_fsf_and_names_that_mean_the_same_in_mpdaf(run, tmp_path):
+    _, result, cube = run
+    result = replace(result, sources=result.sources.copy(), lines=result.lines.copy())
+    result.sources["Z_BEST_ERR"] = np.nan
+    result.lines["LINE"][result.lines["LINE"] == "HBETA"] = "OII3727"
+    sources = [Source.from_file(str(path)) for path in write_sources(result, tmp_path, cube)]
+    assert sources[0].get_FSF().get_fwhm(cube.wavelength[77]) == pytest.approx(cube.fsf.fwhm[0, 77])
+    assert np.ma.is_masked(sources[0].z["Z_MIN"][sources[0].z["Z_DESC"] == "BEST"][0])
+    assert "OII3727B" in sources[0].lines["LINE"]
+    assert {"NB_OII3727", "NB_OII3727B"} <= set(sources[0].images)
+
+    lone = int(np.flatnonzero(result.sources["Z_STATUS"] == "lone")[0])
+    assert sources[lone].lines["LINE"][0].startswith(result.sources["Z_LINE"][lone])
+    assert "NB_LINE1" in sources[lone].images
+
+    ours = dict(zip(REST_LINES["NAME"], REST_LINES["WAVELENGTH"], strict=True))
+    assert {
+        str(row["id"]) for row in get_emlines() if abs(ours.get(row["id"], row["c"]) - row["c"]) > 0.5
+    } == set(_BLENDS)
+
+
+def test_a_source_with_two_cubes_is_read_as_its_data(run, tmp_path):
+    source = Source.from_file(str(write_sources(run[1], tmp_path, run[2], ids=[1])[0]))
+    data = source.cubes["MUSE_CUBE"]
+    source.cubes["ORI_CORREL"] = data.new_from_obj(data, data=np.ones(data.shape), var=False)
+    source.write(str(tmp_path / "origin.fits"))
+    cube = load_cube(tmp_path / "origin.fits")
+    np.testing.assert_allclose(cube.read(), [data.data, 1 / data.var], rtol=1e-5)
+    assert cube.fsf.fwhm == pytest.approx(run[2].fsf.fwhm, rel=1e-5)
+
+
+def test_astropy_reads_the_descriptions_and_each_column_has_a_valid_ucd(run):
+    folder, result, _ = run
+    for name, table in (("LINES", result.lines), ("SOURCES", result.sources)):
+        read = Table.read(folder / "out" / "catalogue.fits", name)
+        assert [column.description for column in read.itercols()] == [
+            fits_text(column.description) for column in table.itercols()
+        ]
+        assert all(check_ucd(read.meta[f"TUCD{k + 1}"], True) for k in range(len(table.columns)))
+    assert read.meta[f"TUCD{read.colnames.index('RA') + 1}"] == "pos.eq.ra;meta.main"
 
 
 def test_chosen_sources_are_added_and_replaced_one_by_one(cli, run, tmp_path):
