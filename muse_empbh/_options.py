@@ -58,7 +58,11 @@ OPTIONS = {
     ),
     "set": Option(str, "STAGE.KEY=VALUE", "Change one parameter of the recipe.", ()),
     "fwhm": Option(
-        float, "ARCSEC", "FWHM of the FSF at 7000 Angstrom, if the header has no model.", sets="load.fwhm"
+        float,
+        "ARCSEC",
+        "FWHM of the FSF, if the header has no model. It is that at 7000 Angstrom or, "
+        "for an instrument that lacks this wavelength, in the middle of the cube.",
+        sets="load.fwhm",
     ),
     "variance": Option(
         Path,

@@ -247,7 +247,7 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
     if grid.sky_offset is not None:
         cube["sky_offset"] = grid.sky_offset
     facts: dict[str, Any] = {
-        "cube": cube | {"name": grid.name, "header": grid.header},
+        "cube": cube | {"name": grid.name, "header": grid.header, "instrument": grid.instrument},
         "fsf_origin": grid.fsf.origin,
         "path": str(result.input_path or ""),
         "recipe": result.recipe,  # users edit recipe.toml for their next run

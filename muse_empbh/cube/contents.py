@@ -13,6 +13,7 @@ import numpy as np
 from muse_empbh.cube import extensions
 from muse_empbh.cube.files import Hdu, naming, read_hdus, size_text
 from muse_empbh.cube.headers import Cards, cards_of, text
+from muse_empbh.cube.instruments import named_instrument
 from muse_empbh.cube.parameters import LoadParameters, VarianceKind
 from muse_empbh.cube.refusals import RemediableError, Remedy, setting
 from muse_empbh.cube.stacks import Shelf, Stack
@@ -73,7 +74,8 @@ def file_contents(
 ) -> Contents:
     """Find the arrays in a FITS file. ``read`` opens it, and the variance file."""
     hdus = read(path)
-    data = extensions.flux_hdu(hdus, params)
+    flux_name, noise_name = named_instrument(hdus[0].cards, params.instrument).extensions or ("", "")
+    data = extensions.flux_hdu(hdus, params, flux_name)
     flags = extensions.flag_hdus(hdus, data) if params.use_dq else []
     for hdu in flags:
         _check_shape(hdu, data.shape, "set load.use_dq=false", setting("use_dq", False))
@@ -82,7 +84,7 @@ def file_contents(
     if need_variance and not params.estimate_variance:
         if params.variance is not None:
             uncertainty = _variance_file(params, data, data.shape, read)
-        elif stated := extensions.variance_hdu(hdus, data, params):
+        elif stated := extensions.variance_hdu(hdus, data, params, noise_name):
             uncertainty = _uncertainty(stated, data.shape, params)
 
     cards = _inherit(hdus[0].cards, data.cards)

@@ -11,7 +11,7 @@ from muse_empbh.cube.boxes import Corners, Shape, read_boxes
 from muse_empbh.cube.contents import Contents
 from muse_empbh.cube.files import naming
 from muse_empbh.cube.fsf import NO_MODEL
-from muse_empbh.cube.load import open_file
+from muse_empbh.cube.load import open_file, stated_unit
 from muse_empbh.cube.model import FSF, Cube, Floats
 from muse_empbh.cube.offset_lists import Offsets, pending_correction
 from muse_empbh.cube.parameters import LoadParameters
@@ -19,7 +19,7 @@ from muse_empbh.cube.placement import Placement, nearest
 from muse_empbh.cube.rebinning import is_uneven
 from muse_empbh.cube.spectral import read_wavelengths
 from muse_empbh.cube.stacks import Shelf
-from muse_empbh.cube.units import conversion
+from muse_empbh.cube.units import as_flux_density, conversion
 from muse_empbh.errors import InputError
 
 _SAMPLED_CHANNELS = 8
@@ -48,7 +48,7 @@ class Exposure:
         """The exposure with its flux multiplied."""
         return replace(
             self,
-            own=_times(self.own, factor),
+            own=self.own.times(factor),
             read_boxes=lambda corners, shape: self.read_boxes(corners, shape) * np.float32(factor),
         )
 
@@ -69,13 +69,13 @@ def open_exposure(
         if offsets is not None:
             own, scale = pending_correction(own, contents.cards, offsets, notes)
         placement = Placement.between(stack, own)
-        stated = params.flux_unit or str(contents.cards.get("BUNIT", ""))
+        stated, tilt = as_flux_density(stated_unit(contents.cards, params), own.wavelength, own.pixel_scale)
         factor, stored_factor = (conversion(unit, stack.flux_unit) for unit in (own.flux_unit, stated))
         if factor is None or stored_factor is None:
             raise InputError(f"its unit is {stated!r}, and the cube's {stack.flux_unit!r}. Convert it.")
-        boxes = _box_reader(contents, params, scale * stored_factor)
+        boxes = _box_reader(contents, params, scale * stored_factor, tilt)
     grid = replace(stack, fsf=_placed_fsf(own, placement, stack), name=own.name, notes=tuple(notes))
-    return Exposure(_times(own, scale * factor), boxes, placement, grid)
+    return Exposure(own.times(scale * factor), boxes, placement, grid)
 
 
 def sampled_channels(cube: Cube) -> list[int]:
@@ -89,14 +89,6 @@ def sample_planes(cube: Cube) -> tuple[Floats, Floats]:
     return flux, weight
 
 
-def _times(cube: Cube, factor: float) -> Cube:
-    def multiply(start: int, flux: Floats, weight: Floats) -> None:
-        flux *= np.float32(factor)
-        weight /= np.float32(factor**2)
-
-    return cube if factor == 1 else cube.then(multiply)
-
-
 def _placed_fsf(own: Cube, placement: Placement, stack: Cube) -> FSF:
     """Its own, unless its header says nothing of the seeing."""
     if "default" in own.fsf.origin:
@@ -106,7 +98,7 @@ def _placed_fsf(own: Cube, placement: Placement, stack: Cube) -> FSF:
     return FSF(fwhm, beta, own.fsf.origin)
 
 
-def _box_reader(contents: Contents, params: LoadParameters, factor: float) -> BoxReader:
+def _box_reader(contents: Contents, params: LoadParameters, factor: float, tilt: Floats | None) -> BoxReader:
     nz = contents.flux.shape[0]
     wavelength, _ = read_wavelengths(contents.cards, nz, params, [], contents.wavelength_table)
     if is_uneven(wavelength):
@@ -114,6 +106,7 @@ def _box_reader(contents: Contents, params: LoadParameters, factor: float) -> Bo
     descending = wavelength[1] < wavelength[0]
 
     def read(corners: Corners, shape: Shape) -> Floats:
+        channels = (corners[:, :1] + np.arange(shape[0])).clip(0, nz - 1)
         if descending:
             corners = corners.copy()
             corners[:, 0] = nz - shape[0] - corners[:, 0]
@@ -124,6 +117,7 @@ def _box_reader(contents: Contents, params: LoadParameters, factor: float) -> Bo
             flux[flux == 0] = np.nan
         for flags in contents.flags:
             flux[read_boxes(flags, corners, shape) != 0] = np.nan
-        return flux[:, ::-1] if descending else flux
+        flux = flux[:, ::-1] if descending else flux
+        return flux if tilt is None else flux * tilt[channels][:, :, None, None]
 
     return read

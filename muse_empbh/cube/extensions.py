@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from fnmatch import fnmatchcase
 
 from muse_empbh.cube.files import Hdu, size_text
 from muse_empbh.cube.headers import text
@@ -33,14 +34,18 @@ _ROLES = (*_FLAG_WORDS, *_KIND_BY_WORD, *_FLUX_WORDS, "PRIMARY")
 _LISTED = 24  # KMOS has this many IFUs
 
 
-def flux_hdu(hdus: list[Hdu], params: LoadParameters) -> Hdu:
-    """The cube that the user chose, or the one with a usual name, or the only one with no other role."""
+def flux_hdu(hdus: list[Hdu], params: LoadParameters, usual: str) -> Hdu:
+    """The cube that the user chose, or the one with a usual name, or the only one with no other role.
+
+    ``usual`` is the instrument's own name for it, with wildcards.
+    """
     cubes = [hdu for hdu in hdus if len(hdu.shape) == 3]
     if not cubes:
         raise InputError(_not_a_cube(hdus))
     if params.data_extension is not None:
         return _chosen(cubes, params.data_extension, "data_extension")
-    found = [hdu for hdu in cubes if hdu.name in _USUAL_NAMES] or list(filter(_may_be_flux, cubes))
+    found = _called(usual, cubes) or [hdu for hdu in cubes if hdu.name in _USUAL_NAMES]
+    found = found or list(filter(_may_be_flux, cubes))
     if len(found) != 1:
         raise _choice(
             f"it is not clear which extension holds the flux: {_listing(found or cubes)}. "
@@ -58,15 +63,15 @@ def flag_hdus(hdus: list[Hdu], data: Hdu) -> list[Hdu]:
     return [hdu for hdu in cubes if hdu.name == declared or (_is_flags(hdu) and _is_named_for(hdu, data))]
 
 
-def variance_hdu(hdus: list[Hdu], data: Hdu, params: LoadParameters) -> Hdu | None:
-    """The noise that goes with the flux, in the flux's own file."""
+def variance_hdu(hdus: list[Hdu], data: Hdu, params: LoadParameters, usual: str) -> Hdu | None:
+    """The noise that goes with the flux, in the flux's own file. The instrument calls it ``usual``."""
     flags = flag_hdus(hdus, data)
     if params.variance_extension is not None:
         images = [hdu for hdu in hdus if hdu.shape and hdu is not data and hdu not in flags]
         return _chosen(images, params.variance_extension, "variance_extension")
     images = [hdu for hdu in _companions(hdus, data) if hdu.shape and hdu not in flags]
     usable = [hdu for hdu in images if len(hdu.shape) > 2 or is_per_channel(hdu, data.shape)]
-    if named := _named_noise(usable, data):
+    if named := _named_noise(usable, data) or _called(usual, usable):
         return _chosen(named, named[0].name, "variance_extension")
     alike = [hdu for hdu in images if hdu.shape == data.shape and hdu.name not in _EXPOSURE_NAMES]
     if len(declared := list(filter(_kind_by_card, alike))) == 1:
@@ -118,6 +123,10 @@ def stated_kind(hdu: Hdu) -> VarianceKind | None:
 def is_per_channel(hdu: Hdu, shape: tuple[int, ...]) -> bool:
     """Whether it holds one value for each channel of a cube of this shape."""
     return hdu.shape != shape and shape[0] in hdu.shape and math.prod(hdu.shape) == shape[0]
+
+
+def _called(pattern: str, hdus: list[Hdu]) -> list[Hdu]:
+    return [hdu for hdu in hdus if pattern and fnmatchcase(hdu.name, pattern)]
 
 
 def _parts(hdu: Hdu) -> tuple[list[str], str]:

@@ -1,8 +1,7 @@
-"""The field spread function: from the header's model, else ``--fwhm``, else the seeing, else a default."""
+"""The field spread function: the header's model, else ``--fwhm``, else the seeing, else the instrument's."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from muse_empbh.cube.files import Hdu, naming
 from muse_empbh.cube.fsf_keywords import evaluate_model
 from muse_empbh.cube.headers import Cards, text
 from muse_empbh.cube.images import cut_out, find_map
-from muse_empbh.cube.model import FSF
+from muse_empbh.cube.instruments import Instrument, find_instrument, instrument_of, instruments
+from muse_empbh.cube.model import FSF, Cube
 from muse_empbh.cube.parameters import LoadParameters
 from muse_empbh.cube.refusals import RemediableError, Remedy, setting
 
@@ -22,45 +22,43 @@ if TYPE_CHECKING:
 __all__ = ["assumed_fsf", "check_fsf", "header_fsf", "moffat_fsf"]
 
 _REFERENCE = 7000.0
-_SLOPE = -0.3
-"""FWHM ∝ wavelength ** slope: between Kolmogorov's -0.2 and the -0.35 of the Ultra Deep Field."""
-_DEFAULT_FWHM = 0.7
+"""``--fwhm`` is the width at this wavelength, for MUSE and for any other cube that has it."""
 NO_MODEL = "No FSF model was read from the header."
-_NARROW_FIELD_PIXEL = 0.05
-_NARROW_FIELD_FWHM_PIXELS = 3.5
-_NARROW_FIELD_RANGE = (1, 20)
-"""Pixels. A wider SKY_RES is the seeing, which the core left by adaptive optics does not follow."""
-_SEEING_RANGE = (0.2, 4)
-"""Arcseconds. ESO writes -1 or 0 for a measurement that failed."""
-# The nearest to the image quality in the cube come first, each with the wavelength it refers to.
-_MEASURED_IN_CUBE = (
-    (("ESO QC EXPCOMB FWHM MEDIAN",), _REFERENCE),
-    (("ESO QC SCIPOST FWHM MEDIAN",), _REFERENCE),
-)
-_SKY_RES = (("SKY_RES",), _REFERENCE)
 _SKY_RES_UNKNOWN = 0.853823
 """ESO's pipeline writes this constant when it has no seeing to derive SKY_RES from."""
-_SEEING = (
-    *_MEASURED_IN_CUBE,
-    (("ESO OCS SGS AG FWHMX MED", "ESO OCS SGS AG FWHMY MED"), _REFERENCE),
-    _SKY_RES,
-    (("ESO TEL IA FWHMLINOBS",), 5000.0),
-    (("ESO TEL IA FWHM",), 5000.0),
-    (("ESO TEL AMBI FWHM START", "ESO TEL AMBI FWHM END"), 5000.0),
-)
 _IGNORE_HEADER = "pass --set load.header_fsf=false with --fwhm"
 _WITHOUT_HEADER = setting("header_fsf", False)
 
 
-def moffat_fsf(fwhm: float, beta: float, wavelength: NDArray[np.float64], origin: str) -> FSF:
-    """One Moffat profile that is ``fwhm`` arcseconds wide at 7000 Å, and narrower toward the red."""
-    widths = fwhm * (wavelength[None] / _REFERENCE) ** _SLOPE
-    return FSF(widths, np.full_like(widths, beta), f"{origin}: {fwhm:.3g}″ at 7000 Å, Moffat β = {beta:g}")
+def moffat_fsf(
+    fwhm: float,
+    beta: float,
+    wavelength: NDArray[np.float64],
+    origin: str,
+    instrument: Instrument | None = None,
+) -> FSF:
+    """One Moffat profile that is ``fwhm`` arcseconds wide where ``--fwhm`` would be.
+
+    The width changes with wavelength as the instrument's does, which is MUSE by default.
+    """
+    instrument = instrument or instruments()["MUSE"]
+    at = _given_at(instrument, wavelength)
+    widths = fwhm * instrument.fsf_shape(wavelength, at)[None]
+    return FSF(
+        widths, np.full_like(widths, beta), f"{origin}: {fwhm:.3g}″ at {at:.0f} Å, Moffat β = {beta:g}"
+    )
 
 
-def reference_fwhm(fsf: FSF, wavelength: NDArray[np.float64]) -> float:
-    """The ``fwhm`` with which `moffat_fsf` comes nearest."""
-    return float(np.median(fsf.fwhm / (wavelength / _REFERENCE) ** _SLOPE))
+def reference_fwhm(cube: Cube) -> float:
+    """The ``--fwhm`` that comes nearest to the cube's FSF."""
+    own = instrument_of(cube)
+    return float(np.median(cube.fsf.fwhm / own.fsf_shape(cube.wavelength, _given_at(own, cube.wavelength))))
+
+
+def _given_at(instrument: Instrument, wavelength: NDArray[np.float64]) -> float:
+    """The wavelength that ``--fwhm`` refers to."""
+    covered = instrument.is_muse or wavelength.min() <= _REFERENCE <= wavelength.max()
+    return _REFERENCE if covered else float(wavelength.mean())
 
 
 def assumed_fsf(
@@ -71,28 +69,32 @@ def assumed_fsf(
     notes: list[str],
 ) -> FSF:
     """The FSF of a cube whose header has no model."""
+    own = find_instrument(cards, params.instrument, wavelength, pixel_scale)
+    at = _given_at(own, wavelength)
     if params.fwhm is not None:
-        return moffat_fsf(params.fwhm, params.beta, wavelength, "given")
-    if pixel_scale < _NARROW_FIELD_PIXEL:  # adaptive optics, not the seeing, sets the width here
-        low, high = (pixels * pixel_scale for pixels in _NARROW_FIELD_RANGE)
-        default = _NARROW_FIELD_FWHM_PIXELS * pixel_scale, "the narrow-field default"
-        fwhm, origin = _seeing(cards, (*_MEASURED_IN_CUBE, _SKY_RES), low, high) or default
-    else:
-        default = max(_DEFAULT_FWHM, pixel_scale), "the default"
-        fwhm, origin = _seeing(cards, _SEEING, *_SEEING_RANGE) or default
-    fsf = moffat_fsf(fwhm, params.beta, wavelength, origin)
-    notes.append(f"{NO_MODEL} Using {fsf.origin}. If you know it, pass --fwhm.")
+        return moffat_fsf(params.fwhm, params.beta, wavelength, "given", own)
+    if not own.fsf:
+        raise RemediableError(
+            "the header has no FSF model, and nothing is known of its instrument "
+            f"({text(cards, 'INSTRUME') or 'not named'}). Measure a star, and pass its FWHM at {at:.0f} Å "
+            f"with --fwhm ARCSEC, or set load.instrument to one of {', '.join(instruments())}.",
+            Remedy("--fwhm ARCSEC", {"fwhm": 3 * pixel_scale}),
+        )
+    stated, origin = _seeing(cards, own, at) or (0, f"the default for {own.name}")
+    fwhm = stated or max(own.fsf[0] * float(own.fsf_shape(at, own.fsf_at[0])), pixel_scale)
+    fsf = moffat_fsf(fwhm, params.beta, wavelength, origin, own)
+    if len(own.fsf) == 1:  # in space, the table is as good as a header
+        notes.append(f"{NO_MODEL} Using {fsf.origin}. If you know it, pass --fwhm.")
     return fsf
 
 
-def _seeing(
-    cards: Cards, sources: Sequence[tuple[Sequence[str], float]], low: float, high: float
-) -> tuple[float, str] | None:
-    for keys, wavelength in sources:
+def _seeing(cards: Cards, instrument: Instrument, at: float) -> tuple[float, str] | None:
+    for keys, wavelength in instrument.seeing:
+        low, high = instrument.seeing_range
         usable = [key for key in keys if isinstance(cards.get(key), int | float) and low < cards[key] < high]
         if usable := [key for key in usable if abs(cards[key] - _SKY_RES_UNKNOWN) > 1e-6]:
             mean = sum(cards[key] for key in usable) / len(usable)
-            return mean * (_REFERENCE / wavelength) ** _SLOPE, f"the seeing in {' and '.join(usable)}"
+            return mean * float(instrument.fsf_shape(at, wavelength)), f"the seeing in {' and '.join(usable)}"
     return None
 
 

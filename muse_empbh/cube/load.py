@@ -21,8 +21,9 @@ from muse_empbh.cube.blocks import map_blocks
 from muse_empbh.cube.contents import Contents, array_contents, file_contents, mpdaf_contents
 from muse_empbh.cube.files import check_size, naming, read_hdus
 from muse_empbh.cube.fsf import assumed_fsf, check_fsf, header_fsf, moffat_fsf
-from muse_empbh.cube.headers import text
+from muse_empbh.cube.headers import Cards, text
 from muse_empbh.cube.images import read_mask
+from muse_empbh.cube.instruments import find_instrument, instrument_of, named_instrument
 from muse_empbh.cube.model import FSF, Cube, Floats
 from muse_empbh.cube.mpdaf_files import is_mpdaf_cube, mpdaf_name
 from muse_empbh.cube.parameters import LoadParameters
@@ -31,7 +32,7 @@ from muse_empbh.cube.refusals import RemediableError, Remedy, load_or_refuse
 from muse_empbh.cube.sky import WIDE_FIELD_PIXEL, moved_on_sky, read_pixel_scale, read_wcs
 from muse_empbh.cube.spectral import check_wavelengths, read_wavelengths
 from muse_empbh.cube.stacks import Stack
-from muse_empbh.cube.units import MUSE_UNIT
+from muse_empbh.cube.units import MUSE_UNIT, as_flux_density
 from muse_empbh.cube.weights import weigh
 from muse_empbh.errors import InputError
 from muse_empbh.resources import Resources
@@ -41,7 +42,17 @@ if TYPE_CHECKING:
 
 __all__ = ["digest", "from_arrays", "load_cube"]
 
-_DESCRIPTIVE = ("OBJECT", "TELESCOP", "INSTRUME", "DATE-OBS", "EXPTIME", "ESO INS MODE", "SPECSYS")
+_DESCRIPTIVE = (
+    "OBJECT",
+    "TELESCOP",
+    "INSTRUME",
+    "DATE-OBS",
+    "EXPTIME",
+    "ESO INS MODE",
+    "GRATING",
+    "IFUNAM",
+    "SPECSYS",
+)
 _DEFAULTS = LoadParameters()
 
 
@@ -52,7 +63,7 @@ def load_cube(source: Any, params: LoadParameters = _DEFAULTS, need_variance: bo
     ----------
     source : path, mpdaf.obj.Cube or Cube
         The path of a FITS file, an ``mpdaf.obj.Cube``, or a `Cube`.
-        To the last, only ``mask``, ``fwhm``, ``beta``, ``sky_offset`` and ``align`` apply.
+        To the last, only ``mask``, ``fwhm``, ``beta``, ``instrument``, ``sky_offset`` and ``align`` apply.
     params : LoadParameters, optional
         What the file leaves unsaid or ambiguous.
     need_variance : bool
@@ -152,7 +163,7 @@ def from_arrays(
     wcs : astropy.wcs.WCS, optional
         Its celestial axes are used, and give the pixel scale.
     fsf : FSF or float, optional
-        A model, or the FWHM in arcseconds at 7000 Å. By default 0.7″.
+        A model, or the FWHM in arcseconds as for ``--fwhm``. By default MUSE's 0.7″ at 7000 Å.
     pixel_scale : float
         In arcseconds, when there is no ``wcs``.
     flux_unit : str
@@ -190,13 +201,18 @@ def from_arrays(
             wcs = wcs.celestial
             pixel_scale = read_pixel_scale(wcs, {}, None, notes)
         params = LoadParameters(zero_padding=variance is None, variance_kind="variance")
+        instrument = find_instrument({}, None, grid, pixel_scale)
         if fsf is None:
-            fsf = assumed_fsf({}, grid, pixel_scale, params, [])
+            fsf = assumed_fsf({"INSTRUME": "MUSE"}, grid, pixel_scale, params, [])
         elif not isinstance(fsf, FSF):
-            fsf = moffat_fsf(fsf, params.beta, grid, "given")
+            fsf = moffat_fsf(fsf, params.beta, grid, "given", instrument)
         check_fsf(fsf, pixel_scale)
-        read_into, unit = weigh(contents, np.zeros(shape[1:], bool), params, True, notes)
-    return Cube(shape, read_into, grid, wcs, pixel_scale, fsf, unit, air, name, tuple(notes))
+        meaning, tilt = as_flux_density(flux_unit, grid, pixel_scale)
+        read_into, unit = weigh(contents, np.zeros(shape[1:], bool), params, True, notes, meaning)
+    cube = Cube(
+        shape, read_into, grid, wcs, pixel_scale, fsf, unit, air, name, tuple(notes), {}, instrument.name
+    )
+    return cube if tilt is None else cube.times(tilt)
 
 
 def digest(source: Any) -> str:
@@ -249,7 +265,17 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
     else:
         fsf = assumed_fsf(cards, wavelength, pixel_scale, params, notes)
     check_fsf(fsf, pixel_scale)
-    read_into, unit = weigh(contents, left_out, params, need_variance, notes)
+    instrument = find_instrument(cards, params.instrument, wavelength, pixel_scale)
+    if (
+        need_variance
+        and not (params.flux_unit or text(cards, "BUNIT"))
+        and (usual := stated_unit(cards, params))
+    ):
+        notes.append(
+            f"BUNIT is missing: {instrument.name}'s usual {usual} is assumed. If not, set load.flux_unit."
+        )
+    meaning, tilt = as_flux_density(stated_unit(cards, params), wavelength, pixel_scale)
+    read_into, unit = weigh(contents, left_out, params, need_variance, notes, meaning)
     if is_uneven(stored):
         read_into, steps = rebinned(read_into, np.sort(stored), wavelength), np.abs(np.diff(stored))
         notes.append(
@@ -257,7 +283,26 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
             f"equal steps of {steps.mean():.3g} Å, and Z_PIX counts those."
         )
     header = {key: text(cards, key) for key in _DESCRIPTIVE if key in cards}
-    return Cube(shape, read_into, wavelength, wcs, pixel_scale, fsf, unit, air, name, tuple(notes), header)
+    cube = Cube(
+        shape,
+        read_into,
+        wavelength,
+        wcs,
+        pixel_scale,
+        fsf,
+        unit,
+        air,
+        name,
+        tuple(notes),
+        header,
+        instrument.name,
+    )
+    return cube.times(tilt) if need_variance and tilt is not None else cube
+
+
+def stated_unit(cards: Cards, params: LoadParameters) -> str:
+    """The unit of the stored flux, as the user, the header or else the instrument has it."""
+    return params.flux_unit or text(cards, "BUNIT") or named_instrument(cards, params.instrument).unit
 
 
 def _mask(
@@ -278,8 +323,12 @@ def _mask(
 
 
 def _adjusted(cube: Cube, params: LoadParameters) -> Cube:
+    if params.instrument is not None:
+        cube = replace(cube, instrument=named_instrument({}, params.instrument).name)
     if params.fwhm is not None:
-        cube = replace(cube, fsf=moffat_fsf(params.fwhm, params.beta, cube.wavelength, "given"))
+        cube = replace(
+            cube, fsf=moffat_fsf(params.fwhm, params.beta, cube.wavelength, "given", instrument_of(cube))
+        )
         check_fsf(cube.fsf, cube.pixel_scale)
     if params.mask is None:
         return cube

@@ -87,6 +87,8 @@ class Cube:
     """What was assumed while loading. Each is a warning and a line of the provenance."""
     header: dict[str, str] = field(default_factory=dict)
     """OBJECT and a few other descriptive cards."""
+    instrument: str = "MUSE"
+    """Its row of ``data/instruments.ecsv``, which gives the line-spread function, or ``"unknown"``."""
     sky_offset: tuple[float, float] | None = None
     """The arcseconds toward the east and the north that ``wcs`` adds to the file's coordinates, if any."""
 
@@ -110,6 +112,16 @@ class Cube:
             flux[:], weight[:] = (values[start : start + len(flux)] for values in whole)
 
         return replace(self, read_into=read_into)
+
+    def times(self, factor: ArrayLike) -> Cube:
+        """This cube with its flux multiplied by a number, or by one for each channel."""
+        factors = np.broadcast_to(np.asarray(factor, np.float64), self.shape[:1])[:, None, None]
+
+        def multiply(start: int, flux: Floats, weight: Floats) -> None:
+            flux *= factors[start : start + len(flux)].astype(np.float32)
+            weight /= np.square(factors[start : start + len(flux)]).astype(np.float32)
+
+        return self if np.all(factors == 1) else self.then(multiply)
 
     def then(self, alter: BlockFunction) -> Cube:
         """This cube with ``alter`` applied to every block as it is read."""

@@ -24,7 +24,8 @@ class LoadParameters(Parameters):
     fwhm: float | None = Field(
         default=None,
         gt=0,
-        description="FWHM of the FSF at 7000 Å, in arcseconds, when the header has no FSF model.",
+        description="FWHM of the FSF in arcseconds, when the header has no FSF model. It is that at 7000 Å "
+        "or, for an instrument that lacks this wavelength, in the middle of the cube.",
     )
     beta: float = Field(
         default=2.8, gt=1, le=100, description="Moffat index, when the header has no FSF model."
@@ -66,6 +67,9 @@ class LoadParameters(Parameters):
         default=None, gt=0, description="Arcseconds per pixel, for a cube without sky coordinates."
     )
 
+    instrument: str | None = Field(
+        default=None, description="A name in data/instruments.ecsv, in place of the header's instrument."
+    )
     sky_offset: tuple[_Arcseconds, _Arcseconds] | None = Field(
         default=None, description="Arcseconds toward the east and the north to add to the sky coordinates."
     )

@@ -5,7 +5,11 @@ import re
 import warnings
 from functools import lru_cache
 
+import numpy as np
 from astropy import units as u
+from numpy.typing import NDArray
+
+from muse_empbh.cube.model import Floats
 
 __all__ = ["MUSE_UNIT", "choose_scale", "variance_factor"]
 
@@ -44,6 +48,26 @@ def choose_scale(stated: str, sigma: float, notes: list[str]) -> tuple[float, st
     power = round(math.log10(unit.scale))
     factor *= float(f"{unit.scale / 10.0**power:.12g}") * 10.0**-exponent
     return factor, u.CompositeUnit(10.0 ** (power + exponent), unit.bases, unit.powers).to_string("fits")
+
+
+def as_flux_density(
+    stated: str, wavelength: NDArray[np.float64], pixel_scale: float
+) -> tuple[str, Floats | None]:
+    """A unit per frequency or per solid angle, as one per wavelength and per spaxel. Any other is kept.
+
+    A unit per frequency is converted at the mean wavelength, and comes with a factor for each channel.
+    """
+    unit, muse = _parse(stated), u.Unit(MUSE_UNIT)
+    if unit is None or unit.is_equivalent(muse):
+        return stated, None
+    for per_spaxel in (1 * unit, pixel_scale**2 * u.arcsec**2 * unit):
+        if per_spaxel.unit.is_equivalent(muse):
+            return f"{per_spaxel.to_value(muse) * 1e-20:.12g} erg/s/cm2/Angstrom", None
+        if per_spaxel.unit.is_equivalent(u.Jy):
+            factor = per_spaxel.to_value(muse, u.spectral_density(wavelength.mean() * u.AA))
+            tilt = (wavelength.mean() / wavelength) ** 2
+            return f"{factor * 1e-20:.12g} erg/s/cm2/Angstrom", tilt.astype(np.float32)
+    return stated, None
 
 
 def variance_factor(flux_unit: str, stated: str, power: int) -> float:

@@ -53,8 +53,12 @@ def weigh(
     params: LoadParameters,
     need_variance: bool,
     notes: list[str],
+    meaning: str | None = None,
 ) -> tuple[BlockFunction, str]:
-    """The function that reads flux and weights, and the unit of that flux."""
+    """The function that reads flux and weights, and the unit of that flux.
+
+    ``meaning`` is the unit that the stored flux is converted from, if that is not the one in the header.
+    """
     sample = _sample(contents, left_out, params)
     if sample.flagged > 0.5:
         notes.append(
@@ -80,7 +84,7 @@ def weigh(
         cause = f"The values in {stated.label} have underflowed float32"
     else:
         to_flux, sigma = _stated_noise(stated, sample.stated, sample.scatter, unit, params, notes)
-        factor, unit = choose_scale(unit, sigma, notes)
+        factor, unit = choose_scale(meaning or unit, sigma, notes)
         to_scaled = float(f"{to_flux * factor ** _POWERS[stated.kind]:.12g}")
         reader = VoxelReader(contents, spaxels, factor, to_scaled, sigma * factor, params.zero_padding)
         return RowWise(reader.on_spans), unit
@@ -93,7 +97,7 @@ def weigh(
         f"{cause}: the variance was estimated from the data, as a spectrum times an image. "
         "If you have a better one, pass --variance."
     )
-    factor, unit = choose_scale(unit, sample.scatter, notes)
+    factor, unit = choose_scale(meaning or unit, sample.scatter, notes)
     bare = replace(contents, uncertainty=None)
     reader = VoxelReader(bare, spaxels, factor, 1.0, sample.scatter * factor, params.zero_padding)
     return with_estimated_variance(reader, contents.flux.shape, sample.has_flux), unit

@@ -53,6 +53,7 @@ def start_run(cube: Any, recipe: Recipe, resources: Resources, progress: Progres
     counts: dict[str, object] = {
         "input": source.name,
         "shape": source.shape,
+        "instrument": source.instrument,
         "fsf": source.fsf.origin,
         "flux_unit": source.flux_unit,
         **{key.lower(): value for key, (value, _) in stamp().items()},

@@ -15,6 +15,7 @@ from xxhash import xxh3_128_hexdigest
 from muse_empbh.cube import Cube
 from muse_empbh.cube.exposures import Exposure, open_exposure, sample_planes
 from muse_empbh.cube.fsf import NO_MODEL, reference_fwhm
+from muse_empbh.cube.instruments import instrument_of
 from muse_empbh.cube.model import Floats
 from muse_empbh.cube.offset_lists import Offset, Offsets, moment
 from muse_empbh.cube.registration import measure_offset
@@ -90,7 +91,9 @@ class ExposureParameters(Parameters):
 @in_phase(Phase.CORRECT)
 def open_exposures(source: Cube, recipe: Recipe, params: ExposureParameters) -> Exposures:
     """Place each exposure in the cube. One that does not fit it, or repeats another, is refused."""
-    load = load_for_others(recipe, fwhm=None)  # each has its own seeing
+    # Each has its own seeing, unless the instrument's headers are unknown to us.
+    fwhm = None if instrument_of(source).fsf else reference_fwhm(source)
+    load = load_for_others(recipe, fwhm=fwhm, instrument=source.instrument)
     offsets, shelf = params._offsets(), Shelf()
     flux, weight = sample_planes(source)
     searched, seen = weight > 0, {xxh3_128_hexdigest(flux.tobytes()): "the cube under test"}
@@ -146,9 +149,7 @@ def _seeing_advice(source: Cube, members: list[Exposure]) -> list[str]:
     """mpdaf gives a stack no FSF model, or the seeing of its first exposure."""
     if not any(note.startswith(NO_MODEL) for note in source.notes):
         return []
-    assumed, *own = (
-        reference_fwhm(cube.fsf, source.wavelength) for cube in (source, *(m.cube for m in members))
-    )
+    assumed, *own = map(reference_fwhm, (source, *(member.cube for member in members)))
     if abs(np.mean(own) / assumed - 1) < _SAME_SEEING:
         return []
     return [

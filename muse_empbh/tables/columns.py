@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Column, MaskedColumn, Table
 from numpy.typing import NDArray
 
 from muse_empbh.errors import InputError
@@ -15,7 +15,12 @@ __all__ = ["find_column", "numeric_column"]
 
 def described_table(columns: Mapping[str, tuple[Any, str]]) -> Table:
     """A table from ``{name: (values, description)}``. Values that are quantities keep their unit."""
-    return Table([Column(values, name, description=text) for name, (values, text) in columns.items()])
+    return Table(
+        [
+            (MaskedColumn if np.ma.is_masked(values) else Column)(values, name, description=text)
+            for name, (values, text) in columns.items()
+        ]
+    )
 
 
 def find_column(table: Table, names: Sequence[str]) -> str | None:

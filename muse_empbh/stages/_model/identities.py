@@ -25,9 +25,14 @@ def members_of(peaks: Peaks, grouper: Grouper) -> Members:
 
 
 def identities_of(cube: Cube, peaks: Peaks, grouper: Grouper) -> Identities:
-    """The redshifts of the sources, and the lines at the likeliest."""
-    found = grouper.posterior
-    known = np.flatnonzero(found.line[:, 0] >= 0)
+    """The redshifts of the sources, and the lines at the likeliest.
+
+    A source outside the wavelengths of the priors has none, since its likeliest redshift would mean nothing.
+    """
+    found, (low, high) = grouper.posterior, grouper.model.priors.covered
+    known = np.flatnonzero(
+        (found.line[:, 0] >= 0) & ((low < cube.wavelength) & (cube.wavelength < high))[peaks.z]
+    )
     leads = peaks[known]
     options = found.line[known]
     stretch = found.stretch[known]

@@ -75,7 +75,8 @@ def find_membership(
         grouper = group_listed(cube, seeds, centre, noise)
         z, y, x = peak_voxels(lines[orphans]).astype(np.int16)
         voxels = Peaks(seeds.snr.astype(np.float32), x, y, z, np.zeros(len(orphans), np.uint8))
-        added, named = identities_of(cube, voxels, grouper), grouper.posterior.line[:, 0] >= 0
+        added = identities_of(cube, voxels, grouper)
+        named = rows_at(added.sources, voxels) >= 0
         added.lines["ROW"] += len(known.sources)
         added.lines["FLUX"] = added.lines["FLUX_ERR"] = np.float32(np.nan)  # the spectra were only drawn
         lead, identity = np.arange(count), found.identity.copy()

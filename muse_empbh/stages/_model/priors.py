@@ -9,6 +9,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from muse_empbh._data import read_data
+from muse_empbh.cube import instruments
 from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
 from muse_empbh.stages._numerics.profiles import FWHM_PER_SIGMA
@@ -24,8 +25,6 @@ _CONTINUUM_SLOPE = -1.3
 """The power of wavelength in a typical continuum, which gives every line's equivalent width from one."""
 _TYPE_COLUMNS = ("SHARE", "SLOPE", "Z_LOW", "Z_PEAK", "Z_HIGH", "DISPERSION", "EW")
 """The numbers that a table of types must have."""
-_MUSE_LSF = (5.866e-8, -9.187e-4, 6.040)
-"""The FWHM of MUSE's line-spread function in Å, as a polynomial in wavelength (Bacon et al. 2017)."""
 
 NAMES = REST_LINES["NAME"].value
 LYMAN_ALPHA = NAMES.tolist().index("LYALPHA")
@@ -51,9 +50,8 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, cube: Cube, lsf_fwhm: float | None = None) -> "Axis":
-        """Without a FWHM in Å, the line-spread function is MUSE's, and at least 2 channels wide."""
-        muse = np.maximum(np.polyval(_MUSE_LSF, cube.wavelength.clip(4650, 9350)), 2 * cube.channel_width)
-        lsf = np.full_like(muse, lsf_fwhm) if lsf_fwhm else muse
+        """Without a FWHM in Å, the line-spread function is the instrument's."""
+        lsf = np.full(cube.shape[0], lsf_fwhm) if lsf_fwhm else instruments.lsf_fwhm(cube)
         sigma = np.maximum(lsf / cube.channel_width / FWHM_PER_SIGMA, 0.5)
         return cls(log_vacuum(cube, cube.wavelength), cube.channel_width / cube.wavelength, sigma)
 
@@ -81,6 +79,8 @@ class Priors(NamedTuple):
     slope: Array
     abundance: Array
     """(channels, lines, types): how often that line of that type falls in a channel. They sum to about 1."""
+    covered: tuple[float, float]
+    """The wavelengths that they were made for: those of the main line of the commonest type."""
 
 
 @cache
@@ -110,6 +110,7 @@ def make_priors(log_wavelength: Array, types: Table) -> Priors:
         dispersion / LIGHT_SPEED,
         slope,
         np.ascontiguousarray(abundance / max(abundance.sum(axis=(1, 2)).mean(), 1e-30), np.float32),
+        (float((reference * (1 + low))[share.argmax()]), float((reference * (1 + high))[share.argmax()])),
     )
 
 

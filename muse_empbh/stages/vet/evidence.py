@@ -61,7 +61,7 @@ class EvidenceParameters(Parameters):
         FLOOR, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
     )
     lsf_fwhm: float | None = Field(
-        None, gt=0, le=100, description="Of the line-spread function in Å. By default MUSE's, or 2 channels."
+        None, gt=0, le=1000, description="Of the line-spread function in Å. By default the instrument's."
     )
     types: Path | None = Field(None, description="An edited copy of data/galaxy_types.ecsv: other priors.")
 
@@ -133,7 +133,16 @@ def weigh_sources(
         members=replace(members[0], of_minima=members[1]),
         identities=identities_of(cube, strong[0], weighed[0].found),
         summary=summary,
-        notes=(),
+        notes=_outside_the_priors(cube, *weighed[0].found.model.priors.covered),
+    )
+
+
+def _outside_the_priors(cube: Cube, low: float, high: float) -> tuple[str, ...]:
+    if low < cube.wavelength[0] and cube.wavelength[-1] < high:
+        return ()
+    return (
+        f"The priors of the redshifts were made for {low:.0f} to {high:.0f} Å, so a source whose strongest "
+        "line lies outside that range gets no redshift. For priors of your own, set evidence.types.",
     )
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import Field
 
 from muse_empbh.cube.blocks import channel_ranges, map_blocks
+from muse_empbh.cube.instruments import resolution_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.parameters import Parameters
 from muse_empbh.resources import LIBRARY_BYTES, Resources
 from muse_empbh.stages._numerics.plain_code import LANES, TILE
 from muse_empbh.stages._numerics.profiles import (
-    RESOLUTION_CHANNELS,
     WHITE_NOISE,
     line_profile,
     mirror,
@@ -42,7 +42,7 @@ class FilterParameters(Parameters):
         (1.4, 3.0),
         min_length=1,
         max_length=15,
-        description="FWHM of the line templates, in resolution elements of two channels.",
+        description="FWHM of the line templates, in resolution elements, which for MUSE are two channels.",
     )
     line_fwhm: tuple[Annotated[float, Field(gt=0, le=200)], ...] = Field(
         (), max_length=15, description="The same in Å. If any is given, line_widths is not used."
@@ -94,7 +94,9 @@ def matched_filter(
     """
     nz, ny, nx = cube.shape
     correlation = WHITE_NOISE if noise is None else noise.correlation
-    widths = params.line_fwhm or [n * RESOLUTION_CHANNELS * cube.channel_width for n in params.line_widths]
+    widths = params.line_fwhm or [
+        n * resolution_channels(cube) * cube.channel_width for n in params.line_widths
+    ]
     templates = tuple(Template(fwhm, size) for size in params.sizes for fwhm in widths)
     spatial = SpatialFilter(cube, params.sizes, correlation)
     lines = [line_profile(width / cube.channel_width) for width in widths]
