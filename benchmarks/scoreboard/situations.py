@@ -213,6 +213,8 @@ SITUATIONS = {
     "exposures mispointed": _troubled(
         troubles.exposures_without_pointing_corrections, switches=_EXPOSURES, shape=(600, 50, 50)
     ),
+    "NIRSpec": _troubled(troubles.nirspec, shape=(600, 96, 96)),
+    "coarse pixels": _troubled(troubles.coarse_pixels, shape=(600, 64, 96), around=5200),
 }
 
 

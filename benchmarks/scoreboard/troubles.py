@@ -400,6 +400,54 @@ def space_telescope(field):
     field.truth.lines["FLUX"] *= 6.65 / field.grid.channel_width
 
 
+def _bin_spaxels(field, rows, columns):
+    """Sum the spaxels in blocks."""
+    nz, ny, nx = field.flux.shape
+    shape = nz, ny // rows, nx // columns
+
+    def summed(values):
+        whole = values[:, : shape[1] * rows, : shape[2] * columns]
+        return whole.reshape(nz, shape[1], rows, shape[2], columns).sum(axis=(2, 4))
+
+    with np.errstate(divide="ignore"):
+        field.flux, field.weight = summed(field.flux), 1 / summed(1 / field.weight)
+    field.grid = replace(field.grid, shape=shape)
+    for name, size in (("Y_PIX", rows), ("X_PIX", columns)):
+        field.truth.lines[name] = (field.truth.lines[name] + 0.5) / size - 0.5
+
+
+def nirspec(field):
+    """A cube as JWST's NIRSpec gives it: an FSF of 1.3 spaxels, microns, MJy/sr, SCI and ERR."""
+    _bin_spaxels(field, 3, 3)
+    field.truth.lines["FLUX"] *= 6.65 / field.grid.channel_width
+
+    def edit(hdus, rng):
+        del hdus[0].header["FSF*"]
+        hdus[0].header.update(TELESCOP="JWST", INSTRUME="NIRSPEC", GRATING="G395H")
+        angstroms = 39000 + 6.65 * np.arange(len(hdus[1].data))[:, None, None]
+        # F_ν = F_λ λ² / c, a megajansky is 1e-17 erg/s/cm²/Hz, and a spaxel covers 0.1″ squared.
+        factor = 1e-20 * angstroms**2 / 2.99792458e18 / 1e-17 / np.radians(0.1 / 3600) ** 2
+        for hdu, name, values in ((hdus[1], "SCI", hdus[1].data), (hdus[2], "ERR", np.sqrt(hdus[2].data))):
+            hdu.data = (values * factor).astype(np.float32)
+            hdu.header.update(EXTNAME=name, BUNIT="MJy/sr", CD1_1=-0.1 / 3600, CD2_2=0.1 / 3600)
+            hdu.header.update(CTYPE3="WAVE", CUNIT3="um", CRVAL3=3.9, CD3_3=6.65e-4)
+
+    field.edit_cube = edit
+
+
+def coarse_pixels(field):
+    """The spaxels are those of a wide slicer of KCWI, 1.2″ × 0.3″, and the header has no FSF."""
+    _bin_spaxels(field, 1, 4)
+
+    def edit(hdus, rng):
+        del hdus[0].header["FSF*"]
+        hdus[0].header["INSTRUME"] = "KCWI"
+        for hdu in hdus[1:3]:
+            hdu.header.update(CD1_1=-1.2 / 3600, CD2_2=0.3 / 3600)
+
+    field.edit_cube = edit
+
+
 def exposures_on_their_own_grids(field):
     """Each exposure's header is shifted by a fraction of a pixel and of a channel."""
 

@@ -44,6 +44,7 @@ KEYWORDS = {
     "NADVISED": "n for full power, by the rule of thumb",
     "SYMMETRY": "whether X and Y agree away from signal",
     "ASYMSTG": "plug-ins that did not pass the sign check",
+    "NOPURITY": "no empty sky, so no purity can be stated",
     "SRCFALSE": "estimated false share of SOURCES",
     "NEXPECT": "rows of EXPECTED",
     "WAVETYPE": "LBDA_OBS is in air or in vacuum",

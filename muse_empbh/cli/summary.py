@@ -81,11 +81,14 @@ def print_summary(result: Result, folder: Path) -> None:
         say(f"\n{_counted(len(lines), 'line')} in {_counted(len(result.sources), 'source')}. The strongest:")
         _print_rows(result.sources[:10] if per == "source" else lines[:10])
         say("")
-        if header.get("MAXFALSE") is not None and "ASYMSTG" not in header:
+        if "NOPURITY" in header:
+            obvious = int(np.sum(lines["OBVIOUS"]))
+            say(f"No purity can be stated for this field. Of these lines, {obvious:,} are marked OBVIOUS.")
+        elif header.get("MAXFALSE") is not None and "ASYMSTG" not in header:
             say(f"With 90 % confidence, at most {header['MAXFALSE']:,} of these {per}s are false.")
         if "ZMIN" in header and "Z_BEST" in result.sources.colnames:
             say(_other_redshifts(result))
-        if per == "line" and header.get("NSOURCES") is not None:
+        if per == "line" and header.get("NSOURCES") is not None and "NOPURITY" not in header:
             say(
                 "The FDR is that of LINES. With --per source it would be that of SOURCES, and "
                 f"{_counted(header['NSOURCES'], 'source')} would be kept."

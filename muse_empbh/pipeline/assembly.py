@@ -148,6 +148,8 @@ def _header(products: Products, records: Sequence[Record], digest: str) -> fits.
         values["NEXPECT"] = len(products["grouping"].expected)
     if "symmetry" in products:
         values["SYMMETRY"] = bool(products["symmetry"].passed)
+    if any(record.counts.get("filled") for record in records):
+        values["NOPURITY"] = True
     if asymmetric := records[0].counts.get("asymmetric"):
         values["ASYMSTG"] = fits_text(", ".join(asymmetric))
     if math.isfinite(products["grouping"].false_share):

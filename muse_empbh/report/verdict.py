@@ -68,6 +68,8 @@ def judge(result: ResultData) -> Verdict:
     if threshold is None:
         return _empty(result, alpha, lines)
 
+    if "NOPURITY" in header:
+        return _without_purity(result)
     if header.get("NOBVIOUS", 0) > header["NEMPBH" if guaranteed else "NORIGIN"]:
         return _obvious(result, alpha, per)
 
@@ -125,6 +127,24 @@ def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
         _symmetry(result),
     ]
     return Verdict(f"{count:,} {_noun(count, f'obvious {per}')}, far above the noise.", explanation, figures)
+
+
+def _without_purity(result: ResultData) -> Verdict:
+    count, obvious, sources = len(result.lines), int(np.sum(result.lines["OBVIOUS"])), len(result.sources)
+    explanation = (
+        "This small field is filled by its objects. It has no empty sky to show what noise does, so the "
+        "false discovery rate is not controlled. The lines marked OBVIOUS tower over every noise trough. "
+        "Check the others in their spectra."
+    )
+    figures = [
+        Figure(f"{count:,}", _noun(count, "emission line"), f"of which {obvious:,} obvious"),
+        Figure("Unknown", "purity", "the field has no empty sky", "bad"),
+        Figure(f"{sources:,}", _noun(sources, "source"), _with_redshift(result)),
+        _symmetry(result),
+    ]
+    return Verdict(
+        f"{count:,} {_noun(count, 'emission line')}; no purity can be stated.", explanation, figures
+    )
 
 
 def _with_redshift(result: ResultData) -> str:

@@ -51,6 +51,10 @@ def doubts_on(fields: Sequence[Outcome]) -> list[str]:
             f"The symmetry check failed in {', '.join(asymmetric)}, so the stated FDR may not hold. "
             "See their notes."
         )
+    if filled := [field.name for field in fields if "NOPURITY" in field.header]:
+        notes.append(
+            f"No purity can be stated for the lines of {', '.join(filled)}, where there is no empty sky."
+        )
     if stages := next(filter(None, (field.header.get("ASYMSTG") for field in fields)), None):
         notes.append(f"The sign check failed for {stages}, so the stated FDR is void. See their notes.")
     return notes

@@ -110,7 +110,14 @@ def fit_images(image: Floats, weight: Floats, sites: Sites, fsf: Array, beta: Ar
         return fit
 
     def wandered(fit: Fit) -> Mask:
-        return fit.at_bound[:, X] | fit.at_bound[:, Y] | (fit.values[:, :PEDESTAL].sum(axis=1) * flux < 0)
+        # The flux of a source that is wider than the data would be an extrapolation.
+        too_wide = (np.exp(fit.values[:, GROWTH]) * fsf) ** 2 > np.count_nonzero(weight, axis=1)
+        return (
+            too_wide
+            | fit.at_bound[:, X]
+            | fit.at_bound[:, Y]
+            | (fit.values[:, :PEDESTAL].sum(axis=1) * flux < 0)
+        )
 
     fit = likelier(np.arange(count))
     trust = _trust_outside(

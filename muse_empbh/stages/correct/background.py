@@ -27,6 +27,9 @@ _LEAST_SIGMA = 6.0
 """An object must also stand this many sigma above the sky's scatter, so that noise and stripes make none."""
 _MOST_RAISED = fitted("background.most_raised")
 """Stripes may raise the threshold by at most this factor, or galaxies would count as sky."""
+_SMALL_FIELD = 15
+"""A field under this many FWHM across that has no empty sky is taken to lie on one object. A wider one is
+crowded, and its fainter parts still give a fair null sample."""
 
 
 class BackgroundParameters(Parameters):
@@ -97,6 +100,7 @@ def find_background(
 
     mask = valid & (labels == 0)
     notes: tuple[str, ...] = ()
+    filled = False
     if not mask.any() or (params.segmap is None and mask.sum() < params.min_share * valid.sum()):
         if continuum is None:
             mask, how = valid, "the whole field"
@@ -108,11 +112,20 @@ def find_background(
             f"The field has little or no empty sky, so the null sample is the minima of {how}. "
             "Absorption lines there count as noise, which makes the test stricter.",
         )
+        beams = valid.sum() * (cube.pixel_scale / np.median(cube.fsf.fwhm)) ** 2
+        filled = continuum is not None and beams < _SMALL_FIELD**2
     summary: Summary = {
         "null_region": how,
         "objects": int(np.count_nonzero(np.unique(labels))),
         "background_share": round(float(mask.sum() / valid.sum()), 3),
     }
+    if filled:
+        summary["filled"] = True
+        notes = (
+            "No purity can be stated, because this small field is filled by its objects and has no empty "
+            f"sky. The null sample is the minima of {how}, whose noise is not like that of the bright "
+            "part. The lines marked OBVIOUS are the safest. Check the others in their spectra.",
+        )
     return Background(mask, labels, summary, notes)
 
 
