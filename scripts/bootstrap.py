@@ -6,6 +6,8 @@ python3 scripts/bootstrap.py test [options of pytest]
 
 import hashlib
 import os
+import platform
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -30,12 +32,35 @@ def run(command, failure):
         sys.exit(f"error: {failure}")
 
 
+def check_compiler():
+    """mpdaf has wheels only for x86-64 processors and Python up to 3.12. Elsewhere pip compiles it."""
+    if platform.machine().lower() in ("x86_64", "amd64") and sys.version_info < (3, 13):
+        return
+    reason = f"mpdaf has no wheel for Python {platform.python_version()} on {platform.machine()}"
+    if not has_compiler():
+        sys.exit(
+            f"error: {reason}, and compiling it needs a C compiler. On macOS, run xcode-select --install. On "
+            "Debian and Ubuntu, install build-essential and python3-dev."
+        )
+    print(f"{reason}, so it will be compiled. That needs Python's C headers too.", flush=True)
+
+
+def has_compiler():
+    """It is run, because macOS has a cc that only offers to install the real one."""
+    command = [*shlex.split(os.environ.get("CC") or "cc"), "--version"]
+    try:
+        return subprocess.run(command, capture_output=True, check=False).returncode == 0
+    except OSError:
+        return False
+
+
 def install(requirement, options):
     """Skipped when this checkout is already installed with the same dependencies."""
     wanted = f"{ROOT} {requirement}".encode() + (ROOT / "pyproject.toml").read_bytes()
     stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if stamp.exists() and PYTHON.exists():
         return
+    check_compiler()
     print(f"Installing into {VENV}. This takes a minute or two, once.", flush=True)
     run(
         [sys.executable, "-m", "venv", VENV],

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from muse_empbh.completeness._parameters import CompletenessParameters
 from muse_empbh.completeness._sources import Drawn, draw_sources
 from muse_empbh.cube import Cube
+from muse_empbh.cube.instruments import instrument_of, lsf_fwhm
 from muse_empbh.cube.model import Floats
 from muse_empbh.errors import InputError
 from muse_empbh.pipeline._result import Result
@@ -121,6 +122,7 @@ def inject_rounds(
 ) -> Injected:
     """Inject one source for each of the ``fluxes``, spread evenly over the tested voxels of ``spaxels``."""
     source = trial.source
+    _check_instrument(source, params)
     channels = trial.scope.channel_mask(source.shape[0]) & (source.wavelength >= params.bluest)
 
     def keep_to_part(start: int, flux: Floats, weight: Floats) -> None:
@@ -154,6 +156,19 @@ def inject_rounds(
 def _near_any(lines: Table, trial: Trial, tolerances: Mapping[str, float]) -> NDArray[np.bool_]:
     """A line injected on a real detection would be "recovered" however faint it was."""
     return match(lines, trial.detections, **tolerances, pixel_scale=trial.source.pixel_scale).line >= 0
+
+
+def _check_instrument(source: Cube, params: CompletenessParameters) -> None:
+    """The defaults are MUSE's. Elsewhere they would inject lines that the instrument cannot produce."""
+    if instrument_of(source).is_muse:
+        return
+    least = math.ceil(np.median(lsf_fwhm(source)) * 10) / 10
+    if params.line or params.line_fwhm < least:
+        raise InputError(
+            f"{source.name} is not a MUSE cube. Only single lines can be injected into it, and none that is "
+            "narrower than its line-spread function. Pass --kind line with a --line-fwhm of at least "
+            f"{least:g}."
+        )
 
 
 def _deal(

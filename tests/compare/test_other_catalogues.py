@@ -109,3 +109,12 @@ def test_catalogues_of_different_fields_are_said_not_to_overlap(east, side, gap)
 @pytest.mark.parametrize(("east", "side"), [(0, 4), (7, 4), (37, 4), (50, 1)])
 def test_catalogues_that_may_share_a_field_are_not(east, side):
     assert len(compare(grid(0, 5000), grid(east, 6000, side)).matched) == 0
+
+
+def test_a_blank_integer_stays_blank(cli, tmp_path):
+    table = Table({"RA": [10.0, 10.01], "DEC": [5.0, 5.0], "LBDA_OBS": [6000.0, 7000.0]})
+    table["ID"], table["CONFID"] = (np.ma.array([7, 8], mask=mask) for mask in ([0, 1], [1, 0]))
+    table.write(path := tmp_path / "own.fits")
+    assert cli("compare", path, path, "-o", tmp_path / "out").status == 0
+    matched = Table.read(tmp_path / "out" / "comparison.fits", "MATCHED")
+    assert (matched["ID_A"].tolist(), matched["CONFID_B"].tolist()) == ([7, None], [None, 8])
