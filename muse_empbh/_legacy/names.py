@@ -14,6 +14,7 @@ _MOVED = {
     "catalogue": {"pipeline": "Result read_result"},
     "catalogue.files": {"pipeline._result": "read_result write_files"},
     "catalogue.result": {"pipeline": "Result"},
+    "catalogue.text": {"_text": "fits_text"},
     "origin": {"compare": "Comparison TableOptions compare"},
     "origin.columns": {"tables.columns": "described_table"},
     "origin.figures": {"compare._figure": "comparison_figure"},

@@ -244,10 +244,12 @@ def _field_hdus(result: ResultData) -> Iterator[fits.ImageHDU | fits.BinTableHDU
 
     # JSON carries any path or header text exactly, which a header card cannot.
     cube = {"pixel_scale": float(grid.pixel_scale), "flux_unit": grid.flux_unit, "air": bool(grid.air)}
+    if grid.instrument != Cube.instrument:
+        cube["instrument"] = grid.instrument
     if grid.sky_offset is not None:
         cube["sky_offset"] = grid.sky_offset
     facts: dict[str, Any] = {
-        "cube": cube | {"name": grid.name, "header": grid.header, "instrument": grid.instrument},
+        "cube": cube | {"name": grid.name, "header": grid.header},
         "fsf_origin": grid.fsf.origin,
         "path": str(result.input_path or ""),
         "recipe": result.recipe,  # users edit recipe.toml for their next run

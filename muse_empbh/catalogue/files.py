@@ -15,13 +15,13 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from muse_empbh._legacy.names import forward
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.extrema_file import read_extrema, write_extrema
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu
 from muse_empbh.catalogue.nebulae_file import read_nebulae, write_nebulae
 from muse_empbh.catalogue.regions import region_text
 from muse_empbh.catalogue.result import ResultData
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import digest
 from muse_empbh.cube.given import GIVEN_NAME
 from muse_empbh.errors import InputError

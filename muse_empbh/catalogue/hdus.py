@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.table import Column, MaskedColumn, Table
 from astropy.units import UnitsWarning
 
-from muse_empbh.catalogue.text import fits_text
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.ucds import ucd_of
 
 __all__ = ["hdu_table", "table_hdu"]

@@ -14,8 +14,8 @@ from astropy import units
 from astropy.io import fits
 from astropy.table import Column, Row, Table
 
+from muse_empbh._text import fits_text
 from muse_empbh._version import __version__
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube.cutouts import Box, map_cutouts
 from muse_empbh.cube.write import fsf_cards
 from muse_empbh.errors import InputError

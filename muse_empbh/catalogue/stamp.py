@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
-from muse_empbh.catalogue.text import fits_text
+from muse_empbh._text import fits_text
 
 COMMAND = ContextVar("command", default="(called from Python)")
 """The command line. A script's own arguments are not ours to record."""

@@ -12,12 +12,12 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 
+from muse_empbh._text import fits_text
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.files import check_version
 from muse_empbh.catalogue.hdus import table_hdu
 from muse_empbh.catalogue.stamp import stamp
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.errors import InputError
 
 __all__ = ["CREATOR", "write_tables"]

@@ -82,8 +82,8 @@ def print_summary(result: Result, folder: Path) -> None:
         _print_rows(result.sources[:10] if per == "source" else lines[:10])
         say("")
         if "NOPURITY" in header:
-            obvious = int(np.sum(lines["OBVIOUS"]))
-            say(f"No purity can be stated for this field. Of these lines, {obvious:,} are marked OBVIOUS.")
+            safest = int(np.sum(lines["OBVIOUS"]))
+            say(f"No purity can be stated for this field. Of these lines, {safest:,} are marked OBVIOUS.")
         elif header.get("MAXFALSE") is not None and "ASYMSTG" not in header:
             say(f"With 90 % confidence, at most {header['MAXFALSE']:,} of these {per}s are false.")
         if "ZMIN" in header and "Z_BEST" in result.sources.colnames:

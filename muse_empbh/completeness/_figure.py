@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from muse_empbh.catalogue.text import fits_text
+from muse_empbh._text import fits_text
 from muse_empbh.completeness._function import SelectionFunction
 from muse_empbh.completeness._storing import typical_limit
 

@@ -7,8 +7,8 @@ from astropy import units
 from astropy.io import fits
 from astropy.table import Table
 
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.hdus import hdu_table
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.completeness._depth import Depth
 from muse_empbh.completeness._function import Curve, SelectionFunction
 from muse_empbh.tables.columns import described_table

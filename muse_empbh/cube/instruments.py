@@ -47,7 +47,7 @@ class Instrument:
     def fsf_shape(self, wavelength: Array | float, at: float) -> Array:
         """The FWHM of its FSF, over that at the wavelength ``at``."""
         if len(self.fsf) > 1:
-            return np.interp(wavelength, self.fsf_at, self.fsf) / np.interp(at, self.fsf_at, self.fsf)
+            return np.divide(*(np.interp(each, self.fsf_at, self.fsf) for each in (wavelength, at)))
         return (np.asarray(wavelength) / at) ** (SEEING_SLOPE if self.fsf else 0)
 
 
@@ -68,7 +68,7 @@ def instruments() -> dict[str, Instrument]:
             float(row["PIXEL_BELOW"]) or math.inf,
             numbers(row["FSF_AT"], _MICRON),
             numbers(row["FSF"]),
-            tuple((keys.split(" + "), *numbers(at, _MICRON)) for keys, at in parts(row["SEEING"], "@")),
+            tuple((keys.split(" + "), numbers(at, _MICRON)[0]) for keys, at in parts(row["SEEING"], "@")),
             numbers(row["SEEING_RANGE"]),
             numbers(row["LSF_AT"], _MICRON),
             numbers(row["LSF"]),

@@ -52,7 +52,7 @@ class Placement:
 
     def inverse(self) -> Placement:
         """Where the voxels of the exposure lie in the stack."""
-        matrix = np.linalg.inv(self.matrix)
+        matrix = np.linalg.inv(self.matrix).astype(np.float64)
         return Placement(matrix, -matrix @ self.shift)
 
     def moved(self, offset: Array) -> Placement:

@@ -76,7 +76,7 @@ def _shared_box(stack: Cube, cube: Cube) -> Box | None:
     ny, nx = (fft.next_fast_len(length, real=True) for length in (high - low).tolist())
     nz = min(fft.next_fast_len(_VOXELS // (ny * nx), real=True), stack.shape[0])
     first = np.clip(sampled_channels(stack)[best] - nz // 2, 0, stack.shape[0] - nz)
-    return Box(int(first), *low.tolist(), (nz, ny, nx))
+    return Box(int(first), int(low[0]), int(low[1]), (nz, ny, nx))
 
 
 def _noise_of(_: int, flux: Floats, weight: Floats) -> Floats:

@@ -14,13 +14,13 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.files import check_version
 from muse_empbh.catalogue.hdus import hdu_table, table_hdu
 from muse_empbh.catalogue.spectra import Spectra, spectrum_hdus
 from muse_empbh.catalogue.stamp import stamp
 from muse_empbh.catalogue.table_files import CREATOR
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.errors import InputError
 from muse_empbh.output import PathLike, output_folder
 

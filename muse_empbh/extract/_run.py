@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from muse_empbh._options import EXTRACT_OPTIONS, Run, with_options
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.columns import KEYWORDS
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import digest
 from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.extract._result import EXTRACTION_FILES, Extraction, assemble, write_extraction

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from muse_empbh.cube import sky_position
 from muse_empbh.cube.model import Cube
+from muse_empbh.cube.sky import stated_wcs
 from muse_empbh.errors import InputError
 from muse_empbh.inspection.redshifts import same_redshift
 from muse_empbh.inspection.store import Entry, Store
@@ -34,6 +35,7 @@ class Ledger:
 
     def __init__(self, store: Store, grid: Cube, subjects: list[Subject], blind: bool) -> None:
         self._store, self._grid, self._subjects, self._blind = store, grid, subjects, blind
+        self._wcs = stated_wcs(grid)  # so that a run with another --sky-offset finds the same places
         self._owner = np.repeat(np.arange(len(subjects)), [len(subject.lines) for subject in subjects])
         lines = (line for subject in subjects for line in subject.lines)
         z, y, x, width, size = map(np.array, zip(*lines, strict=True))
@@ -140,7 +142,7 @@ class Ledger:
         starts from ``unchosen``.
         """
         lead = self._subjects[index].lead
-        ra, dec = (None if np.isnan(v) else float(v) for v in sky_position(self._grid.wcs, lead.x, lead.y))
+        ra, dec = (None if np.isnan(v) else float(v) for v in sky_position(self._wcs, lead.x, lead.y))
         place = {"ra": ra, "dec": dec, "x": lead.x, "y": lead.y, "wavelength": self._grid.wavelength[lead.z]}
         with self._store.writing():
             self.refresh()
@@ -195,12 +197,10 @@ class Ledger:
         """The line that is nearest to each decision, or -1."""
         places = np.array([(e.x, e.y, e.wavelength, e.ra, e.dec) for e in entries], float).reshape(-1, 5)
         places, sky = places[:, :3], places[:, 3:]
-        if self._grid.wcs is not None and (known := np.isfinite(sky[:, 0])).any():
+        if self._wcs is not None and (known := np.isfinite(sky[:, 0])).any():
             from astropy.coordinates import SkyCoord
 
-            places[known, :2] = np.transpose(
-                self._grid.wcs.world_to_pixel(SkyCoord(*sky[known].T, unit="deg"))
-            )
+            places[known, :2] = np.transpose(self._wcs.world_to_pixel(SkyCoord(*sky[known].T, unit="deg")))
         places = np.nan_to_num(places, nan=-1e9)  # the far side of the sky has no pixel
         found = []
         for place, near in zip(

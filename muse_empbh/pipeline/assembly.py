@@ -7,11 +7,11 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from muse_empbh._text import fits_text
 from muse_empbh._version import __version__
 from muse_empbh.catalogue.columns import FORMAT_VERSION, KEYWORDS
 from muse_empbh.catalogue.result import grid_of, no_voxels
 from muse_empbh.catalogue.stamp import stamp
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import Cube
 from muse_empbh.cube.model import Floats
 from muse_empbh.pipeline._result import Result

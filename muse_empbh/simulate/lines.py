@@ -100,7 +100,7 @@ def exposure_with(exposure: Exposure, patches: Patches) -> Exposure:
     to_stack = exposure.placement.inverse()
 
     def add_to(box: Floats, corner: ArrayLike) -> None:
-        ends = to_stack.of(corner + np.argwhere(np.ones((2, 2, 2))) * np.subtract(box.shape, 1))
+        ends = to_stack.of(np.asarray(corner) + np.argwhere(np.ones((2, 2, 2))) * np.subtract(box.shape, 1))
         low, high = np.floor(ends.min(axis=0)).astype(int) - 1, np.ceil(ends.max(axis=0)).astype(int) + 2
         patches.add_to(light := np.zeros(high - low, np.float32), tuple(low))
         if light.any():

@@ -11,6 +11,7 @@ from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
+from muse_empbh._text import fits_text
 from muse_empbh._version import __version__
 from muse_empbh.errors import InputError
 from muse_empbh.fdr import Discoveries
@@ -158,8 +159,6 @@ def write_table(table: Table, path: Path) -> None:
 
 
 def _spell_in_ascii(table: Table) -> None:
-    from muse_empbh.catalogue.text import fits_text
-
     for name, column in list(table.columns.items()):
         column.description = column.description and fits_text(column.description)
         if column.dtype.kind in "UO" and all(isinstance(cell, str) for cell in np.asarray(column)):

@@ -12,9 +12,9 @@ from astropy.table import Table
 from mpdaf.sdetect import Catalog, Source
 from mpdaf.sdetect.linelist import get_emlines
 
+from muse_empbh._text import fits_text
 from muse_empbh.catalogue.regions import region_text
 from muse_empbh.catalogue.source_files import _BLENDS, write_sources
-from muse_empbh.catalogue.text import fits_text
 from muse_empbh.cube import from_arrays, load_cube, write_cube
 from muse_empbh.pipeline import detect
 from muse_empbh.simulate import inject, simulate

@@ -105,9 +105,10 @@ def test_a_power_of_flam16_is_converted_to_the_unit_of_the_flux(field, name, uni
     field.check(field.load(field.data(), field.stat(stored, name, BUNIT=unit)))
 
 
-def test_a_surface_brightness_in_flam16_keeps_its_unit(field):
+def test_a_surface_brightness_in_flam16_becomes_a_flux_per_spaxel(field):
     cube = field.load(field.data(BUNIT="FLAM16/arcsec2"), field.stat())
-    assert u.Unit(cube.flux_unit) == u.Unit("1e-16 erg / (s cm2 Angstrom arcsec2)")
+    in_flam16 = cube.read()[0] * u.Unit(cube.flux_unit).to("1e-16 erg / (s cm2 Angstrom)")
+    np.testing.assert_allclose(in_flam16, field.flux * 0.2**2, rtol=1e-6)
 
 
 def test_a_subnormal_float32_variance_is_still_used(field):
@@ -127,7 +128,7 @@ def test_a_variance_lost_to_underflow_is_estimated(field, scale):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-20, 1e12])
-@pytest.mark.parametrize(("unit", "base", "notes"), [(None, "", 1), ("who knows", "", 1), ("Jy", "Jy", 0)])
+@pytest.mark.parametrize(("unit", "base", "notes"), [(None, "", 1), ("who knows", "", 1), ("adu", "adu", 0)])
 def test_other_units_are_rescaled_by_a_stated_power_of_ten(field, unit, base, notes, scale):
     flux, variance = field.flux.astype("f8") * scale, field.variance.astype("f8") * scale**2
     cube = field.load(field.data(flux, BUNIT=unit), field.stat(variance))

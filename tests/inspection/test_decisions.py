@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from muse_empbh import InputError, read_result
+from muse_empbh.cube import LoadParameters, load_cube
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.ledger import Ledger
 
@@ -118,6 +119,13 @@ def test_decisions_follow_their_sources_into_a_new_run_of_a_cropped_cube(run, fi
         f"{len(ledger.unplaced)} earlier decisions"
         in cli("inspect", run, "--export", tmp_path / "v.fits").err
     )
+
+
+def test_decisions_stay_on_their_sources_when_the_cube_is_aligned(run):
+    before = open_inspection(run, False, None)
+    decide(before.ledger, "ana", 2, grade=3)
+    aligned = load_cube(before.result.grid, LoadParameters(sky_offset=(1.5, -1)))
+    assert Ledger(before.store, aligned, before.subjects, False).grades()[2] == 3
 
 
 def test_when_two_sources_become_one_the_decision_on_its_stronger_line_stands(run):
