@@ -47,7 +47,8 @@ class Instrument:
     def fsf_shape(self, wavelength: Array | float, at: float) -> Array:
         """The FWHM of its FSF, over that at the wavelength ``at``."""
         if len(self.fsf) > 1:
-            return np.divide(*(np.interp(each, self.fsf_at, self.fsf) for each in (wavelength, at)))
+            widths = np.asarray(np.interp(wavelength, self.fsf_at, self.fsf))
+            return widths / float(np.interp(at, self.fsf_at, self.fsf))
         return (np.asarray(wavelength) / at) ** (SEEING_SLOPE if self.fsf else 0)
 
 
