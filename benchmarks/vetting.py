@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 from purity import mean, on_fields, print_table
-from scipy.stats import mannwhitneyu
 
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.inspection.blind import Draw, draw
+from muse_empbh.inspection.hiding import BlindViewer
 from muse_empbh.inspection.imaging import cut_white
 from muse_empbh.inspection.ledger import ARTEFACT
 from muse_empbh.inspection.viewer import Viewer
@@ -33,7 +33,6 @@ KINDS = {
 }
 STREAKS = 30
 """Of each sign, in 3681 × 120 × 120."""
-PLACES = ("sky", "objects", "bright centres")
 ONE_THREAD = Resources(threads=1)
 
 
@@ -67,46 +66,22 @@ class Seen(NamedTuple):
     """How far that image stays high along some direction, over the others."""
     continuum: float
     """The S/N of the white light under it."""
-    other_lines: float
-    """The summed S/N at the other lines of its likeliest redshift."""
-    probability: float
-    """Of that redshift."""
-    skew: float
-    """Of the spectrum, away from its own lines."""
-    surroundings: float
-    """The mean of all its images, away from their centres."""
-    noise: float
-    """The error under the line, over that beside it."""
+    lines: int
+    """How many it has."""
 
 
 def look(viewer, subject, index, white, white_noise):
-    spectrum, best = viewer.spectrum(index), subject.likely[0] if subject.likely else None
-    bands = viewer.bands(index, best)
-    stamps, reach = viewer.stamps(index, bands), viewer.reach(index)
-    image = stamps[[band.line for band in bands].index(subject.lead)].image
+    [(image, *_)] = viewer.stamps(
+        index, [band for band in viewer.bands(index, None) if band.line == subject.lead]
+    )
+    reach = len(image) // 2
     v, u = np.indices(image.shape) - reach
     ring = (np.hypot(v, u) > 4.5) & (np.hypot(v, u) < 11)
     filled = np.nan_to_num(image, nan=2.0)  # a grey arm is as suspect as a bright one
     angles = np.arange(12) * np.pi / 12
     arms = [filled[ring & (np.abs(v * np.cos(a) - u * np.sin(a)) < 1.5)].mean() for a in angles]
-
-    channels = np.arange(len(spectrum.flux))
-    away = np.all([np.abs(channels - line.z) > 12 for line in subject.lines], axis=0)
-    snr = np.convolve(np.nan_to_num(spectrum.flux / spectrum.error) * away, np.ones(4) / 2)
-    distance = np.abs(channels - subject.lead.z)
-    return Seen(
-        image[reach, reach],
-        max(arms) - np.median(arms),
-        np.nanmean(cut_white(white, subject.lead, 1)) / white_noise,
-        np.nansum(
-            [stamp.snr for band, stamp in zip(bands, stamps, strict=True) if band.line != subject.lead]
-        ),
-        best.probability if best else 0,
-        np.mean(snr**3),
-        np.nanmean([stamp.image[np.hypot(v, u) > 6] for stamp in stamps]),
-        np.nanmean(spectrum.error[distance <= 1])
-        / np.nanmean(spectrum.error[(distance > 3) & (distance < 30)]),
-    )
+    continuum = np.nanmean(cut_white(white, subject.lead, 1)) / white_noise
+    return Seen(image[reach, reach], max(arms) - np.median(arms), continuum, len(subject.lines))
 
 
 def good(seen, rng):
@@ -122,15 +97,10 @@ def careless(seen, rng):
 
 def eager(seen, rng):
     """Rejects nothing, and is sure of whatever is bright or lies on a continuum."""
-    return 3 if seen.continuum > 2 or seen.height > 7 else 2 if seen.other_lines > 1 else 1
+    return 3 if seen.continuum > 2 or seen.height > 7 else 2 if seen.lines > 1 else 1
 
 
-def cheat(seen, rng):
-    """Ignores the source, and accepts it only if both measures that can betray a decoy deny that."""
-    return 3 if seen.skew < 0 and seen.surroundings < 0 else 0
-
-
-INSPECTORS = {"good": good, "careless": careless, "over-eager": eager, "cheat": cheat}
+INSPECTORS = {"good": good, "careless": careless, "over-eager": eager}
 
 
 def tally(peaks, truth):
@@ -146,8 +116,8 @@ def measure(task):
     cube = with_streaks(mock.cube, KINDS[kind][1], rng)
     result = detect(cube, per="source", threads=1)
     drawn, products = draw(result), as_searched(result, cube, ONE_THREAD)
-    subjects = drawn.weighed(products, ONE_THREAD)
-    viewer, sky = Viewer(subjects, products, True, ONE_THREAD), result.background.mask
+    subjects, sky = drawn.with_own_lines(), result.background.mask
+    viewer = BlindViewer(subjects, Viewer(subjects, products, ONE_THREAD))
     white = result.white - np.median(result.white[sky])
     seen = [look(viewer, subject, k, white, white[sky].std()) for k, subject in enumerate(subjects)]
 
@@ -165,19 +135,7 @@ def measure(task):
         naive = tally(sky_only.peaks[sky_only.test(grades[usual]).kept], mock.truth)
         rows[name] = blind.fdp, blind.n_true, outcome.accepted[decoy].mean(), trusted.fdp, naive.fdp
 
-    false = np.zeros(len(decoy), bool)
-    false[~decoy] = tally(drawn.peaks[~decoy], mock.truth).line < 0
-    place = np.where(result.extrema.troughs.absorbing[drawn.peaks.y, drawn.peaks.x], 2, ~on_sky)
-    features = np.column_stack([seen, drawn.peaks.source_score, decoy, place])[false | decoy]
-    return rows, (len(result.sources), len(decoy), decoy.sum(), np.sum(decoy & ~on_sky)), features
-
-
-def chance_of_telling(values, decoy):
-    """How often a false peak has the higher value than a decoy, with the error of that under blindness."""
-    false, decoys = (values[side & np.isfinite(values)] for side in (~decoy, decoy))
-    if not (pairs := len(false) * len(decoys)):
-        return ""
-    return f"{mannwhitneyu(false, decoys).statistic / pairs:.2f} ± {np.sqrt(len(values) / 12 / pairs):.2f}"
+    return rows, (len(result.sources), len(decoy), decoy.sum(), np.sum(decoy & ~on_sky))
 
 
 def report(fields):
@@ -199,15 +157,6 @@ def report(fields):
     ]
     print_table(["field", "inspector", *header], table)
     print_table(["field", "in the catalogue", "shown", "decoys", "of them on objects"], sizes)
-
-    clean = [run[2] for kind, runs in fields.items() if not KINDS[kind][1] for run in runs]
-    *features, decoy, places = np.concatenate(clean).T
-    table = [
-        [f"{place} ({np.sum(where & (decoy == 0))}, {np.sum(where & (decoy == 1))})"]
-        + [chance_of_telling(values[where], decoy[where] == 1) for values in features]
-        for place, where in zip(PLACES, places == np.arange(3)[:, None], strict=True)
-    ]
-    print_table(["on (false peaks, decoys)", *Seen._fields, "score"], table)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 __all__ = ["RESULT_FILES", "grid_of", "no_voxels", "result_folder"]
 __getattr__ = forward(__name__)
 
+VETTED_FILES = ("vetted.fits", "vetted-blind.fits")
+"""What the page of ``inspect`` exports into a result's folder."""
 RESULT_FILES = (
     "catalogue.fits",
     "extrema.fits",
@@ -117,6 +119,20 @@ def result_folder(
                 shutil.copy2(path, new / copy.name)
                 message = f"{path} was not written by muse-empbh, so it is kept as {copy.name}."
                 warnings.warn(message, MuseEmpbhWarning, stacklevel=3)
+    _mark_outdated(Path(folder).expanduser())
+
+
+def _mark_outdated(folder: Path) -> None:
+    """Rename the vetted lists of the result that was replaced, so that they do not pass for the new one's."""
+    for path in (folder / name for name in VETTED_FILES):
+        if path.is_file() and written_by_us(path):
+            names = (path.with_stem(f"{path.stem}.outdated-{number}") for number in itertools.count(1))
+            path.rename(old := next(itertools.filterfalse(os.path.lexists, names)))
+            message = (
+                f"{path} was vetted from the earlier result, and is now called {old.name}. The decisions "
+                "carry over: run inspect, and export again."
+            )
+            warnings.warn(message, MuseEmpbhWarning, stacklevel=4)
 
 
 def no_voxels(start: int, flux: Floats, weight: Floats) -> None:

@@ -147,17 +147,22 @@ def explain(
             raise
         search, cubes, notes = None, {}, [*notes, f"The cube could not be measured: {error}"]
 
-    values, answers = _answer(result, places, search)
-    sentences = zip(answers, values["FLUX"], values["FLUX_ERR"], values["FLUX_LIMIT"], strict=True)
-    values["TEXT"] = [
-        answer.text + _flux_sentence(result, answer, *numbers) for answer, *numbers in sentences
-    ]
-    table = Table(described_columns(result.grid, COLUMNS, values))
+    table = explained(result, places, search)
     if places.table is not None:
         table = beside(places.table, table)[0]
     for note in notes:
         warnings.warn(note, MuseEmpbhWarning, stacklevel=2)
     return Explanation(table, tuple(notes), cubes, resources)
+
+
+def explained(result: ResultData, places: Places, search: Search | None) -> Table:
+    """A row of `COLUMNS` for each place. Without a ``search`` there are no fluxes."""
+    values, answers = _answer(result, places, search)
+    sentences = zip(answers, values["FLUX"], values["FLUX_ERR"], values["FLUX_LIMIT"], strict=True)
+    values["TEXT"] = [
+        answer.text + _flux_sentence(result, answer, *numbers) for answer, *numbers in sentences
+    ]
+    return Table(described_columns(result.grid, COLUMNS, values))
 
 
 def _answer(

@@ -18,17 +18,17 @@ from muse_empbh.fdr import empbh
 from muse_empbh.inspection.subjects import Subject, by_owner, likely_of, lines_of
 from muse_empbh.pipeline._steps import scoring_steps
 from muse_empbh.pipeline.reselection import recipe_of
-from muse_empbh.pipeline.runner import Products
-from muse_empbh.resources import Resources
 from muse_empbh.stages._numerics.scale import scale_of_noise, signed, snr_of_noise
 from muse_empbh.stages.annotate.sources.redshifts import best_redshifts
 from muse_empbh.stages.hypotheses import higher_score, with_counterparts
+from muse_empbh.stages.line_table import fsf_spaxels
 from muse_empbh.stages.products import Peaks, Troughs, rows_at
-from muse_empbh.stages.vet.evidence import EvidenceParameters, weigh_as_peaks
 
 TOP_GRADE = 3
 _DEEPER = 0.25
 """The inspection reaches as far as empBH does at α plus this share of 1 - α."""
+_CROWDED = 3
+"""A line within this many FWHM of a stronger source is not shown as a weaker source's."""
 _NOISE_PEAKS = 20
 """It also reaches the score of this many peaks of Gaussian noise, however many artefacts there are."""
 _NOISE_SNR = (2.8, 3.7)
@@ -79,28 +79,38 @@ class Draw:
         rows = zip(leads, _source_scores(self.peaks).tolist(), self.sign.tolist(), strict=True)
         return [Subject((lead,), score, (), sign) for lead, score, sign in rows]
 
-    def weighed(self, products: Products, resources: Resources) -> list[Subject]:
-        """`subjects` with their other lines and their redshifts, which are found afresh by one rule."""
-        extrema, params = self.result.extrema, products["recipe"]["evidence"].params
-        params = params if isinstance(params, EvidenceParameters) else EvidenceParameters()
-        floor = scale_of_noise((extrema.maxima, extrema.minima)).score(params.floor)
-        shown, sides = [self.peaks[self.sign == sign] for sign in (1, -1)], []
-        for side, own in zip((extrema.maxima, _troughs(self.result).strongest), shown, strict=True):
-            strong = side.score >= floor
-            strong[rows_at(side, own)] = True
-            sides.append(side[strong])
-        continuum, background, noise = map(products.get, ("continuum", "background", "noise"))
-        found = weigh_as_peaks(
-            products["cube"], sides, extrema, continuum, background, noise, params, resources
-        )
+    def with_own_lines(self) -> list[Subject]:
+        """`subjects` with the weaker lines on them, by one rule for both signs, and with no redshift.
 
-        subjects = self.subjects
-        for sign, own, (members, identities) in zip((1, -1), shown, found, strict=True):
-            lines, owner = members.of(own)
-            owned = by_owner(lines_of(lines, extrema.templates), owner, len(own))
-            likely = likely_of(best_redshifts(identities, rows_at(identities.sources, own)))
-            for k, row in enumerate(np.flatnonzero(self.sign == sign)):
-                subjects[row] = replace(subjects[row], lines=owned[k], likely=likely[k])
+        The run's own grouping is stored for the maxima alone, and its redshifts rest on the whole spectrum.
+        """
+        extrema, subjects = self.result.extrema, self.subjects
+        troughs = _troughs(self.result).strongest
+        for sign, side in ((1, extrema.maxima), (-1, troughs)):
+            side = side[side.score >= troughs.score.min(initial=np.inf)]
+            side = side[side.ranking()]
+            leads, joined = (side[np.isnan(_source_scores(side)) == wanted] for wanted in (False, True))
+            fwhm = fsf_spaxels(self.result.grid, joined.z, joined.y, joined.x)
+            shown = {subject.lead[:3]: row for row, subject in enumerate(subjects) if subject.sign == sign}
+            for line, radius in zip(lines_of(joined, extrema.templates), fwhm, strict=True):
+                distance = np.hypot(leads.y - float(line.y), leads.x - float(line.x))
+                # Only the strongest source nearby may own it, or noise would borrow a galaxy's lines.
+                for first in np.flatnonzero(distance < _CROWDED * radius)[:1]:
+                    row = shown.get((leads.z[first], leads.y[first], leads.x[first]))
+                    if row is not None and distance[first] <= radius:
+                        subjects[row] = replace(subjects[row], lines=(*subjects[row].lines, line))
+        return subjects
+
+    def revealed(self) -> list[Subject]:
+        """`subjects` once the grades are final: each peak with the run's own lines and redshifts."""
+        extrema, subjects, peaks = self.result.extrema, self.subjects, self.peaks[self.sign > 0]
+        assert extrema.members
+        assert extrema.identities
+        lines, owner = extrema.members.of(peaks)
+        owned = by_owner(lines_of(lines, extrema.templates), owner, len(peaks))
+        likely = likely_of(best_redshifts(extrema.identities, rows_at(extrema.identities.sources, peaks)))
+        for k, row in enumerate(np.flatnonzero(self.sign > 0)):
+            subjects[row] = replace(subjects[row], lines=owned[k], likely=likely[k])
         return subjects
 
     def test(self, grades: NDArray[np.integer]) -> Outcome:
@@ -173,7 +183,7 @@ def _source_scores(peaks: Peaks) -> NDArray[np.float32]:
 
 def _troughs(result: ResultData) -> Troughs:
     extrema = result.extrema
-    if extrema.troughs is None or extrema.identities is None:
+    if extrema.troughs is None or extrema.identities is None or extrema.members is None:
         raise InputError(
             "--blind needs the troughs of the whole field and the evidence of their spectra, which this "
             "result lacks. Inspect it without --blind, or run detect again with the default recipe."

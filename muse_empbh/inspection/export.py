@@ -1,5 +1,6 @@
 """The vetted catalogue."""
 
+import csv
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
+from muse_empbh._text import readable_ascii
 from muse_empbh.catalogue.columns import KEYWORDS
 from muse_empbh.catalogue.table_files import write_tables
-from muse_empbh.errors import MuseEmpbhWarning
+from muse_empbh.errors import InputError, MuseEmpbhWarning
 from muse_empbh.inspection.blind import Draw, Outcome
 from muse_empbh.inspection.inspection import Inspection
-from muse_empbh.inspection.ledger import ARTEFACT
+from muse_empbh.inspection.ledger import ARTEFACT, Verdict
 from muse_empbh.inspection.store import Entry
 from muse_empbh.pipeline._result import Result
 from muse_empbh.pipeline.reselection import retest
@@ -23,7 +25,7 @@ from muse_empbh.stages.select import Selection, SelectParameters
 COLUMNS: dict[str, tuple[Any, str]] = {
     "CONFID": (np.int16, "Confidence from 0 to 3; 0 for an artefact, and -1 if nobody graded it"),
     "ARTEFACT": (bool, "Graded as an artefact"),
-    "Z_VET": (float, "Redshift that the inspector chose; NaN for none"),
+    "Z_VET": (float, "Redshift that an inspector chose; NaN if none did, or if they disagree"),
     "LINE_VET": (str, "What the strongest line then is; blank if the redshift was typed"),
     "DISPUTED": (bool, "The inspectors disagree, so the lowest grade is given"),
     "INSPECTOR": (str, "Who gave that grade"),
@@ -33,10 +35,23 @@ COLUMNS: dict[str, tuple[Any, str]] = {
 """What is added to the sources."""
 _STALE = ("P_REAL", "PURITY", "ORIGIN", "EMPBH", "OBVIOUS")
 """Columns that say what the scores alone gave, which a test of grades does not."""
+_TYPED = ("INSPECTOR", "COMMENT")
+_OTHER_FORMATS = (".ecsv", ".tsv", ".txt", ".dat", ".vot", ".xml", ".xls", ".xlsx", ".ods", ".json")
+
+
+def check_export_name(path: Path) -> None:
+    """Refuse a name that promises a format which is not written."""
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{path.name}: the vetted list is written as FITS or CSV. End its name in .fits or .csv."
+        )
 
 
 def write_vetted(inspection: Inspection, path: Path, cube: Path | None, resources: Resources) -> str:
-    """Write straight to ``path``, and say what it holds. A blind inspection must have been finished."""
+    """Write straight to ``path``, as CSV if it is named so, and say what it holds.
+
+    A blind inspection must have been finished.
+    """
     result, ledger, rows = inspection.result, inspection.ledger, list(range(len(inspection.subjects)))
     cards: dict[str, tuple[Any, str]] = {key: (result.header[key], "") for key in ("INPUT", "OBJECT")}
     cards |= {key: (result.header[key], KEYWORDS[key]) for key in ("DIGEST", "WAVETYPE")}
@@ -58,7 +73,7 @@ def write_vetted(inspection: Inspection, path: Path, cube: Path | None, resource
             "NFOOLED": (int(np.sum(outcome.decoy & outcome.accepted)), "decoys graded 1 or more"),
         }
 
-    verdicts = [(*ledger.verdict(row), ledger.opinions(row)) for row in rows]
+    verdicts = [(ledger.verdict(row), ledger.opinions(row)) for row in rows]
     cells = zip(*(_cells(*verdict) for verdict in verdicts), strict=True) if rows else [()] * len(COLUMNS)
     for (name, (kind, text)), values in zip(COLUMNS.items(), cells, strict=True):
         sources[name] = Column(np.array(values, kind), description=text)
@@ -78,29 +93,50 @@ def write_vetted(inspection: Inspection, path: Path, cube: Path | None, resource
         "DECISIONS": _decisions([ledger.history[row] for row in rows]),
         "INSPECTORS": inspectors,
     }
-    write_tables(path, cards, tables)
+    if path.suffix.lower() == ".csv":
+        _write_csv(sources[kept], path)
+    else:
+        write_tables(path, cards, {name: _in_ascii(table) for name, table in tables.items()})
     open_ends = [
         f"{count} {what}" for count, what in ((ungraded, "not graded"), (disputed, "disputed")) if count
     ]
     return ", ".join([f"{kept.sum()} of {len(kept)} sources kept", *open_ends])
 
 
-def _cells(entry: Entry | None, disputed: bool, opinions: dict[str, Entry]) -> tuple[Any, ...]:
+def _cells(verdict: Verdict, opinions: dict[str, Entry]) -> tuple[Any, ...]:
     comments = {name: opinion.comment for name, opinion in opinions.items() if opinion.comment}
     comment = " | ".join(f"{name}: {text}" if len(opinions) > 1 else text for name, text in comments.items())
+    entry, chosen = verdict.entry, verdict.redshift
+    redshift = (chosen.z, chosen.line) if chosen and chosen.z is not None else (None, "")
     if entry is None or entry.grade is None:
-        return -1, False, None, "", False, "", "", comment
-    grade = entry.grade
-    return (
-        max(grade, 0),
-        grade == ARTEFACT,
-        entry.z,
-        entry.line,
-        disputed,
-        entry.inspector,
-        entry.time,
-        comment,
-    )
+        return -1, False, *redshift, verdict.disputed, "", "", comment
+    confidence, artefact = max(entry.grade, 0), entry.grade == ARTEFACT
+    return confidence, artefact, *redshift, verdict.disputed, entry.inspector, entry.time, comment
+
+
+def _in_ascii(table: Table | None) -> Table | None:
+    """With what people typed spelled so that FITS can hold it."""
+    if table is None:
+        return None
+    table = table.copy()
+    for name in set(_TYPED).intersection(table.colnames):
+        cells = np.array([readable_ascii(cell) for cell in table[name].tolist()], str)
+        table[name] = Column(cells, description=table[name].description)
+    return table
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    """The mark at its start tells a spreadsheet that it is UTF-8."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):  # a spreadsheet would run it as a formula
+            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return "" if value != value else value
+
+    with open(path, "w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file).writerows(
+            [table.colnames, *([cell(value) for value in row] for row in table.iterrows())]
+        )
 
 
 def _decisions(histories: list[list[Entry]]) -> Table:

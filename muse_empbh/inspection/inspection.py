@@ -36,6 +36,16 @@ class Inspection:
     subjects: list[Subject]
     store: Store
     ledger: Ledger
+    read_from: tuple[Path, tuple[int, ...]]
+    """The catalogue's file, and its `_identity` when it was read."""
+
+    def check_current(self) -> None:
+        """Refuse to go on with a result that another run has replaced."""
+        if _identity(self.read_from[0]) != self.read_from[1]:
+            raise InputError(
+                f"The result in {self.folder} has been replaced, so this list is out of date. Stop the "
+                "server, and run inspect again. The decisions so far carry over."
+            )
 
     @property
     def inputs(self) -> list[Path]:
@@ -72,6 +82,8 @@ class Inspection:
         if not outcome.empbh.any():
             verdict = f"At alpha = {alpha:g} empBH keeps none, which leaves the obvious ones: {kept}."
         said = [f"Peaks accepted: {accepted}. {verdict}"]
+        if "NOPURITY" in self.result.header:
+            said.append("This field has no empty sky, so that rate cannot be relied on.")
         for each in self.records():
             said.append(
                 f"{each.inspector} accepted {each.fooled} of the {each.decoys} decoys that they graded."
@@ -88,8 +100,9 @@ class Inspection:
 
 def open_inspection(folder: Path, blind: bool, decisions: Path | None, create: bool = True) -> Inspection:
     """Read the result in ``folder``, and the decisions beside it or in the given file."""
-    result, folder = read_result(folder), folder.expanduser()
-    folder = folder.parent if folder.is_file() else folder
+    folder = folder.expanduser()
+    catalogue = folder if folder.is_file() else folder / "catalogue.fits"
+    read_from, result, folder = (catalogue, _identity(catalogue)), read_result(folder), catalogue.parent
     draw = blinding.draw(result) if blind else None
     subjects = draw.subjects if draw else of_catalogue(result)
     if not subjects:
@@ -99,4 +112,13 @@ def open_inspection(folder: Path, blind: bool, decisions: Path | None, create: b
     if not (create or path.exists()):
         raise InputError(f"{path} is not there, so nothing was decided yet. Run inspect without --export.")
     store = Store(path)
-    return Inspection(folder, result, draw, subjects, store, Ledger(store, result.grid, subjects, blind))
+    ledger = Ledger(store, result.grid, subjects, blind)
+    return Inspection(folder, result, draw, subjects, store, ledger, read_from)
+
+
+def _identity(path: Path) -> tuple[int, ...]:
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_size, status.st_mtime_ns

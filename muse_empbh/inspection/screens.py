@@ -1,18 +1,26 @@
-"""All that the page is told of the sources. For a blind one, nothing here may depend on a subject's sign."""
+"""All that the page is told of the sources. While it is blind, nothing here may betray a subject's sign."""
 
 import base64
 import math
+import threading
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from muse_empbh.errors import InputError
+from muse_empbh.explain._explanation import explained
+from muse_empbh.explain._places import places_of
+from muse_empbh.extract import TargetColumns
+from muse_empbh.extract._search import Search
+from muse_empbh.inspection.hiding import BlindViewer
 from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture, warn_of_offset
 from muse_empbh.inspection.inspection import Inspection
 from muse_empbh.inspection.redshifts import Identification, label, on_offer, predicted
-from muse_empbh.inspection.viewer import Stamp, Viewer
+from muse_empbh.inspection.subjects import Subject
+from muse_empbh.inspection.viewer import Spectrum, Stamp, Viewer
 from muse_empbh.pipeline.counterparts import CounterpartParameters, place_objects
 from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.report.field import stretch
@@ -30,6 +38,12 @@ _DARKEST, _LEAST_TOP = -2.5, 5.0
 """The S/N at the two ends of an image's colours. A brighter line moves the upper one."""
 
 
+class MarkedObjects(CounterpartParameters):
+    """The table of ``inspect --counterparts``."""
+
+    _OPTION: ClassVar[str] = "--counterparts-{} NAME"
+
+
 class Screens:
     """Making it reads the cube, a few times over."""
 
@@ -39,7 +53,7 @@ class Screens:
         resources: Resources,
         cube: Path | None = None,
         images: Sequence[Path] = (),
-        counterparts: Path | None = None,
+        counterparts: MarkedObjects | None = None,
     ) -> None:
         result, self._draw = inspection.result, inspection.draw
         self._result, self._grid = result, result.grid
@@ -47,7 +61,7 @@ class Screens:
         self._pictures = [open_picture(path, result.grid, leads) for path in images]
         self._objects = result.extrema.counterparts.objects if result.extrema.counterparts else None
         if counterparts:
-            self._objects = place_objects(result.grid, CounterpartParameters(file=counterparts))
+            self._objects = place_objects(result.grid, counterparts)
         valid = result.extrema.valid_channels > 0
         self._white = None if result.white is None else np.where(valid, result.white, np.nan)
         if self._white is not None:
@@ -59,9 +73,21 @@ class Screens:
             products = as_searched(result, cube, resources)
         except InputError as error:
             raise InputError(f"inspect shows the cube's own voxels, but {error}") from None
-        self.subjects = self._draw.weighed(products, resources) if self._draw else inspection.subjects
-        self.viewer = Viewer(self.subjects, products, self._draw is not None, resources)
+        self.viewer = Viewer(
+            self._draw.revealed() if self._draw else inspection.subjects, products, resources
+        )
+        self._blind = BlindViewer(self._draw.with_own_lines(), self.viewer) if self._draw else None
+        self._products, self._resources, self._exploring = products, resources, threading.Lock()
         self.lines(0, None, False)  # so that no kernel is compiled while the page waits
+
+    @property
+    def subjects(self) -> list[Subject]:
+        """As they are shown now."""
+        return (self._blind or self.viewer).subjects
+
+    def reveal(self) -> None:
+        """From now on, show the cube as it is. This is for when the blind grades are final."""
+        self._blind = None
 
     def run(self) -> Json:
         """The cube, and the list of sources."""
@@ -70,6 +96,7 @@ class Screens:
             "name": grid.name,
             "object": grid.header.get("OBJECT", ""),
             "blind": self._draw is not None,
+            "concealed": self._blind is not None,
             "alpha": self._result.header["ALPHA"],
             "first": float(grid.wavelength[0]),
             "step": grid.channel_width,
@@ -100,12 +127,10 @@ class Screens:
         subject, reach = self.subjects[index], self.viewer.reach(index)
         cuts = [] if self._white is None else [("White light", cut_white(self._white, subject.lead, reach))]
         cuts += [(picture.name, picture.cut(index, reach)) for picture in self._pictures]
-        spectrum = self.viewer.spectrum(index)._asdict()
+        options = [] if self._blind else on_offer(self._grid, subject.lead.z, subject.likely)
         return {
-            "spectrum": {
-                key: base64.b64encode(v.astype("<f4").tobytes()).decode() for key, v in spectrum.items()
-            },
-            "options": [_option(option) for option in on_offer(self._grid, subject.lead.z, subject.likely)],
+            "spectrum": _encoded((self._blind or self.viewer).spectrum(index)),
+            "options": [_option(option) for option in options],
             "reach": reach,
             "pictures": [
                 {"name": name, "image": png(stretch(cut, np.isfinite(cut)), np.isfinite(cut), "gray")}
@@ -117,8 +142,8 @@ class Screens:
 
     def lines(self, index: int, choice: Identification | None, weak: bool) -> Json:
         """What does: the images, and the marks on the spectrum."""
-        bands = self.viewer.bands(index, choice, weak)
-        lead = self.subjects[index].lead
+        viewer, choice = (self._blind, None) if self._blind else (self.viewer, choice)
+        bands, lead = viewer.bands(index, choice, weak), viewer.subjects[index].lead
         return {
             "bands": [
                 {
@@ -130,10 +155,46 @@ class Screens:
                     "snr": _number(stamp.snr),
                     "image": _image(stamp),
                 }
-                for band, stamp in zip(bands, self.viewer.stamps(index, bands), strict=True)
+                for band, stamp in zip(bands, viewer.stamps(index, bands), strict=True)
             ],
             "more": len(predicted(self._grid, choice)) - sum(bool(b.name) for b in bands) if choice else 0,
         }
+
+    def field(self) -> Json:
+        """The white light of the whole field, and where the subjects lie in it."""
+        self._refuse_if_blind()
+        white = np.zeros(self._grid.shape[1:]) if self._white is None else self._white
+        return {
+            "image": png(stretch(white, np.isfinite(white)), np.isfinite(white), "gray"),
+            "shape": white.shape,
+            "sources": [(subject.lead.x, subject.lead.y) for subject in self.subjects],
+        }
+
+    def spectrum_at(self, y: int, x: int) -> Json:
+        """That of any spaxel."""
+        self._check_place(y, x)
+        return _encoded(self.viewer.spectrum_at(y, x))
+
+    def why(self, y: int, x: int, wavelength: float | None) -> Json:
+        """What ``explain`` says of a place. Without a wavelength, it is of the strongest peak there."""
+        self._check_place(y, x)
+        places = places_of(self._result, (x, y), wavelength, TargetColumns())
+        with self._exploring:
+            [row] = explained(self._result, places, self._search)
+        return {"wavelength": _number(row["LBDA_CUBE"]), "reason": row["REASON"], "text": row["TEXT"]}
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search.of(self._result, self._products, self._resources)
+
+    def _refuse_if_blind(self) -> None:
+        if self._blind:
+            raise InputError("The field would betray the decoys. Finish the blind inspection first.")
+
+    def _check_place(self, y: int, x: int) -> None:
+        self._refuse_if_blind()
+        if not (0 <= y < self._grid.shape[1] and 0 <= x < self._grid.shape[2]):
+            raise InputError(f"The spaxel x = {x}, y = {y} is outside the field.")
 
     def _facts(self, index: int) -> list[tuple[str, str]]:
         """What the catalogue says."""
@@ -157,6 +218,12 @@ class Screens:
         if flags := [flag_name(flag) for flag in LineFlag(int(line["FLAGS"]))]:
             facts.append(("FLAGS", ", ".join(flags)))
         return facts
+
+
+def _encoded(spectrum: Spectrum) -> Json:
+    return {
+        key: base64.b64encode(v.astype("<f4").tobytes()).decode() for key, v in spectrum._asdict().items()
+    }
 
 
 def _number(value: float) -> float | None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
 
+from muse_empbh.catalogue.result import VETTED_FILES
 from muse_empbh.errors import InputError
 from muse_empbh.inspection.blind import TOP_GRADE
 from muse_empbh.inspection.export import write_vetted
@@ -14,13 +15,22 @@ from muse_empbh.inspection.inspection import Inspection
 from muse_empbh.inspection.ledger import ARTEFACT
 from muse_empbh.inspection.redshifts import Identification, label
 from muse_empbh.inspection.screens import Json, Screens
-from muse_empbh.inspection.store import Entry
+from muse_empbh.inspection.store import NO_REDSHIFT, Entry
 from muse_empbh.output import output_file, written_by_us
 from muse_empbh.resources import Resources
 from muse_empbh.stages.rest_lines import BLUEST
 
 _REDDEST = 20
 _LONGEST_NAME = 60
+_LONGEST_COMMENT = 2000
+_EXPECTED = {
+    "inspector": f"The inspector's name must have 1 to {_LONGEST_NAME} characters.",
+    "z": f"The redshift z must be a number from {BLUEST:g} to {_REDDEST}.",
+    "grade": f"A grade must be 0 to {TOP_GRADE}, or {ARTEFACT} for an artefact.",
+    "comment": f"A comment must be text of at most {_LONGEST_COMMENT} characters.",
+    "wavelength": "A wavelength must be a positive number of Å.",
+}
+"""What is said of a value that is refused."""
 
 
 class _Request(BaseModel):
@@ -53,8 +63,20 @@ class _Lines(_Identified):
 
 class _Decision(_Action, _Identified):
     grade: int | None = Field(None, ge=ARTEFACT, le=TOP_GRADE)
-    comment: str = Field("", max_length=2000)
-    settle: bool = False
+    comment: str = Field("", max_length=_LONGEST_COMMENT)
+
+
+class _Settlement(_Action, _Source):
+    pass
+
+
+class _Spaxel(_Request):
+    x: int
+    y: int
+
+
+class _Place(_Spaxel):
+    wavelength: float | None = Field(None, gt=0, lt=1e7)
 
 
 R = TypeVar("R", bound=_Request)
@@ -69,33 +91,44 @@ def checked_name(inspector: str) -> str:
 
 
 class Service:
-    """``views`` may run on any thread. ``decisions`` and ``actions`` must share one."""
+    """``views`` may run on any thread. ``decisions`` and ``actions`` must share one.
+
+    ``names`` holds the name ``given`` with ``--inspector``, which may be None, and else the ``login``.
+    """
 
     def __init__(
         self,
         inspection: Inspection,
         screens: Screens,
-        inspector: str,
+        names: Json,
         cube: Path | None,
         resources: Resources,
     ) -> None:
         self._inspection, self._ledger, self._screens = inspection, inspection.ledger, screens
         self._cube, self._resources = cube, resources
         self.views: dict[str, Callable[[Any], Json]] = {
-            "run": lambda _: screens.run() | {"inspector": inspector},
+            "run": lambda _: screens.run() | {"names": names},
             "source": lambda query: screens.source(self._index(_read(_Source, query))),
             "lines": self._lines,
+            "field": lambda _: screens.field(),
+            "spectrum": lambda query: screens.spectrum_at(**_read(_Spaxel, query).model_dump()),
+            "why": lambda query: screens.why(**_read(_Place, query).model_dump()),
         }
-        self.actions: dict[str, Callable[[Any], Json]] = {
-            "decide": self._decide,
-            "undo": self._undo,
-            "export": self._export,
-        } | ({"finish": self._finish} if inspection.draw else {})
-
-    def decisions(self, query: Any) -> Json:
+        actions = {"decide": self._decide, "settle": self._settle, "undo": self._undo, "export": self._export}
+        actions |= {"finish": self._finish} if inspection.draw else {}
+        self.actions = {name: self._if_current(action) for name, action in actions.items()}
+        self.decisions = self._if_current(lambda query: self._changes(_read(_Poll, query)))
         """What any inspector has changed since a revision."""
-        self._ledger.refresh()
-        return self._changes(_read(_Poll, query))
+        if inspection.outcome:
+            screens.reveal()
+
+    def _if_current(self, answer: Callable[[Any], Json]) -> Callable[[Any], Json]:
+        def checked(request: Any) -> Json:
+            self._inspection.check_current()
+            self._ledger.refresh()
+            return answer(request)
+
+        return checked
 
     def _lines(self, query: Any) -> Json:
         asked = _read(_Lines, query)
@@ -105,9 +138,14 @@ class Service:
     def _decide(self, body: Any) -> Json:
         asked = _read(_Decision, body)
         changes = asked.model_dump(include={"grade", "z", "line", "comment"}, exclude_unset=True)
-        likely = self._screens.subjects[self._index(asked)].likely
-        unchosen = {"z": likely[0].z, "line": likely[0].line} if likely else {}
-        self._ledger.decide(asked.inspector, asked.source, changes, unchosen, asked.settle)
+        if "z" in changes:
+            changes["line"] = NO_REDSHIFT if asked.z is None else asked.line
+        self._ledger.decide(asked.inspector, self._index(asked), changes)
+        return self._changes(asked)
+
+    def _settle(self, body: Any) -> Json:
+        asked = _read(_Settlement, body)
+        self._ledger.settle(asked.inspector, self._index(asked), asked.since)
         return self._changes(asked)
 
     def _undo(self, body: Any) -> Json:
@@ -121,10 +159,9 @@ class Service:
 
     def _export(self, body: Any) -> Json:
         asked, inspection = _read(_Action, body), self._inspection
-        self._ledger.refresh()
         if inspection.draw and not inspection.outcome:
             raise InputError("Finish the blind inspection first: until then there is no vetted list.")
-        path = inspection.folder / ("vetted-blind.fits" if inspection.draw else "vetted.fits")
+        path = inspection.folder / VETTED_FILES[inspection.draw is not None]
         if path.is_file() and not written_by_us(path):
             raise InputError(f"{path} was not written by muse-empbh. Move it away, and export again.")
         with output_file(path, overwrite=True, inputs=inspection.inputs) as new:
@@ -134,15 +171,19 @@ class Service:
     def _changes(self, asked: _Poll) -> Json:
         ledger, changed = self._ledger, {}
         for index in np.flatnonzero(ledger.touched > asked.since).tolist():
-            entry, disputed = ledger.verdict(index)
+            opinions = ledger.opinions(index).values()
             changed[index] = {
-                "opinions": [_opinion(opinion) for opinion in ledger.opinions(index).values()],
-                "verdict": entry and _opinion(entry),
-                "disputed": disputed,
+                "opinions": [_opinion(opinion) for opinion in opinions],
+                "graded": ledger.verdict(index).entry is not None,
+                "disputed": ledger.can_settle(index),
+                "joined": ledger.joined_at(index) > 0,
                 "final": ledger.is_final(index),
             }
         answer: Json = {"revision": ledger.revision, "changed": changed}
+        if changed and self._inspection.draw:
+            answer["question"] = ledger.before_finishing()
         if changed and (outcome := self._inspection.outcome):
+            self._screens.reveal()
             answer["outcome"] = {
                 "decoy": outcome.decoy.tolist(),
                 "kept": outcome.kept.tolist(),
@@ -157,13 +198,16 @@ class Service:
 
 
 def _opinion(entry: Entry) -> Json:
-    fields = {key: getattr(entry, key) for key in ("inspector", "time", "grade", "z", "line", "comment")}
-    return fields | {"label": label(entry.line), "settles": entry.action == "settle"}
+    line = "" if entry.z is None else entry.line
+    return {key: getattr(entry, key) for key in ("inspector", "time", "grade", "comment")} | {
+        "choice": {"z": entry.z, "line": line, "label": label(line)} if entry.identifies else None,
+        "settles": entry.action == "settle",
+    }
 
 
 def _read(kind: type[R], request: Any) -> R:
     try:
         return kind.model_validate(request)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"{'.'.join(map(str, first['loc'])) or 'request'}: {first['msg']}.") from None
+        name = ".".join(map(str, error.errors()[0]["loc"])) or "request"
+        raise InputError(_EXPECTED.get(name, f"The page sent a faulty {name}. Reload it.")) from None

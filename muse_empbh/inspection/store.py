@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sqlite3
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -11,7 +12,9 @@ from typing import Any, NamedTuple
 from muse_empbh.errors import InputError
 
 DECISIONS_FILE = "decisions.sqlite"
-_APPLICATION, _VERSION = int.from_bytes(b"eBHd"), 1
+_APPLICATION, _VERSION = int.from_bytes(b"eBHd"), 2
+NO_REDSHIFT = "UNKNOWN"
+"""The ``line`` of an inspector who says that the redshift cannot be known, and not just nothing of it."""
 _PATIENCE = 20
 """Seconds to wait for another inspector's write."""
 _SCHEMA = """
@@ -28,7 +31,7 @@ CREATE TABLE decisions (
     z REAL,
     line TEXT NOT NULL DEFAULT '',
     comment TEXT NOT NULL DEFAULT '',
-    undoes INTEGER            -- the id of the row that is taken back
+    undoes INTEGER            -- the id of the row that is taken back, or that a joined source outdates
 )"""
 
 
@@ -50,6 +53,11 @@ class Entry(NamedTuple):
     line: str
     comment: str
     undoes: int | None
+
+    @property
+    def identifies(self) -> bool:
+        """Whether the inspector chose a redshift, or chose to give none."""
+        return self.z is not None or self.line == NO_REDSHIFT
 
 
 class Store:
@@ -91,6 +99,8 @@ class Store:
         """Within `writing`: add a row, with the time."""
         values["time"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         marks = ", ".join("?" * len(values))
+        # Version 1 has the same columns, but its readers would mistake some of today's rows.
+        self._connection.execute(f"PRAGMA user_version = {_VERSION}")
         self._connection.execute(
             f"INSERT INTO decisions ({', '.join(values)}) VALUES ({marks})", [*values.values()]
         )
@@ -120,6 +130,12 @@ class Store:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
+            if re.search("BUSY|LOCK|NOLFS", getattr(error, "sqlite_errorname", "")):
+                raise InputError(
+                    f"cannot lock {self.path}. Its disk has no working locks, like some network disks, or "
+                    "another program is holding the file. Keep the decisions on a local disk, with "
+                    "--decisions FILE."
+                ) from None
             cause = getattr(error, "strerror", None) or error
             raise InputError(
                 f"cannot use {self.path} for the decisions: {cause}. Check the file, its permissions and the "

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from astropy.table import Table
@@ -29,13 +30,16 @@ class CounterpartParameters(Parameters):
     magnitude: str | None = Field(None, description="Its column of magnitudes. By default the fullest one.")
     hdu: str | None = Field(None, description="Its FITS extension, if it has several tables.")
 
+    _OPTION: ClassVar[str] = "--set counterparts.{}=NAME"
+    """How the user names a column or the extension, for messages."""
+
     def read(self) -> Table:
         """``ID``, ``RA``, ``DEC`` and ``MAG``, of the rows that have a position."""
         if self.file is None:
             raise InputError("The counterparts stage has no file. Pass --counterparts FILE, or remove it.")
         hdu, name = int(self.hdu) if self.hdu and self.hdu.isdecimal() else self.hdu, str(self.file)
-        table = read_table(self.file, hdu=hdu, hdu_option="--set counterparts.hdu=NAME")
-        objects = ObjectList(table, name, "--set counterparts.{}=NAME")
+        table = read_table(self.file, hdu=hdu, hdu_option=self._OPTION.format("hdu"))
+        objects = ObjectList(table, name, self._OPTION)
         ra, dec = objects.sky(self.ra, self.dec)
         columns = objects.identifiers(len(ra)), ra, dec, objects.magnitudes(len(ra), self.magnitude)
         return Table(columns, names=("ID", "RA", "DEC", "MAG"))[np.isfinite(ra)]

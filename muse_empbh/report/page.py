@@ -123,6 +123,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
         line_count=len(result.lines),
         measured="FLUX" in result.lines.colnames,
         sources={source["ID"]: source for source in records(result.sources)},
+        likely_names={} if result.expected is None else dict(result.expected.iterrows("LINE_ID", "LINE")),
         flags=[(int(flag), flag_name(flag), text) for flag, text in FLAG_MEANINGS.items()],
         with_stamps=cube is not None,
         exposures=result.extrema.sightings.names if result.extrema.sightings else (),

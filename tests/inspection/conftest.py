@@ -8,6 +8,10 @@ from astropy.table import Table
 from muse_empbh import detect
 from muse_empbh.cube import write_cube
 from muse_empbh.simulate import inject, simulate
+from tests.inspection.pages import press, settled
+
+LAPTOP = {"width": 1366, "height": 650}
+"""What a browser leaves of a screen of 1366 × 768."""
 
 
 @pytest.fixture(scope="session")
@@ -38,3 +42,28 @@ def pristine(field):
 def run(pristine, tmp_path):
     """A result of that cube, with no decision yet."""
     return shutil.copytree(pristine, tmp_path / "run")
+
+
+@pytest.fixture
+def tab(chromium):
+    """Opens tabs, each in a browser of its own unless one is given.
+
+    None may raise an error, or ask anything of another server.
+    """
+    pages, faults = [], []
+
+    def open_tab(address, inspector=None, browser=None):
+        pages.append(page := browser.new_page() if browser else chromium.new_page(viewport=LAPTOP))
+        page.on("pageerror", faults.append)
+        page.on("console", lambda said: "Content Security" in said.text and faults.append(said.text))
+        page.on("request", lambda asked: asked.url.startswith((address, "data:")) or faults.append(asked.url))
+        page.goto(address)
+        if inspector:
+            settled(page).fill("#inspector", inspector)
+            press(page, "Enter")
+        return settled(page)
+
+    yield open_tab
+    for page in pages:
+        page.close()
+    assert not faults

@@ -1,5 +1,6 @@
 """The blind inspection: that the FDR holds on grades, and that nothing marks a decoy."""
 
+import io
 import json
 from dataclasses import replace
 
@@ -9,13 +10,16 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy.stats import false_discovery_control
 
+from benchmarks import blindness
 from muse_empbh import InputError, detect, read_result
+from muse_empbh.cube import example_path, write_cube
 from muse_empbh.inspection import screens
 from muse_empbh.inspection.blind import draw
-from muse_empbh.inspection.hiding import foreign
+from muse_empbh.inspection.hiding import BlindViewer, foreign
 from muse_empbh.inspection.inspection import open_inspection
+from muse_empbh.inspection.redshifts import Identification
 from muse_empbh.inspection.subjects import Line, Subject
-from muse_empbh.inspection.viewer import Band, Viewer
+from muse_empbh.inspection.viewer import Viewer
 from muse_empbh.pipeline import load_recipe, reselect
 from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
@@ -134,16 +138,17 @@ def test_a_decoy_is_sent_byte_for_byte_as_the_same_peak_would_be(run, monkeypatc
     inspection = open_inspection(run, True, None)
     result, drawn, products = inspection.result, inspection.draw, as_searched(inspection.result)
     troughs = result.extrema.troughs
-    swapped = replace(
-        result.extrema, maxima=troughs.strongest, troughs=replace(troughs, strongest=result.extrema.maxima)
-    )
+    maxima = result.extrema.maxima[result.extrema.maxima.score >= troughs.strongest.score.min()]
+    swapped = replace(result.extrema, maxima=troughs.strongest, troughs=replace(troughs, strongest=maxima))
     mirrored = replace(drawn, result=replace(result, extrema=swapped), sign=-drawn.sign)
     negated = products["cube"].then(lambda start, flux, weight: np.subtract(0, flux, out=flux))
 
     def sent(inspection, cube):
         monkeypatch.setattr(screens, "as_searched", lambda *_: products | {"cube": cube})
         made = screens.Screens(inspection, Resources())
-        views = [(made.source(k), made.lines(k, s.likely[0], False)) for k, s in enumerate(made.subjects)]
+        views = [
+            (made.source(k), made.lines(k, Identification(0.02), True)) for k in range(len(made.subjects))
+        ]
         return json.dumps([made.run(), views], allow_nan=False)
 
     assert sent(inspection, products["cube"]) == sent(replace(inspection, draw=mirrored), negated)
@@ -160,24 +165,64 @@ def test_a_neighbours_line_is_hidden_alike_for_either_sign_and_ones_own_is_not(s
     assert (beside[60], beside[50]) == (True, False)
 
 
-def test_beside_a_galaxy_neither_a_peak_nor_a_decoy_shows_the_galaxys_lines(pristine):
-    products, faint = as_searched(read_result(pristine)), (Line(60, 25, 14, 3.2, 1.0),)
-    subjects, oiii = [Subject(faint, 5.0, (), sign) for sign in (1, -1)], [Band("", 5107.0, 3.2, 0.0, None)]
-    for blind in (False, True):
-        viewer = Viewer(subjects, products, blind, Resources())
-        spectra = [np.divide(*viewer.spectrum(k)[:2]) for k in range(2)]
-        for peak, decoy in (spectra, [viewer.stamps(k, oiii)[0].image for k in range(2)]):
-            np.testing.assert_array_equal(peak, -decoy)
-            assert (np.nanmax(peak) < 4.5) == blind
+def test_outside_its_own_line_a_peak_and_a_decoy_in_one_place_look_the_same(pristine):
+    """The place is two spaxels from a galaxy, and twelve channels from its brightest line."""
+    products, faint = as_searched(read_result(pristine)), (Line(273, 25, 14, 3.2, 1.0),)
+    subjects = [Subject(faint, 5.0, (), sign) for sign in (1, -1)]
+    viewer = BlindViewer(subjects, plain := Viewer(subjects, products, Resources()))
+    assert np.nanmax(np.divide(*plain.spectrum(0)[:2])) > 20
+    own = np.abs(np.arange(400) - 273) <= 5
+    peak, decoy = (np.array(viewer.spectrum(k)) for k in range(2))
+    np.testing.assert_array_equal(peak[:, ~own], decoy[:, ~own])
+    np.testing.assert_array_equal(peak[0, own], -decoy[0, own])
+    assert np.isfinite(peak[0, 271:276]).all()
+
+    peak, decoy = (viewer.stamps(k, viewer.bands(k, Identification(0.02), True)) for k in range(2))
+    assert len(peak) == len(decoy) == 1
+    distance = np.hypot(*(np.indices(peak[0].image.shape) - plain.reach(0))) / peak[0].size
+    np.testing.assert_array_equal(peak[0].image[distance > 1.5], decoy[0].image[distance > 1.5])
+    np.testing.assert_array_equal(peak[0].image[distance <= 1], -decoy[0].image[distance <= 1])
+    assert np.isfinite(peak[0].image[distance <= 1]).all()
 
 
-def test_the_grades_are_tested_once_all_are_given_and_are_then_final(run, cli, tmp_path):
+@pytest.mark.parametrize("real", [True, False])
+def test_a_classifier_cannot_tell_the_decoys_unless_their_surroundings_are_negated(real, tmp_path):
+    cube, is_real = example_path("abell478"), blindness.on_abell_lines
+    if not real:
+        mock = simulate((1500, 44, 44), 1, "galaxies")
+        write_cube(mock.cube, cube := tmp_path / "cube.fits")
+        is_real = blindness.on_mock_lines(mock.truth)
+    (blind, error), (control, _) = blindness.blind_and_control(cube, is_real, 300, tmp_path / "run")
+    assert blind < 0.5 + 3 * error < control
+
+
+def test_the_field_and_the_redshifts_are_shown_only_once_the_grades_are_final(run):
+    made = screens.Screens(open_inspection(run, True, None), Resources())
+    assert (made.source(0)["options"], made.run()["sources"][0]["best"]) == ([], None)
+    assert [band["wavelength"] for band in made.lines(0, None, False)["bands"]] == pytest.approx(
+        [4958.6, 5058.1, 5107.0], abs=0.7
+    )
+    for view in (made.field, lambda: made.spectrum_at(5, 5), lambda: made.why(5, 5, None)):
+        with pytest.raises(InputError, match="betray"):
+            view()
+    made.reveal()
+    assert made.source(0)["options"][0]["z"] == pytest.approx(0.02, abs=2e-4)
+    assert np.isfinite(made.viewer.spectrum(0).flux).all()
+
+
+def test_a_quiet_run_shows_no_row(field, cli, tmp_path):
+    quiet = cli("detect", field, "-o", tmp_path / "run", "--quiet", "--no-report")
+    assert (quiet.status, quiet.out, "5107" in quiet.err) == (0, "", False)
+    assert len(read_result(tmp_path / "run").lines) > 10
+
+
+def test_the_grades_are_tested_once_all_are_given_and_are_then_final(run, cli, tmp_path, monkeypatch):
     inspection, vetted = open_inspection(run, True, None), tmp_path / "vetted.fits"
     ledger, subjects = inspection.ledger, inspection.subjects
     grades = [3 if subject.score > 6 else 1 if subject.score > 4 else 0 for subject in subjects]
-    open_inspection(run, False, None).ledger.decide("b", 0, {"grade": 0}, {})
+    open_inspection(run, False, None).ledger.decide("b", 0, {"grade": 0})
     for index, grade in enumerate(grades[:-1]):
-        ledger.decide("a", index, {"grade": grade}, {})
+        ledger.decide("a", index, {"grade": grade})
     early = cli("inspect", run, "--blind", "--export", vetted)
     assert (early.status, "1 of the" in early.err, vetted.exists(), inspection.outcome) == (
         2,
@@ -186,20 +231,31 @@ def test_the_grades_are_tested_once_all_are_given_and_are_then_final(run, cli, t
         None,
     )
 
-    ledger.decide("b", len(grades) - 1, {"grade": 0}, {})
+    ledger.decide("b", len(grades) - 1, {"grade": 0})
+    ledger.decide("b", 1, {"grade": 2})
+    for answer in ("n\n", ""):
+        monkeypatch.setattr("sys.stdin", io.StringIO(answer))
+        asked = cli("inspect", run, "--blind", "--export", vetted)
+        assert ("not settled: 1" in asked.err, "--finish" in asked.err, vetted.exists()) == (
+            True,
+            True,
+            False,
+        )
+    ledger.undo("b")
+    monkeypatch.setattr("sys.stdin", io.StringIO("y\n"))
     done = cli("inspect", run, "--blind", "--export", vetted)
     fooled = sum(subject.sign < 0 and grade > 0 for subject, grade in zip(subjects, grades, strict=True))
     assert f"a accepted {fooled} of the" in done.out
     assert "b had seen the sources without decoys" in done.out
     assert "a had seen" not in done.out
     for change in (
-        lambda: ledger.decide("a", 0, {"grade": 1}, {}),
-        lambda: ledger.decide("c", 0, {"grade": 0}, {}),
+        lambda: ledger.decide("a", 0, {"grade": 1}),
+        lambda: ledger.decide("c", 0, {"grade": 0}),
         lambda: ledger.undo("a"),
     ):
         with pytest.raises(InputError, match="ended"):
             change()
-    ledger.decide("a", 0, {"z": 0.5, "comment": "on second thoughts"}, {})
+    ledger.decide("a", 0, {"z": 0.5, "comment": "on second thoughts"})
 
     header, kept, others = fits.getheader(vetted), Table.read(vetted, "SOURCES"), Table.read(vetted, "OTHERS")
     assert (header["BLIND"], header["ALPHA"], header["NFOOLED"]) == (True, 0.2, fooled)

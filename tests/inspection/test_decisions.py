@@ -1,7 +1,11 @@
 """The decisions: that none is lost, where they land in a new run, and the catalogue that they give."""
 
+import csv
+import os
 import shutil
 import sqlite3
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -21,14 +25,31 @@ from muse_empbh.inspection.ledger import Ledger
 pytestmark = pytest.mark.filterwarnings("ignore::muse_empbh.MuseEmpbhWarning")
 
 TESTS = Path(__file__).parents[1]
+NO_LOCKS = """
+#define _GNU_SOURCE
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int fcntl(int file, int command, void *argument) {
+    char link[64], path[4096] = "";
+    sprintf(link, "/proc/self/fd/%d", file);
+    int is_lock = command >= 5 && command <= 7;
+    if (is_lock && readlink(link, path, 4095) > 0 && strstr(path, "FOLDER/")) return errno = ENOSYS, -1;
+    return syscall(SYS_fcntl, file, command, argument);
+}
+int fcntl64(int file, int command, void *argument) { return fcntl(file, command, argument); }
+"""
 
 
 def ledger_of(run, blind=False):
     return open_inspection(run, blind, None).ledger
 
 
-def decide(ledger, inspector, index, settle=False, **changes):
-    ledger.decide(inspector, index, changes, {}, settle)
+def decide(ledger, inspector, index, **changes):
+    ledger.decide(inspector, index, changes)
 
 
 def test_a_decision_is_in_the_file_with_its_place_its_author_and_its_time(run):
@@ -86,13 +107,13 @@ def test_a_disagreement_takes_the_lower_grade_until_it_is_settled(run):
     assert [ledger.verdict(index).disputed for index in range(4)] == [True, True, False, False]
     assert ledger.grades()[0] == 1
 
-    decide(ledger, "a", 0, settle=True)
+    ledger.settle("a", 0, ledger.revision)
     decide(ledger, "b", 0, comment="agreed")
     assert (ledger.grades()[0], ledger.verdict(0).disputed) == (3, False)
     decide(ledger, "b", 0, grade=0)
     assert ledger.verdict(0).disputed
     with pytest.raises(InputError, match="Grade the source first"):
-        decide(ledger, "c", 1, settle=True)
+        ledger.settle("c", 1, ledger.revision)
 
 
 def test_decisions_follow_their_sources_into_a_new_run_of_a_cropped_cube(run, field, cli, tmp_path):
@@ -128,16 +149,68 @@ def test_decisions_stay_on_their_sources_when_the_cube_is_aligned(run):
     assert Ledger(before.store, aligned, before.subjects, False).grades()[2] == 3
 
 
-def test_when_two_sources_become_one_the_decision_on_its_stronger_line_stands(run):
+def test_when_two_sources_become_one_it_is_asked_for_again_and_they_keep_their_own_decisions(run):
     whole = open_inspection(run, False, None)
-    galaxy = whole.subjects[0]
-    apart = Ledger(
-        whole.store, whole.result.grid, [replace(galaxy, lines=(one,)) for one in galaxy.lines], False
-    )
+    parts = [replace(whole.subjects[0], lines=(one,)) for one in whole.subjects[0].lines]
+    apart = Ledger(whole.store, whole.result.grid, parts, False)
+    decide(apart, "a", 1, grade=0, z=3.0)
     decide(apart, "a", 0, grade=3)
-    decide(apart, "a", 1, grade=0)
-    decide(apart, "b", 2, grade=2)
-    assert {name: opinion.grade for name, opinion in ledger_of(run).opinions(0).items()} == {"a": 3, "b": 2}
+    assert ledger_of(run).opinions(0) == {}
+    decide(ledger_of(run), "b", 0, grade=2)
+    assert {name: (own.grade, own.z) for name, own in ledger_of(run).opinions(0).items()} == {"b": (2, None)}
+    apart.refresh()
+    assert apart.opinions(1)["a"].z == 3.0
+
+
+def test_only_a_redshift_that_someone_chose_counts(run):
+    ledger = ledger_of(run)
+    decide(ledger, "a", 0, grade=3)
+    assert ledger.verdict(0).redshift is None
+    decide(ledger, "b", 0, grade=3, z=3.2, line="LYALPHA")
+    decide(ledger, "c", 0, grade=3)
+    assert (ledger.verdict(0).redshift.z, ledger.verdict(0).disputed) == (3.2, False)
+    decide(ledger, "c", 0, z=None, line="UNKNOWN")
+    assert (ledger.verdict(0).redshift, ledger.verdict(0).disputed) == (None, True)
+    with pytest.raises(InputError, match="Choose an identification"):
+        ledger.settle("a", 0, ledger.revision)
+    ledger.settle("b", 0, ledger.revision)
+    assert {name: own.z for name, own in ledger.opinions(0).items()} == {"a": None, "b": 3.2, "c": 3.2}
+
+
+def test_a_csv_is_a_csv_whose_text_stays_text(run, cli, tmp_path):
+    decide(ledger_of(run), "@José", 0, grade=3, comment='=HYPERLINK("x"), Hγ at λ 4430\nréel')
+    assert "End its name in .fits or .csv" in cli("inspect", run, "--export", tmp_path / "list.ecsv").err
+    for name in ("list.csv", "list.fits"):
+        assert cli("inspect", run, "--export", tmp_path / name).status == 0
+    with open(tmp_path / "list.csv", encoding="utf-8-sig", newline="") as file:
+        [row] = csv.DictReader(file)
+    assert (row["INSPECTOR"], row["COMMENT"]) == ("'@José", '\'=HYPERLINK("x"), Hγ at λ 4430\nréel')
+    assert (row["CONFID"], row["Z_VET"], float(row["DEC"]) < 0) == ("3", "", True)
+    assert fits.getdata(tmp_path / "list.fits", "SOURCES")["COMMENT"][0].endswith(
+        "Hgamma at lambda 4430 reel"
+    )
+
+
+@pytest.mark.skipif(
+    not (shutil.which("cc") and sys.platform == "linux"), reason="needs Linux and a C compiler"
+)
+def test_a_disk_without_locks_is_named_with_its_remedy(run, tmp_path):
+    """A preloaded library refuses every lock in the result's folder, as Lustre does by default."""
+    (source := tmp_path / "no_locks.c").write_text(NO_LOCKS.replace("FOLDER", str(run)))
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library := tmp_path / "no_locks.so", source], check=True)
+    decide(open_inspection(run, False, local := tmp_path / "local.sqlite").ledger, "a", 0, grade=3)
+
+    def inspect(*options):
+        command = [sys.executable, "-c", "from muse_empbh.cli import main; main()", "inspect", run, *options]
+        environment = os.environ | {"LD_PRELOAD": str(library)}
+        return subprocess.run(
+            command, env=environment, capture_output=True, text=True, check=False, timeout=60
+        )
+
+    refused = inspect()
+    assert (refused.returncode, "no working locks" in refused.stderr) == (2, True)
+    assert "on a local disk, with --decisions" in refused.stderr
+    assert "1 of" in inspect("--decisions", local, "--export", run / "vetted.fits").stdout
 
 
 def test_a_file_of_the_first_format_still_opens(run):
@@ -152,7 +225,7 @@ def test_a_file_of_the_first_format_still_opens(run):
     [
         ("CREATE TABLE stars (name)", "another program's database"),
         (
-            "CREATE TABLE decisions (id); PRAGMA application_id = 1698842724; PRAGMA user_version = 2",
+            "CREATE TABLE decisions (id); PRAGMA application_id = 1698842724; PRAGMA user_version = 3",
             "Upgrade",
         ),
         (None, "not a database"),
@@ -188,7 +261,7 @@ def test_the_export_holds_the_accepted_sources_and_touches_nothing_else(run, cli
         assert (header["BLIND"], "ALPHA" in header, header["OBJECT"]) == (False, False, markup[:60])
         assert (kept["ID"].tolist(), kept["CONFID"].tolist()) == ([1, 4], [3, 1])
         assert (kept["DISPUTED"].tolist(), list(kept["INSPECTOR"])) == ([False, True], ["a", "b"])
-        assert (kept["Z_VET"][0], kept["COMMENT"][0]) == (0.02, markup + " \\xe9")
+        assert (kept["Z_VET"][0], kept["COMMENT"][0]) == (0.02, markup + " e")
         assert (others["CONFID"][:3].tolist(), others["ARTEFACT"][:3].tolist()) == (
             [0, 0, -1],
             [True, False, False],

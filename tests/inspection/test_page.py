@@ -1,22 +1,15 @@
 """The server as a process of its own, and its page in headless Chromium with real key presses."""
 
-import http.client
 import json
-import runpy
 import shutil
 import socket
-import sqlite3
-from contextlib import closing
-from pathlib import Path
-from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
 from astropy.io import fits
 from playwright.sync_api import expect
 
-tools = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "browser.py")))
-press, served = tools.press, tools.served
+from tests.inspection.pages import ask, number, press, served, settled, stored
 
 
 @pytest.fixture(scope="module")
@@ -25,47 +18,6 @@ def site(pristine, tmp_path_factory):
     folder = shutil.copytree(pristine, tmp_path_factory.mktemp("site") / "run")
     with served(folder, "--inspector", "first") as (_, address):
         yield folder, address
-
-
-@pytest.fixture
-def tab(chromium):
-    """Opens tabs. None may raise an error, or ask anything of another server."""
-    pages, faults = [], []
-
-    def open_tab(address, inspector=None):
-        pages.append(page := chromium.new_page(viewport={"width": 1440, "height": 900}))
-        page.on("pageerror", faults.append)
-        page.on("console", lambda said: "Content Security" in said.text and faults.append(said.text))
-        page.on("request", lambda asked: asked.url.startswith((address, "data:")) or faults.append(asked.url))
-        page.goto(address)
-        if inspector:
-            tools.settled(page).fill("#inspector", inspector)
-            press(page, "Enter")
-        return tools.settled(page)
-
-    yield open_tab
-    for page in pages:
-        page.close()
-    assert not faults
-
-
-def ask(address, name, body=None, **headers):
-    parts = urlsplit(address)
-    with closing(http.client.HTTPConnection(parts.netloc)) as connection:
-        path = name if name.startswith("/") else parts.path + name
-        connection.request("GET" if body is None else "POST", path, body and json.dumps(body), headers)
-        response = connection.getresponse()
-        return response.status, response.read().decode()
-
-
-def stored(folder, inspector):
-    with closing(sqlite3.connect(folder / "decisions.sqlite")) as database:
-        query = "SELECT action, grade, line, comment FROM decisions WHERE inspector = ?"
-        return database.execute(query, [inspector]).fetchall()
-
-
-def number(page):
-    return int(page.inner_text("#title").split()[1])
 
 
 def test_only_its_own_page_with_the_token_is_answered(site):
@@ -113,6 +65,7 @@ def test_only_its_own_page_with_the_token_is_answered(site):
 def test_a_faulty_decision_is_refused_in_words(site, fault):
     status, text = ask(site[1], "decide", {"inspector": "faulty", "source": 0} | fault)
     assert (status, next(iter(fault)) in text, stored(site[0], "faulty")) == (400, True, [])
+    assert "Input should" not in text
 
 
 def test_a_port_that_is_taken_is_refused(run, cli):
@@ -125,7 +78,7 @@ def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, ta
     folder, address = site
     page, held = tab(address), []
     assert markup[:60] in page.inner_text("#cube")
-    assert page.locator("#lines b").all_inner_texts() == ["Hβ", "[O III] 4959", "[O III] 5007"]
+    assert page.locator("#lines b").all_inner_texts() == ["[O III] 5007", "Hβ", "[O III] 4959"]
     assert page.locator("#lines image").count() == page.locator("#lines .trace").count() == 3
     assert "unexplained" in press(page, "ArrowDown").inner_text("#lines")
     assert "[O III] 5007 at z = 0.020" in press(page, "ArrowUp").inner_text("#title")
@@ -142,19 +95,19 @@ def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, ta
     page.keyboard.down("2")
     page.keyboard.down("2")  # held, so it repeats
     page.keyboard.up("2")
-    assert number(tools.settled(page)) == 4
+    assert number(settled(page)) == 4
 
     page.reload()
-    assert number(tools.settled(page)) == 4
+    assert number(settled(page)) == 4
     assert page.inner_text("#progress").startswith("3 of")
     assert press(page, "p", "p", "ArrowLeft").input_value("#comment") == f"3a {markup}"
     assert page.locator("img").count() == 0
     page.select_option("#filter", "artefacts")
     expect(page.locator("#rows > div")).to_have_count(1)
-    assert number(tools.settled(page)) == 2
+    assert number(settled(page)) == 2
     page.select_option("#filter", "all")
     page.select_option("#order", "wavelength")
-    cells = tools.settled(page).locator("#rows span:nth-child(3)")
+    cells = settled(page).locator("#rows span:nth-child(3)")
     listed = [float(text) for text in cells.all_inner_texts()]
     assert len(listed) > 10
     assert listed == sorted(listed)
@@ -165,10 +118,10 @@ def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, ta
     while not held:
         page.wait_for_timeout(10)
     held[0].continue_()
-    assert (number(tools.settled(page)), stored(folder, "first")[-1][1::2]) == (3, (2, "1 u"))
+    assert (number(settled(page)), stored(folder, "first")[-1][1::2]) == (3, (2, "1 u"))
 
     page.click("#export")
-    assert "2 of" in tools.settled(page).inner_text("#status")
+    assert "2 of" in settled(page).inner_text("#status")
     assert fits.getdata(folder / "vetted.fits", "SOURCES")["ID"].tolist() == [1, 3]
 
     span = "() => { const { start, end } = Bokeh.documents[0].roots()[0].x_range; return end - start; }"
@@ -186,7 +139,7 @@ def test_two_inspectors_see_their_disagreement_and_settle_it(site, tab, markup):
         press(page, "Enter", grade)
     expect(one.locator("#progress")).to_contain_text("1 disputed", timeout=30_000)
     one.select_option("#filter", "disagreements")
-    assert number(tools.settled(one)) == 9
+    assert number(settled(one)) == 9
     assert f"{markup[:40]}: 0, not real" in one.inner_text("#opinions")
     assert "disputed" not in press(one, "s").inner_text("#progress")
     assert stored(site[0], "one")[-1][:2] == ("settle", 3)
@@ -216,12 +169,34 @@ def test_a_blind_inspection_outlives_a_killed_server_and_ends_with_the_decoys(ru
         for source in range(3, total - 1):
             ask(again, "decide", {"inspector": "blind", "source": source, "grade": 1})
         assert "outcome" not in ask(again, "decisions")[1]
+        assert (page.is_visible("#options"), page.is_visible("#explore")) == (False, False)
+        ask(again, "decide", {"inspector": "other", "source": 0, "grade": 2})
         page.fill("#goto", str(total))
-        press(page, "Enter", "1").on("dialog", lambda dialog: dialog.accept())
+        questions = []
+        press(page, "Enter", "1").on(
+            "dialog", lambda asked: questions.append(asked.message) or asked.accept()
+        )
         assert page.locator(".decoy").count() == 0
         page.click("#finish")
-        words = tools.settled(page).inner_text("#outcome")
+        words = settled(page).inner_text("#outcome")
         decoys = sum(json.loads(ask(again, "decisions")[1])["outcome"]["decoy"])
         assert f"blind accepted {decoys} of the {decoys} decoys" in words
         assert "at a false discovery rate of 0.2" in words
         assert "would void" in press(page, "3").inner_text("#alarm")
+        assert "Disagreements that are not settled: 1" in questions[0]
+
+        # The redshifts come now. They can be changed, disputed, settled and exported.
+        ask(again, "decide", {"inspector": "other", "source": 0, "z": 3.2, "line": "LYALPHA"})
+        page.fill("#goto", "1")
+        assert "[O III] 5007 at z = 0.020" in press(page, "Enter", "y").inner_text("#title")
+        assert page.inner_text("#agreement") == "Disagreement"
+        press(page, "s").click("#export")
+        settled(page)
+        galaxy = fits.getdata(run / "vetted-blind.fits", "SOURCES")[0]
+        assert (galaxy["Z_VET"], galaxy["CONFID"]) == (pytest.approx(0.02, abs=2e-4), 2)
+        page.fill("#redshift", "0.021")
+        assert press(page, "Enter").inner_text("#export") == "Export again"
+        ask(again, "decide", {"inspector": "other", "source": 0, "z": 0.021})
+        page.click("#export")
+        settled(page)
+        assert fits.getdata(run / "vetted-blind.fits", "SOURCES")["Z_VET"][0] == 0.021

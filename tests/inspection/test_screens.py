@@ -11,14 +11,12 @@ from astropy.wcs import WCS
 
 from muse_empbh import detect, read_result
 from muse_empbh.cube import from_arrays
-from muse_empbh.cube.cutouts import Box
 from muse_empbh.inspection.imaging import counterparts_near, cut_white, open_picture
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.redshifts import Identification
 from muse_empbh.inspection.screens import Screens
 from muse_empbh.inspection.subjects import Line, Subject
 from muse_empbh.inspection.viewer import Viewer
-from muse_empbh.inspection.voxels import Voxels
 from muse_empbh.pipeline.reselection import as_searched
 from muse_empbh.resources import Resources
 from muse_empbh.simulate import simulate
@@ -48,24 +46,29 @@ def test_a_spectrum_on_empty_sky_holds_neither_the_skys_residuals_nor_the_object
     flux[:, :, 26:] += 3 * sigma * np.exp(-0.5 * ((np.arange(26, 40) - 33) / 3) ** 2)
     cube = from_arrays(flux, 1 / weight, wavelength=cube.wavelength, fsf=cube.fsf)
     subjects = [Subject((Line(50, y, 8, 3.2, 1.0),), 5.0) for y in (8, 20, 32)]
-    viewer = Viewer(subjects, as_searched(detect(cube), cube), False, Resources())
+    viewer = Viewer(subjects, as_searched(detect(cube), cube), Resources())
     flux, error, continuum = np.stack([viewer.spectrum(k) for k in range(3)], axis=1)
     assert abs(np.mean((flux / error)[:, 200:204])) < 4 * 1.2 / np.sqrt(12)
     assert abs(np.mean(continuum / error)) < 4 * 1.2 / np.sqrt(flux.size)
 
 
-@pytest.mark.parametrize("factor", [1e-15, 1, 1e15])
-def test_a_box_of_the_copy_is_the_cubes_in_any_unit_and_empty_outside(factor):
-    rng = np.random.default_rng(0)
-    flux, weight = np.float32([factor * rng.normal(size=(9, 8, 7)), rng.uniform(1, 9, (9, 8, 7)) / factor**2])
+def test_a_wrong_redshift_puts_its_marks_beside_the_lines(screens):
+    z = 1.02 * (1 + 400 / 3e5) - 1
+    bands = screens.lines(0, Identification(z, "OIII5007"), False)["bands"]
+    marks = {band["label"]: band for band in bands if band["label"]}
+    assert marks["[O III] 5007"]["wavelength"] == pytest.approx(5006.84 * (1 + z), abs=0.1)
+    assert not any(band["detected"] for band in marks.values())
+    assert [round(band["wavelength"]) for band in bands if band["leading"]] == [pytest.approx(5107, abs=1)]
 
-    def read_into(start, f, w):
-        f[:], w[:] = flux[start : start + len(f)], weight[start : start + len(f)]
 
-    cube = replace(simulate((40, 16, 16), emitters=0).cube, shape=flux.shape, read_into=read_into)
-    expected = np.pad([flux, weight], [(0, 0), (2, 0), (0, 3), (1, 1)])[:, :6, 5:]
-    got = Voxels(cube, Resources(block=2)).box(Box(-2, 5, -1, (6, 6, 9)))
-    np.testing.assert_allclose(got, expected, rtol=2**-8)
+def test_any_place_has_a_spectrum_and_a_reason(screens):
+    spectrum = screens.viewer.spectrum_at(25, 12)
+    np.testing.assert_array_equal(spectrum, screens.viewer.spectrum(0))
+    assert screens.why(25, 12, None)["wavelength"] == pytest.approx(5107, abs=1)
+    assert (screens.why(25, 12, 5107)["reason"], screens.why(25, 12, 4800)["reason"] != "listed") == (
+        "listed",
+        True,
+    )
 
 
 def test_each_predicted_line_has_an_image_and_another_identification_moves_them(screens):
@@ -130,6 +133,16 @@ def test_an_image_that_cannot_be_placed_is_refused_by_name(run, cli, tmp_path):
         assert (refused.status, f"{name}.fits" in refused.err, cause in refused.err) == (2, True, True)
 
 
+def test_a_table_with_other_columns_is_refused_with_an_option_that_inspect_has(run, cli, tmp_path):
+    Table({"east": [53.16], "north": [-27.78]}).write(path := tmp_path / "objects.ecsv")
+    refused = cli("inspect", run, "--counterparts", path)
+    assert ("--counterparts-ra NAME" in refused.err, "--set" in refused.err) == (True, False)
+    assert (
+        "--counterparts-dec NAME"
+        in cli("inspect", run, "--counterparts", path, "--counterparts-ra", "east").err
+    )
+
+
 def test_without_the_cube_it_says_how_to_point_to_it(pristine, field, cli, tmp_path):
     replace(read_result(pristine), input_path=tmp_path / "gone.fits").write(tmp_path / "run")
     refused = cli("inspect", tmp_path / "run")
@@ -149,6 +162,6 @@ def test_a_cube_without_sky_coordinates_is_vetted_by_its_pixels(field, tmp_path)
         hdus.writeto(tmp_path / "bare.fits")
     detect(tmp_path / "bare.fits", output=tmp_path / "run", report=False)
     inspection = open_inspection(tmp_path / "run", False, None)
-    inspection.ledger.decide("a", 2, {"grade": 1}, {})
+    inspection.ledger.decide("a", 2, {"grade": 1})
     assert open_inspection(tmp_path / "run", False, None).ledger.grades()[2] == 1
     assert "RA" not in dict(Screens(inspection, Resources()).source(0)["facts"])

@@ -184,6 +184,14 @@ def test_in_a_browser_the_images_load_and_the_table_sorts_and_filters(result, re
     page.fill("#lines input", f"{wavelength[3]:.1f}")
     assert listed() == [value for value in wavelength.values() if value == wavelength[3]]
 
+    name = max(set(names := result.sources["Z_LINE"].tolist()), key=names.count)
+    for table in ("#lines", "#sources"):
+        page.fill(f"{table} input", name)
+        assert page.locator(f"{table} tbody tr:not([hidden])").count() == names.count(name) > 1
+        page.fill(f"{table} input", "no such line")
+        assert page.inner_text(f"{table} .matches") == "No row matches “no such line”."
+    assert "q-value" in page.inner_text("#sources thead")
+
 
 def test_a_result_displays_itself_with_its_text_kept_as_text(result, tmp_path):
     named = replace(result, grid=replace(result.grid, name=MARKUP))

@@ -1,14 +1,15 @@
 """``muse-empbh detect``."""
 
+import contextlib
 import warnings
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from muse_empbh._options import Run, with_options
 from muse_empbh.cli import options
-from muse_empbh.cli.display import check_memory, progress
+from muse_empbh.cli.display import check_memory, complain, progress
 from muse_empbh.errors import MuseEmpbhWarning
 
 __all__ = ["command"]
@@ -21,13 +22,20 @@ def command(
     run: Run,
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
+    quiet: Annotated[
+        bool, Option("--quiet", help="Print only the warnings, so that you can still inspect blind.")
+    ] = False,
 ) -> None:
     """Find the emission lines of a cube, and write their catalogue."""
     from muse_empbh.cli.summary import print_summary
     from muse_empbh.pipeline import detect, make_resources
 
-    with progress() as step, warnings.catch_warnings():
+    with contextlib.nullcontext() if quiet else progress() as step, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=MuseEmpbhWarning, module=__name__)  # the summary has them
         result = detect(cube, **run, output=output, overwrite=overwrite, report=not no_report, progress=step)
-    print_summary(result, output)
+    if quiet:
+        for note in result.notes:
+            complain("warning", note)
+    else:
+        print_summary(result, output)
     check_memory(make_resources(max_memory=run["max_memory"]).max_memory)

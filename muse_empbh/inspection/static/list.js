@@ -1,6 +1,6 @@
 // The list of sources, with its filters and orders.
 
-import { byId, html, offer } from "./dom.js";
+import { byId, html, offer, patch } from "./dom.js";
 
 const ANY = "any";
 const ROW = 22; // pixels, as in page.css
@@ -12,11 +12,11 @@ export class SourceList {
     this.filters = {
       all: () => true,
       "to do": (index) => decisions.myGrade(index) === null,
-      "graded by nobody": (index) => !state(index).verdict,
+      "graded by nobody": (index) => !state(index).graded,
       accepted: (index) => decisions.grade(index) > 0,
       rejected: (index) => decisions.grade(index) === 0,
       artefacts: (index) => decisions.grade(index) === -1,
-      commented: (index) => state(index).opinions.some((opinion) => opinion.comment),
+      commented: (index) => [decisions.mine(index), ...decisions.others(index)].some((opinion) => opinion?.comment),
       disagreements: (index) => state(index).disputed,
     };
     this.orders = {
@@ -85,7 +85,7 @@ export class SourceList {
         box.scrollTop = top - box.clientHeight / 4;
       }
       const first = Math.floor(box.scrollTop / ROW), shown = this.listed.slice(first, first + box.clientHeight / ROW + 2);
-      rows.replaceChildren(...shown.map((index) => this.row(index)));
+      patch(rows, shown.map((index) => this.row(index)));
       rows.style.paddingTop = `${first * ROW}px`;
       Object.assign(this, { frame: null, seeking: false });
     });
@@ -94,8 +94,8 @@ export class SourceList {
   row(index) {
     const { decisions } = this, { outcome } = decisions, { score, wavelength } = this.run.sources[index];
     const cells = [index + 1, score.toFixed(score < 1000 ? 1 : 0), wavelength.toFixed(0), decisions.identification(index).z?.toFixed(3) ?? ""];
-    const grade = decisions.grade(index);
-    const text = (grade === -1 ? "a" : grade ?? "") + (decisions.states[index].disputed ? "≠" : "");
+    const grade = decisions.grade(index), { graded, disputed } = decisions.states[index];
+    const text = grade === null ? (graded ? "·" : "") : (grade === -1 ? "a" : grade) + (disputed ? "≠" : "");
     const fate = !outcome || outcome.kept[index] ? "" : outcome.decoy[index] ? "decoy" : "dropped";
     return html(
       "div", { "data-source": index, class: `row ${fate} ${index === this.current ? "current" : ""}` },

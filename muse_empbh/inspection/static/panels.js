@@ -42,8 +42,8 @@ export function linePanel(band, spectrum, reach, run) {
   const snr = band.snr === null ? "" : `S/N ${band.snr.toFixed(Math.abs(band.snr) < 10 ? 1 : 0)}`;
   const figures = html("small", {}, html("span", {}, band.wavelength.toFixed(1)), html("span", {}, snr));
   return html(
-    "figure", { class: `${band.detected ? "detected" : ""} ${band.leading ? "leading" : ""}` },
-    html("figcaption", {}, html("b", {}, band.label || "unexplained"), figures),
+    "figure", { "data-wavelength": band.wavelength, class: `${band.detected ? "detected" : ""} ${band.leading ? "leading" : ""}` },
+    html("figcaption", {}, html("b", {}, band.label || (run.concealed ? "line" : "unexplained")), figures),
     stamp(band.image, reach),
     cut(spectrum, band, run),
   );

@@ -1,7 +1,7 @@
 // One source: what is fetched for it, and how it is drawn.
 
 import { GRADES } from "./decisions.js";
-import { byId, html, offer } from "./dom.js";
+import { byId, html, offer, patch } from "./dom.js";
 import { linePanel, picturePanel } from "./panels.js";
 import { view } from "./server.js";
 import { SpectrumPlot, decode, smooth } from "./spectrum.js";
@@ -19,6 +19,9 @@ export class Screen {
     byId("smoothing").selectedIndex = 1;
     byId("axes").textContent = `Å in ${run.medium}; flux and ±1σ${run.unit ? ` in ${run.unit}` : ""}`;
     for (const id of ["smoothing", "continuum"]) byId(id).addEventListener("change", () => this.drawSpectra());
+    byId("lines").addEventListener("click", ({ target }) => {
+      if (target.closest("figure")) this.plot.zoom(Number(target.closest("figure").dataset.wavelength));
+    });
   }
 
   fetch(index) {
@@ -30,7 +33,7 @@ export class Screen {
   async show(index) {
     const [source, lines] = await this.fetch(index);
     const moved = index !== this.index;
-    if (moved) {
+    if (moved || source !== this.source) {
       Object.assign(this, { index, source, spectrum: decode(source.spectrum) });
       this.drawSource();
     }
@@ -48,19 +51,25 @@ export class Screen {
     byId("pictures").replaceChildren(...source.pictures.map((picture) => picturePanel(picture, source)));
     const nearest = source.counterparts.slice(0, 3).map(([id, x, y]) => `${id} at ${(Math.hypot(x, y) * run.pixel).toFixed(1)}″`);
     byId("counterparts").textContent = nearest.length ? `Nearest counterparts: ${nearest.join(", ")}` : "";
-    const grey = run.blind ? "no data, or a strong feature that is not this source's own, whose sign would betray a decoy" : "no data";
     const side = ((2 * source.reach + 1) * run.pixel).toFixed(1);
-    byId("legend").textContent = `The images are ${side}″ wide, on the cube's axes. Orange: a detected line. Grey: ${grey}.`;
+    const grey = run.concealed
+      ? "Only the source's own lines are shown, since all else would betray a decoy. Around them, grey marks strong signal of either sign, or no data. The whole spectrum and the redshifts come after Finish."
+      : "Orange marks a detected line, and grey no data.";
+    byId("legend").textContent = `The images are ${side}″ wide, on the cube's axes. ${grey}`;
+  }
+
+  smoothed(spectrum) {
+    return smooth(spectrum, this.run.smoothings[byId("smoothing").selectedIndex - 1]);
   }
 
   drawSpectra() {
     if (!this.lines) return;
     const { bands, more } = this.lines;
-    const spectrum = smooth(this.spectrum, this.run.smoothings[byId("smoothing").selectedIndex - 1]);
+    const spectrum = this.smoothed(this.spectrum);
     this.plot.draw(spectrum, byId("continuum").checked, bands);
-    const panels = bands.map((band) => linePanel(band, spectrum, this.source.reach, this.run));
-    panels.forEach((panel, k) => panel.addEventListener("click", () => this.plot.zoom(bands[k].wavelength)));
-    byId("lines").replaceChildren(...panels);
+    // The line that is being graded comes first, so that it is always in view.
+    const ordered = bands.toSorted((a, b) => b.leading - a.leading);
+    byId("lines").replaceChildren(...ordered.map((band) => linePanel(band, spectrum, this.source.reach, this.run)));
     byId("more").textContent = more ? `${more} weak line${more > 1 ? "s" : ""}` : "weak lines";
   }
 
@@ -77,7 +86,8 @@ export class Screen {
     const { decisions, index } = this;
     const state = decisions.states[index], mine = decisions.mine(index), listed = this.run.sources[index], { outcome } = decisions;
     const fate = !outcome ? [] : [outcome.decoy[index] ? "a decoy" : outcome.kept[index] ? "kept" : "not kept"];
-    const about = [`score ${listed.score.toFixed(1)}`, `${listed.wavelength.toFixed(1)} Å`, redshift(decisions.identification(index))];
+    const about = [`score ${listed.score.toFixed(1)}`, `${listed.wavelength.toFixed(1)} Å`];
+    if (!this.run.concealed) about.push(redshift(decisions.identification(index)));
     byId("title").textContent = [`${this.run.blind ? "Number" : "Source"} ${index + 1}`, ...about, ...fate].join("  ·  ");
     for (const button of byId("grades").children) {
       button.classList.toggle("chosen", Number(button.dataset.grade) === decisions.myGrade(index));
@@ -88,25 +98,27 @@ export class Screen {
     if (withComment || box.value === box.dataset.saved) box.value = comment;
     box.dataset.saved = comment;
 
-    const { options, place } = this.options();
-    byId("options").replaceChildren(...options.map(({ label, z, probability }, k) => html(
-      "button", { "data-option": k, class: k === place ? "chosen" : "" },
+    byId("joined").hidden = !state.joined || decisions.myGrade(index) !== null;
+
+    const { options, place } = this.options(), mark = mine?.choice ? "chosen" : "suggested";
+    patch(byId("options"), options.map(({ label, z, probability }, k) => html(
+      "button", { "data-option": k, class: k === place ? mark : "" },
       html("span", {}, label || "catalogue"),
       html("span", {}, z?.toFixed(4) ?? ""),
       ...(probability === null ? [] : [html("meter", { value: probability }), html("span", {}, probability.toFixed(2))]),
     )));
+    byId("choice").textContent = mine?.choice ? "This redshift is your choice." : "Only suggested. Click it, or press y, to make it yours.";
 
-    // Another's opinion would sway one's own, so it waits for that.
-    const others = state.opinions.filter((opinion) => opinion !== mine);
-    byId("others").hidden = !others.length || (decisions.myGrade(index) === null && !state.disputed && !state.final);
+    const others = decisions.others(index);
+    byId("others").hidden = !others.length;
     byId("others").classList.toggle("disputed", state.disputed);
-    const settler = state.opinions.find((opinion) => opinion.settles);
+    const settler = state.opinions.findLast((opinion) => opinion.settles);
     byId("agreement").textContent = state.disputed ? "Disagreement" : settler ? `Settled by ${settler.inspector}` : "Other inspectors";
-    byId("settle").hidden = !state.disputed || state.final;
-    byId("opinions").replaceChildren(...others.map((opinion) => html(
+    byId("settle").hidden = !state.disputed;
+    patch(byId("opinions"), others.map((opinion) => html(
       "div", { title: opinion.time },
       html("b", {}, opinion.inspector),
-      `: ${GRADES[opinion.grade] ?? "no grade"}; ${redshift(opinion)}`,
+      `: ${GRADES[opinion.grade] ?? "no grade"}${opinion.choice ? `; ${redshift(opinion.choice)}` : ""}`,
       html("small", {}, opinion.comment),
     )));
   }

@@ -19,7 +19,7 @@ export const get = (name, query = {}) => ask(`${name}?${new URLSearchParams(quer
 export const post = (name, body) =>
   ask(name, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
 
-// What never changes is asked for once, so that it can be fetched ahead.
+// What does not change is asked for once, so that it can be fetched ahead.
 export function view(name, query) {
   const key = JSON.stringify([name, query]);
   const answer = views.get(key) ?? get(name, query);
@@ -29,3 +29,5 @@ export function view(name, query) {
   if (views.size > KEPT) views.delete(views.keys().next().value);
   return answer;
 }
+
+export const forgetViews = () => views.clear();

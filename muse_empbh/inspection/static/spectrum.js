@@ -1,6 +1,6 @@
 // The whole spectrum, drawn by Bokeh.
 
-const ZOOM = 150; // Å to each side of a line
+const ZOOM = 120; // channels to each side of a line
 const LABEL_PIXELS = 6.3; // for each letter
 
 function floats(text) {
@@ -11,26 +11,25 @@ function floats(text) {
 
 export const decode = (sent) => Object.fromEntries(Object.entries(sent).map(([name, text]) => [name, floats(text)]));
 
-// Weighted by the inverse variance. A channel without data stays without.
+// Weighted by the inverse variance. A channel without a flux stays without, but its noise is smoothed too.
 export function smooth({ flux, error, continuum }, smoothing) {
   if (!smoothing) return { flux, error, continuum };
   const { taps, factor } = smoothing;
   const half = taps.length >> 1;
-  const precision = new Float64Array(flux.length + 2 * half);
-  precision.set(Float64Array.from(error, (value) => 1 / (value * value) || 0), half);
   const made = { flux: flux.slice(), error: error.slice(), continuum };
   for (let z = 0; z < flux.length; z++) {
-    if (Number.isNaN(flux[z])) continue;
+    if (Number.isNaN(error[z])) continue;
+    const shown = !Number.isNaN(flux[z]);
     let sum = 0, weights = 0, squares = 0;
     for (let k = 0; k < taps.length; k++) {
-      const weight = taps[k] * precision[z + k];
-      if (weight > 0) {
-        sum += weight * flux[z + k - half];
+      const other = z + k - half, weight = taps[k] / error[other] ** 2;
+      if (weight > 0 && !(shown && Number.isNaN(flux[other]))) {
+        sum += weight * flux[other];
         weights += weight;
         squares += weight * taps[k];
       }
     }
-    made.flux[z] = sum / weights;
+    if (shown) made.flux[z] = sum / weights;
     made.error[z] = Math.sqrt(squares * factor) / weights;
   }
   return made;
@@ -43,6 +42,7 @@ export function limits(values, { flux, error }, first, last) {
   const typical = errors[errors.length >> 1];
   let low = -2 * typical, high = 3 * typical;
   for (let z = first; z < last; z++) {
+    if (Number.isNaN(values[z])) continue;
     if (error[z] < 1.6 * typical) low = Math.min(low, values[z]);
     if (error[z] < 1.6 * typical || flux[z] > 3 * error[z]) high = Math.max(high, values[z]);
   }
@@ -89,7 +89,7 @@ export class SpectrumPlot {
     const values = withContinuum ? flux.map((value, z) => value + continuum[z]) : flux;
     const above = error.map((value) => value || 0);
     const gaps = { left: [], right: [] };
-    const missing = (z) => Number.isNaN(flux[z]);
+    const missing = (z) => Number.isNaN(error[z]);
     this.wavelength.forEach((centre, z) => {
       if (missing(z) && !missing(z - 1)) gaps.left.push(centre - this.run.step / 2);
       if (missing(z) && !missing(z + 1)) gaps.right.push(centre + this.run.step / 2);
@@ -100,13 +100,19 @@ export class SpectrumPlot {
     this.fit();
   }
 
+  // The wavelength under a pointer event.
+  async wavelengthAt(event) {
+    const view = await this.ready;
+    return view.frame.x_scale.invert(event.clientX - view.el.getBoundingClientRect().left);
+  }
+
   get zoomed() {
     return this.x.end - this.x.start < 0.99 * (this.whole[1] - this.whole[0]);
   }
 
   // To a wavelength, or without one to the whole range.
   zoom(centre) {
-    const [start, end] = centre ? [centre - ZOOM, centre + ZOOM] : this.whole;
+    const [start, end] = centre ? [centre - ZOOM * this.run.step, centre + ZOOM * this.run.step] : this.whole;
     this.x.setv({ start: Math.max(start, this.whole[0]), end: Math.min(end, this.whole[1]) });
   }
 

@@ -15,19 +15,35 @@ for (const button of document.querySelectorAll("th button")) {
   button.addEventListener("click", () => sortBy(button.parentNode));
 }
 
-const filter = document.querySelector("#lines input");
-function applyFilter() {
-  const words = filter.value.toLowerCase().split(/\s+/);
-  for (const row of document.querySelectorAll("#lines tbody tr")) {
-    // A line's merely possible names must not answer to a search for the identified ones.
-    const cells = [...row.cells].map((cell) => (cell.querySelector("summary") ?? cell).textContent);
-    row.hidden = !words.every((word) => cells.join(" ").toLowerCase().includes(word));
+// The names that a line may merely have must not answer to a search for its likeliest one.
+function searchedText(row) {
+  const copy = row.cloneNode(true);
+  for (const part of copy.querySelectorAll(".unlikely, .whole-spectrum")) part.remove();
+  for (const part of copy.querySelectorAll("td, small")) part.append(" ");
+  return copy.textContent.toLowerCase();
+}
+
+function applyFilter(box) {
+  const section = box.closest("section"), words = box.value.toLowerCase().split(/\s+/);
+  const rows = [...section.querySelectorAll("tbody tr")];
+  for (const row of rows) {
+    row.dataset.text ??= searchedText(row);
+    row.hidden = !words.every((word) => row.dataset.text.includes(word));
   }
+  const count = rows.filter((row) => !row.hidden).length;
+  const said = count ? `${count} of ${rows.length} rows match.` : `No row matches “${box.value}”.`;
+  section.querySelector(".matches").textContent = box.value.trim() ? said : "";
 }
-if (filter) {
-  filter.addEventListener("input", applyFilter);
-  document.querySelector(".rings").addEventListener("click", () => {
-    filter.value = "";
-    applyFilter();
-  });
+
+for (const box of document.querySelectorAll("input[type=search]")) {
+  box.addEventListener("input", () => applyFilter(box));
 }
+
+// A link to a line must find its row.
+addEventListener("click", (event) => {
+  const box = document.querySelector("#lines input");
+  if (box && event.target.closest("a[href^='#row-']")) {
+    box.value = "";
+    applyFilter(box);
+  }
+});

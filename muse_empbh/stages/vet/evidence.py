@@ -38,8 +38,6 @@ from muse_empbh.stages.products import (
     Background,
     Continuum,
     Extrema,
-    Identities,
-    Members,
     Noise,
     Peaks,
     Samples,
@@ -114,7 +112,7 @@ def weigh_sources(
     rows = strong_rows(sides, scale, params.floor, _FEWEST)
     rows = [own[side[own].ranking()] for side, own in zip(sides, rows, strict=True)]
     strong = [side[own] for side, own in zip(sides, rows, strict=True)]
-    weighed = _weigh(cube, strong, (1, -1), extrema, continuum, background, noise, params, resources)
+    weighed = _weigh(cube, strong, extrema, continuum, background, noise, params, resources)
 
     scored, summary = [], Summary()
     for name, side, own, (snr, found) in zip(("maxima", "minima"), sides, rows, weighed, strict=True):
@@ -146,28 +144,6 @@ def _outside_the_priors(cube: Cube, low: float, high: float) -> tuple[str, ...]:
     )
 
 
-def weigh_as_peaks(
-    cube: Cube,
-    sides: Sequence[Peaks],
-    extrema: Extrema,
-    continuum: Continuum | None,
-    background: Background | None,
-    noise: Noise | None,
-    params: EvidenceParameters,
-    resources: Resources,
-) -> list[tuple[Members, Identities]]:
-    """The lines and redshifts of some maxima, and of some minima as if they were peaks on their continuum.
-
-    The stage negates a minimum's continuum, to stay odd, and its redshifts would betray that.
-    """
-    strong = [side[side.ranking()] for side in sides]
-    weighed = _weigh(cube, strong, (1, 1), extrema, continuum, background, noise, params, resources)
-    return [
-        (members_of(peaks, one.found), identities_of(cube, peaks, one.found))
-        for peaks, one in zip(strong, weighed, strict=True)
-    ]
-
-
 class _Weighed(NamedTuple):
     snr: NDArray[np.float64]
     found: Grouper
@@ -176,7 +152,6 @@ class _Weighed(NamedTuple):
 def _weigh(
     cube: Cube,
     strong: Sequence[Peaks],
-    continuum_signs: tuple[int, int],
     extrema: Extrema,
     continuum: Continuum | None,
     background: Background | None,
@@ -196,7 +171,7 @@ def _weigh(
     centres = continuum.centres if continuum else np.zeros(1)
 
     both = _knots(Peaks.concatenate(strong), apertures, continuum, background, resources)
-    knots = [sign * own for sign, own in zip(continuum_signs, np.split(both, [len(strong[0])]), strict=True)]
+    knots = [sign * own for sign, own in zip((1, -1), np.split(both, [len(strong[0])]), strict=True)]
     seeds = [
         _seeds(
             cube,
