@@ -103,6 +103,15 @@ def print_summary(result: Result, folder: Path) -> None:
     say(f"\nWritten to {folder}")
 
 
+def print_quietly(result: Result) -> None:
+    """Only the warnings of loading, since later ones name wavelengths and so would betray the decoys."""
+    loading = json.loads(result.provenance["NOTES"][0])
+    for note in loading:
+        complain("warning", note)
+    if later := len(result.notes) - len(loading):
+        complain("warning", f"Warnings on the data that are held back: {later}. See the table PROVENANCE later.")
+
+
 def kept_by_rule(count: int, threshold: float | None, exceeding: int | None) -> str:
     """A rule's count K, with its threshold and the number V of null scores that reach it."""
     if threshold is None or not np.isfinite(threshold):

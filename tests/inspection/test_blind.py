@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -210,9 +211,10 @@ def test_the_field_and_the_redshifts_are_shown_only_once_the_grades_are_final(ru
     assert np.isfinite(made.viewer.spectrum(0).flux).all()
 
 
-def test_a_quiet_run_shows_no_row(field, cli, tmp_path):
-    quiet = cli("detect", field, "-o", tmp_path / "run", "--quiet", "--no-report")
-    assert (quiet.status, quiet.out, "5107" in quiet.err) == (0, "", False)
+def test_a_quiet_run_names_no_row_and_no_wavelength(cli, tmp_path):
+    quiet = cli("detect", example_path("abell478"), "-o", tmp_path / "run", "--quiet", "--no-report")
+    assert (quiet.status, quiet.out, "held back" in quiet.err) == (0, "", True)
+    assert re.findall(r"\d{4}", quiet.err) == ["7000"]  # where the FSF's width is given
     assert len(read_result(tmp_path / "run").lines) > 10
 
 

@@ -52,10 +52,8 @@ export class Screen {
     const nearest = source.counterparts.slice(0, 3).map(([id, x, y]) => `${id} at ${(Math.hypot(x, y) * run.pixel).toFixed(1)}″`);
     byId("counterparts").textContent = nearest.length ? `Nearest counterparts: ${nearest.join(", ")}` : "";
     const side = ((2 * source.reach + 1) * run.pixel).toFixed(1);
-    const grey = run.concealed
-      ? "Only the source's own lines are shown, since all else would betray a decoy. Around them, grey marks strong signal of either sign, or no data. The whole spectrum and the redshifts come after Finish."
-      : "Orange marks a detected line, and grey no data.";
-    byId("legend").textContent = `The images are ${side}″ wide, on the cube's axes. ${grey}`;
+    const colours = run.concealed ? "" : " Orange marks a detected line, and grey no data.";
+    byId("legend").textContent = `The images are ${side}″ wide, on the cube's axes.${colours}`;
   }
 
   smoothed(spectrum) {
