@@ -229,6 +229,7 @@ function onChoice(id, attribute, action) {
 function onTyped(id, action) {
   const box = byId(id);
   box.addEventListener("blur", () => {
+    if (document.activeElement === box) return; // only the window was left, and the draft may be half typed
     const text = box.value.trim();
     box.value = box.defaultValue;
     if (text && text !== box.defaultValue) act(here(() => action(text)));
