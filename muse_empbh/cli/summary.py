@@ -109,7 +109,9 @@ def print_quietly(result: Result) -> None:
     for note in loading:
         complain("warning", note)
     if later := len(result.notes) - len(loading):
-        complain("warning", f"Warnings on the data that are held back: {later}. See the table PROVENANCE later.")
+        complain(
+            "warning", f"Warnings on the data that are held back: {later}. See the table PROVENANCE later."
+        )
 
 
 def kept_by_rule(count: int, threshold: float | None, exceeding: int | None) -> str:

@@ -130,7 +130,7 @@ def test_a_result_can_be_pickled(small_cube, assert_same_tables):
 def test_python_and_the_shell_offer_the_same_options(cli):
     flags = set(re.findall(r"^  (?:-o, )?--([a-z-]+)", cli("detect", "--help").out, re.M))
     keywords = {name.replace("_", "-") for name in inspect.signature(detect).parameters}
-    assert (flags - keywords, keywords - flags) == ({"no-report"}, {"cube", "report", "progress"})
+    assert (flags - keywords, keywords - flags) == ({"no-report", "quiet"}, {"cube", "report", "progress"})
     assert all(f"\n{name}" in detect.__doc__ for name in ("fwhm", "null_cube", "max_memory"))
     with pytest.raises(TypeError, match="fwmh"):
         detect("cube.fits", fwmh=0.7)
