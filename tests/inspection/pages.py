@@ -30,3 +30,25 @@ def stored(folder, inspector):
 
 def number(page):
     return int(page.inner_text("#title").split()[1])
+
+
+def hold(page, name):
+    """Keep back the page's next request of this name. Playwright's routes can start too late for that."""
+    page.evaluate(
+        """(name) => {
+            const send = fetch;
+            window.fetch = (address, options) => address !== name ? send(address, options) : new Promise(
+                (resolve) => {
+                    window.fetch = send;
+                    window.release = () => resolve(send(address, options));
+                    document.body.dataset.held = name;
+                });
+        }""",
+        name,
+    )
+
+
+def held(page):
+    """Wait for the request that `hold` keeps back, and return the function that lets it go."""
+    page.wait_for_selector("body[data-held]", timeout=120_000)
+    return lambda: page.evaluate("() => release()")

@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 from playwright.sync_api import expect
 
-from tests.inspection.pages import ask, number, press, served, settled, stored
+from tests.inspection.pages import ask, held, hold, number, press, served, settled, stored
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def test_a_port_that_is_taken_is_refused(run, cli):
 
 def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, tab, markup):
     folder, address = site
-    page, held = tab(address), []
+    page = tab(address)
     assert markup[:60] in page.inner_text("#cube")
     assert page.locator("#lines b").all_inner_texts() == ["[O III] 5007", "Hβ", "[O III] 4959"]
     assert page.locator("#lines image").count() == page.locator("#lines .trace").count() == 3
@@ -112,12 +112,11 @@ def test_keys_grade_identify_comment_and_undo_and_a_reload_keeps_it_all(site, ta
     assert len(listed) > 10
     assert listed == sorted(listed)
 
-    page.route("**/decide", lambda route: held.append(route), times=1)  # a slow disk
+    hold(page, "decide")  # a slow disk
     page.select_option("#order", "score")
     page.keyboard.type("ac1 u\n")
-    while not held:
-        page.wait_for_timeout(10)
-    held[0].continue_()
+    release = held(page)
+    release()
     assert (number(settled(page)), stored(folder, "first")[-1][1::2]) == (3, (2, "1 u"))
 
     page.click("#export")

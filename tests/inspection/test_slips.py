@@ -15,7 +15,7 @@ from playwright.sync_api import expect
 
 from muse_empbh.inspection.inspection import open_inspection
 from muse_empbh.inspection.ledger import Ledger
-from tests.inspection.pages import ask, number, press, served, settled, stored
+from tests.inspection.pages import ask, held, hold, number, press, served, settled, stored
 
 
 @pytest.fixture(scope="module")
@@ -92,13 +92,11 @@ def test_space_after_a_click_grades_nothing(site, tab):
 def test_the_later_of_two_who_settle_at_once_is_told(site, tab):
     dispute(site[1], 9)
     ana, ben = (go_to(tab(site[1], name), 9) for name in ("ana", "ben"))
-    held = []
-    ben.route("**/settle", lambda route: held.append(route), times=1)
+    hold(ben, "settle")
     ben.keyboard.press("s")
-    while not held:
-        ben.wait_for_timeout(10)
+    release = held(ben)
     press(ana, "s")
-    held[0].continue_()
+    release()
     assert "ana has just settled" in settled(ben).inner_text("#alarm")
     assert ben.inner_text("#agreement") == "Settled by ana"
     assert "settle" not in [row[0] for row in stored(site[0], "ben")]
