@@ -18,6 +18,7 @@ from astropy.table import Table
 from PIL import Image
 from scipy.stats import rankdata
 
+from benchmarks.scoreboard.situations import ABELL_LINES
 from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.cube import example_path, write_cube
 from muse_empbh.inspection.inspection import open_inspection
@@ -27,7 +28,6 @@ from muse_empbh.simulate import match, simulate
 from muse_empbh.stages._numerics.scale import signed
 from muse_empbh.stages.line_table import fsf_spaxels
 
-ABELL_LINES = (5279, 5385, 5437, 5645, 6381, 6841, 6910, 7110, 7126, 7149, 7292, 7309, 7918, 7955)
 _RIDGE, _FOLDS = 10.0, 10
 
 

@@ -121,7 +121,7 @@ def _in_a_window(low, high):
 
 _PER_SOURCE = {"per": "source"}
 _EXPOSURES = {"dithers": 4, "cosmic_rays": 30}
-_ABELL_LINES = (5279, 5385, 5437, 5645, 6381, 6841, 6910, 7110, 7126, 7149, 7292, 7309, 7918, 7955)
+ABELL_LINES = (5279, 5385, 5437, 5645, 6381, 6841, 6910, 7110, 7126, 7149, 7292, 7309, 7918, 7955)
 
 SITUATIONS = {
     # Whole spectra.
@@ -133,8 +133,8 @@ SITUATIONS = {
     "crowded deep field": _large("deep", _MIDDLE, switches={"population": 3}, options=_PER_SOURCE),
     "counterparts": _large("deep", _MIDDLE, switches={"population": 2}, options=_PER_SOURCE, imaging=True),
     "nebulae": _large("nebulae", (1800, 120, 120), options={"recipe": "extended"}),
-    "Abell 478": RealSituation("abell478", 40, _ABELL_LINES),
-    "Abell 478, cut": RealSituation("abell478", 3, _ABELL_LINES, cut_around=7126),
+    "Abell 478": RealSituation("abell478", 40, ABELL_LINES),
+    "Abell 478, cut": RealSituation("abell478", 3, ABELL_LINES, cut_around=7126),
     "Ultra Deep Field": RealSituation("udf", 14, (4859,)),
     # Lines and shapes of cube.
     "faint lines": MockSituation("plain", {"max_snr": 8}),

@@ -128,9 +128,8 @@ def _reference_objects(cube: Cube, wcs: WCS, path: Path) -> tuple[Array, Array]:
         ra, dec = objects.sky(None, None)
         brightness = -objects.magnitudes(len(ra), None)
     placed = np.isfinite(ra)
-    return sky_to_pixels(wcs, ra[placed], dec[placed]) if placed.any() else np.empty((0, 2)), brightness[
-        placed
-    ]
+    places = sky_to_pixels(wcs, ra[placed], dec[placed]) if placed.any() else np.empty((0, 2))
+    return places, brightness[placed]
 
 
 def _objects_on_chip(cube: Cube, hdu: Hdu, wcs: WCS) -> Array:

@@ -266,15 +266,12 @@ def _assemble(contents: Contents, name: str, params: LoadParameters, need_varian
         fsf = assumed_fsf(cards, wavelength, pixel_scale, params, notes)
     check_fsf(fsf, pixel_scale)
     instrument = find_instrument(cards, params.instrument, wavelength, pixel_scale)
-    if (
-        need_variance
-        and not (params.flux_unit or text(cards, "BUNIT"))
-        and (usual := stated_unit(cards, params))
-    ):
+    stated = stated_unit(cards, params)
+    if need_variance and stated and not (params.flux_unit or text(cards, "BUNIT")):
         notes.append(
-            f"BUNIT is missing: {instrument.name}'s usual {usual} is assumed. If not, set load.flux_unit."
+            f"BUNIT is missing: {instrument.name}'s usual {stated} is assumed. If not, set load.flux_unit."
         )
-    meaning, tilt = as_flux_density(stated_unit(cards, params), wavelength, pixel_scale)
+    meaning, tilt = as_flux_density(stated, wavelength, pixel_scale)
     read_into, unit = weigh(contents, left_out, params, need_variance, notes, meaning)
     if is_uneven(stored):
         read_into, steps = rebinned(read_into, np.sort(stored), wavelength), np.abs(np.diff(stored))

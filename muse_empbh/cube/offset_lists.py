@@ -2,12 +2,20 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from muse_empbh.cube.headers import Cards, number, text
 from muse_empbh.cube.model import Cube
 from muse_empbh.errors import InputError
+from muse_empbh.tables import find_column, read_table
+from muse_empbh.tables.objects import ObjectList
 
+_COLUMNS = ("DATE_OBS", "RA_OFFSET", "DEC_OFFSET", "FLUX_SCALE")
+_LARGEST_LISTED = 0.05
+"""Degrees. A larger offset is most likely in arcseconds."""
 _APPLIED = re.compile(r"ESO DRS MUSE OFFSET(\d+) DATE-OBS")
 
 
@@ -20,17 +28,38 @@ class Offset(NamedTuple):
 
 
 Offsets = dict[str, Offset]
-"""By the `moment` of each exposure."""
+"""By the `_moment` of each exposure."""
 
 
-def moment(date: str) -> str:
+def read_offsets(path: Path) -> Offsets:
+    """The rows of an ``OFFSET_LIST``. A blank stands for no correction."""
+    table, name = read_table(path), str(path)
+    date, ra, dec, scale = (find_column(table, [column]) for column in _COLUMNS)
+    if not (date and ra and dec):
+        raise InputError(
+            f"{name} is no OFFSET_LIST, which has the columns DATE_OBS, RA_OFFSET and DEC_OFFSET. Give "
+            "the file that muse_exp_align wrote."
+        )
+    numbers = ObjectList(table, name, "").numbers
+    angles = np.nan_to_num([numbers(ra), numbers(dec)])
+    scales = np.nan_to_num(numbers(scale), nan=1) if scale else np.ones(len(table))
+    if np.abs(angles).max(initial=0) > _LARGEST_LISTED or not np.all(scales > 0):
+        raise InputError(
+            f"{name}: its offsets must be in degrees and under {_LARGEST_LISTED:g}, and its FLUX_SCALE "
+            "must be positive. Correct it."
+        )
+    dates = map(_moment, np.asarray(table[date]).astype(str).tolist())
+    return dict(zip(dates, map(Offset, *angles.tolist(), scales.tolist()), strict=True))
+
+
+def _moment(date: str) -> str:
     """A DATE-OBS to the second, since tables and headers round the rest differently."""
     return date.strip()[: len("2014-12-08T02:48:56")]
 
 
 def pending_correction(cube: Cube, cards: Cards, offsets: Offsets, notes: list[str]) -> tuple[Cube, float]:
     """The exposure with its coordinates corrected, and the factor for its flux. Neither is applied twice."""
-    if (date := moment(text(cards, "DATE-OBS"))) not in offsets:
+    if (date := _moment(text(cards, "DATE-OBS"))) not in offsets:
         notes.append("The offset list has no row for its DATE-OBS, so it gets no correction from there.")
         return cube, 1.0
     if cube.wcs is None:
@@ -42,7 +71,7 @@ def pending_correction(cube: Cube, cards: Cards, offsets: Offsets, notes: list[s
 
 def _applied(cards: Cards, date: str) -> Offset:
     for key in cards:
-        if (found := _APPLIED.fullmatch(key)) and moment(text(cards, key)) == date:
+        if (found := _APPLIED.fullmatch(key)) and _moment(text(cards, key)) == date:
             ra, dec = (
                 number(cards, f"ESO DRS MUSE OFFSET{found[1]} {axis}") or 0 for axis in ("DRA", "DDEC")
             )

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from muse_empbh.cube.model import BlockFunction, Floats
 
@@ -26,12 +25,11 @@ def is_uneven(wavelength: NDArray[np.float64]) -> bool:
 
 def rebinned(read_into: BlockFunction, old: NDArray[np.float64], new: NDArray[np.float64]) -> BlockFunction:
     """Each new channel is the mean of the old ones over its width, which conserves the flux of a line."""
-    shares = _overlaps(_edges(old), _edges(new))
+    overlaps = _overlaps(_edges(old), _edges(new))
 
     def read(start: int, flux: Floats, weight: Floats) -> None:
         for row, channel in enumerate(range(start, start + len(flux))):
-            entries = slice(*shares.indptr[channel : channel + 2])
-            share, first = shares.data[entries], int(shares.indices[entries][0])
+            first, share = overlaps[channel]
             fluxes, weights = np.empty((2, len(share), *flux.shape[1:]), np.float32)
             read_into(first, fluxes, weights)
             part = share[:, None, None] * (weights > 0)
@@ -50,9 +48,10 @@ def _edges(centres: NDArray[np.float64]) -> NDArray[np.float64]:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _overlaps(old: NDArray[np.float64], new: NDArray[np.float64]) -> sparse.csr_array:
-    """(new, old): the share of each new channel that each old one covers."""
+def _overlaps(old: NDArray[np.float64], new: NDArray[np.float64]) -> list[tuple[int, Floats]]:
+    """For each new channel, the first old one that it overlaps, and the share of it that each covers."""
     cuts = np.unique(np.concatenate([old, new]).clip(max(old[0], new[0]), min(old[-1], new[-1])))
     rows, columns = (np.searchsorted(edges, cuts[:-1], side="right") - 1 for edges in (new, old))
     shares = (np.diff(cuts) / np.diff(new)[rows]).astype(np.float32)
-    return sparse.csr_array((shares, (rows, columns)), shape=(len(new) - 1, len(old) - 1))
+    starts = np.searchsorted(rows, np.arange(len(new) - 1))
+    return list(zip(columns[starts].tolist(), np.split(shares, starts[1:]), strict=True))

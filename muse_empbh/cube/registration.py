@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from muse_empbh.cube.cutouts import Box, map_cutouts
-from muse_empbh.cube.exposures import Exposure, sample_planes, sampled_channels
+from muse_empbh.cube.exposures import Exposure, sampled_channels
 from muse_empbh.cube.model import Cube, Floats
 from muse_empbh.resources import Resources
 
@@ -29,10 +29,12 @@ _SMALLEST, _ERRORS = 0.1, 3
 """An offset along one axis is left at zero if it is under this share of a voxel, or that many errors."""
 
 
-def measure_offset(stack: Cube, exposure: Exposure) -> NDArray[np.float64] | None:
-    """How far along z, y and x the exposure's coordinates are off, in voxels. None if it was not stacked."""
-    if (box := _shared_box(stack, exposure.cube)) is None:
-        return None
+def measure_offset(stack: Cube, exposure: Exposure, depth: Floats) -> NDArray[np.float64] | None:
+    """How far along z, y and x the exposure's coordinates are off, in voxels. None if it was not stacked.
+
+    ``depth`` is the geometric mean of their weights in the `sampled_channels`, and is not zero everywhere.
+    """
+    box = _shared_box(stack, depth)
     ours, theirs = (
         fft.rfftn(map_cutouts(cube, [box], _noise_of, Resources(threads=1))[0])
         for cube in (stack, exposure.cube)
@@ -63,11 +65,8 @@ def measure_offset(stack: Cube, exposure: Exposure) -> NDArray[np.float64] | Non
     return np.where(np.abs(offset) > max(_SMALLEST, _ERRORS * error), offset, 0)
 
 
-def _shared_box(stack: Cube, cube: Cube) -> Box | None:
+def _shared_box(stack: Cube, depth: Floats) -> Box:
     """A box in the middle of the spaxels that both cover, at the wavelengths where both are deepest."""
-    depth = np.sqrt(sample_planes(stack)[1]) * np.sqrt(sample_planes(cube)[1])
-    if not depth.any():
-        return None
     best = int(depth.sum(axis=(1, 2)).argmax())
     spaxels = np.argwhere(depth[best] > 0)
     middle = spaxels[np.abs(spaxels - np.median(spaxels, axis=0)).sum(axis=1).argmin()]

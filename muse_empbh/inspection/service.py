@@ -114,8 +114,9 @@ class Service:
             "spectrum": lambda query: screens.spectrum_at(**_read(_Spaxel, query).model_dump()),
             "why": lambda query: screens.why(**_read(_Place, query).model_dump()),
         }
+        actions: dict[str, Callable[[Any], Json]]
         actions = {"decide": self._decide, "settle": self._settle, "undo": self._undo, "export": self._export}
-        actions |= {"finish": self._finish} if inspection.draw else {}
+        actions |= {"question": self._question, "finish": self._finish} if inspection.draw else {}
         self.actions = {name: self._if_current(action) for name, action in actions.items()}
         self.decisions = self._if_current(lambda query: self._changes(_read(_Poll, query)))
         """What any inspector has changed since a revision."""
@@ -152,6 +153,9 @@ class Service:
         asked = _read(_Action, body)
         return {"source": self._ledger.undo(asked.inspector)} | self._changes(asked)
 
+    def _question(self, _: Any) -> Json:
+        return {"question": self._ledger.before_finishing()}
+
     def _finish(self, body: Any) -> Json:
         asked = _read(_Action, body)
         self._ledger.finish(asked.inspector)
@@ -180,8 +184,6 @@ class Service:
                 "final": ledger.is_final(index),
             }
         answer: Json = {"revision": ledger.revision, "changed": changed}
-        if changed and self._inspection.draw:
-            answer["question"] = ledger.before_finishing()
         if changed and (outcome := self._inspection.outcome):
             self._screens.reveal()
             answer["outcome"] = {

@@ -17,7 +17,7 @@ from muse_empbh.cube.exposures import Exposure, open_exposure, sample_planes
 from muse_empbh.cube.fsf import NO_MODEL, reference_fwhm
 from muse_empbh.cube.instruments import instrument_of
 from muse_empbh.cube.model import Floats
-from muse_empbh.cube.offset_lists import Offset, Offsets, moment
+from muse_empbh.cube.offset_lists import Offsets, read_offsets
 from muse_empbh.cube.registration import measure_offset
 from muse_empbh.cube.sky import sky_step
 from muse_empbh.cube.stacks import Shelf
@@ -26,9 +26,6 @@ from muse_empbh.parameters import Parameters
 from muse_empbh.pipeline.recipes import Recipe, load_for_others
 from muse_empbh.stages.phases import Phase, in_phase
 from muse_empbh.stages.products import Exposures, Summary
-from muse_empbh.tables import read_table
-from muse_empbh.tables.columns import find_column
-from muse_empbh.tables.objects import ObjectList
 
 __all__ = ["ExposureParameters", "open_exposures"]
 
@@ -36,9 +33,6 @@ _SAME_SEEING = 0.1
 """The share within which the width of the filter hardly matters."""
 _NOTED_OFFSET = 0.5
 """The run warns of a measured offset of more than this many spaxels."""
-_OFFSET_COLUMNS = ("DATE_OBS", "RA_OFFSET", "DEC_OFFSET", "FLUX_SCALE")
-_LARGEST_LISTED = 0.05
-"""Degrees. A larger offset is most likely in arcseconds."""
 _NOT_STACKED = (
     "This shares no noise with the cube, which was therefore not stacked from it. It is placed by its header "
     "alone. If it is another cube's exposure, leave it out."
@@ -67,25 +61,7 @@ class ExposureParameters(Parameters):
         self._offsets()
 
     def _offsets(self) -> Offsets | None:
-        if self.offset_list is None:
-            return None
-        table, name = read_table(self.offset_list), str(self.offset_list)
-        date, ra, dec, scale = (find_column(table, [column]) for column in _OFFSET_COLUMNS)
-        if not (date and ra and dec):
-            raise InputError(
-                f"{name} is no OFFSET_LIST, which has the columns DATE_OBS, RA_OFFSET and DEC_OFFSET. Give "
-                "the file that muse_exp_align wrote."
-            )
-        numbers = ObjectList(table, name, "").numbers
-        angles = np.nan_to_num([numbers(ra), numbers(dec)])
-        scales = np.nan_to_num(numbers(scale), nan=1) if scale else np.ones(len(table))
-        if np.abs(angles).max(initial=0) > _LARGEST_LISTED or not np.all(scales > 0):
-            raise InputError(
-                f"{name}: its offsets must be in degrees and under {_LARGEST_LISTED:g}, and its FLUX_SCALE "
-                "must be positive. Correct it."
-            )
-        dates = map(moment, np.asarray(table[date]).astype(str).tolist())
-        return dict(zip(dates, map(Offset, *angles.tolist(), scales.tolist()), strict=True))
+        return None if self.offset_list is None else read_offsets(self.offset_list)
 
 
 @in_phase(Phase.CORRECT)
@@ -95,8 +71,8 @@ def open_exposures(source: Cube, recipe: Recipe, params: ExposureParameters) -> 
     fwhm = None if instrument_of(source).fsf else reference_fwhm(source)
     load = load_for_others(recipe, fwhm=fwhm, instrument=source.instrument)
     offsets, shelf = params._offsets(), Shelf()
-    flux, weight = sample_planes(source)
-    searched, seen = weight > 0, {xxh3_128_hexdigest(flux.tobytes()): "the cube under test"}
+    flux, stack_weight = sample_planes(source)
+    searched, seen = stack_weight > 0, {xxh3_128_hexdigest(flux.tobytes()): "the cube under test"}
     members: list[Exposure] = []
     summary: Summary = {"exposures": len(params.files)}
     notes: dict[str, list[str]] = {}
@@ -110,7 +86,7 @@ def open_exposures(source: Cube, recipe: Recipe, params: ExposureParameters) -> 
             again = "is given twice" if seen[mark] == str(path) else f"holds the same data as {seen[mark]}"
             raise InputError(f"The exposure {path} {again}. Give each exposure once, and not their stack.")
         seen[mark] = str(path)
-        shift = shifts[name] = measure_offset(source, exposure)
+        shift = shifts[name] = measure_offset(source, exposure, np.sqrt(stack_weight) * np.sqrt(weight))
         placement = exposure.placement if shift is None else exposure.placement.moved(shift)
         members.append(replace(exposure, placement=placement, grid=replace(exposure.grid, name=name)))
         summary[f"exposure_{number}"] = _description(path, members[-1], weight[searched], mark, shift)

@@ -9,15 +9,13 @@ export class Decisions {
     this.states = run.sources.map(() => UNDECIDED);
     this.revision = 0;
     this.outcome = null;
-    this.question = "";
   }
 
   // Returns the sources that changed. An answer that a later one has overtaken is dropped.
-  take({ revision, changed, outcome, question }) {
+  take({ revision, changed, outcome }) {
     if (revision <= this.revision) return [];
     this.revision = revision;
     this.outcome = outcome ?? this.outcome;
-    this.question = question ?? this.question;
     Object.assign(this.states, changed);
     return Object.keys(changed).map(Number);
   }

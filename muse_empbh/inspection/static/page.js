@@ -60,6 +60,8 @@ function take(answer) {
   return changed;
 }
 
+const catchUp = async () => take(await get("decisions", { since: decisions.revision }));
+
 let exported = null; // the revision that this page last exported
 
 function drawProgress() {
@@ -145,14 +147,15 @@ async function settle() {
   try {
     await send("settle", { source: screen.index }, "Settling…", `Settled ${screen.index + 1}.`);
   } finally {
-    take(await get("decisions", { since: decisions.revision }));
+    await catchUp();
     await show();
   }
 }
 
 async function finish() {
-  take(await get("decisions", { since: decisions.revision }));
-  if (!confirm(decisions.question)) return;
+  await catchUp();
+  const { question } = await post("question", {});
+  if (!confirm(question)) return;
   await send("finish", {}, "Testing the grades…", "Finished.");
   await show();
 }
@@ -272,7 +275,7 @@ addEventListener("beforeunload", (event) => (waiting || commentIsUnsaved()) && e
 
 async function poll() {
   try {
-    if (take(await get("decisions", { since: decisions.revision })).includes(screen.index)) act(show);
+    if ((await catchUp()).includes(screen.index)) act(show);
     if (byId("alarm").fromPoll) alarm("");
   } catch (error) {
     if (byId("alarm").hidden) alarm(error.message, true);
