@@ -196,13 +196,14 @@ def report(args, runs):
             )
 
     labels = ["case", "exposures"]
-    losses = ["artefacts gone", *(f"{kind}s" for kind in KINDS), "lines dropped", "net", "net, to clean"]
-    print_table([*labels, *losses, "FDP before", "clean", "after", "at 0.05", "per source"], rows)
+    losses = ["artefacts gone", *(f"{kind}s" for kind in KINDS), "true lines dropped", "net", "net, to clean"]
+    shares = "without exposures", "without artefacts", "with exposures", "at 0.05", "per source"
+    print_table([*labels, *losses, *(f"false share {case}" for case in shares)], rows)
     if larger:
-        print_table([*labels, "null sample", "FDP", "true lines", "runs warned"], larger)
+        print_table([*labels, "null sample", "false share", "true lines", "runs warned"], larger)
     if confirmed:
-        names = "detections, measured, true, stated error, measured − true, within 1σ, within 2σ, runs warned"
-        print_table([*labels, *names.split(", ")], confirmed)
+        names = "detections", "measured purity", "true purity", "stated error", "measured − true"
+        print_table([*labels, *names, "within 1σ", "within 2σ", "runs warned"], confirmed)
 
 
 def speed(args):

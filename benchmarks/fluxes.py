@@ -72,7 +72,7 @@ def flux_cell(part):
     if len(part) < 10:
         return "—"
     bias, pulls = np.median(part["FLUX"] / part["TRUE"]) - 1, (part["FLUX"] - part["TRUE"]) / part["FLUX_ERR"]
-    return f"{100 * bias:+.0f} %; {100 * np.mean(np.abs(pulls) < 1):.0f} % ({len(part)})"
+    return f"{100 * bias:+.0f} % ({100 * np.mean(np.abs(pulls) < 1):.0f} % of {len(part)})"
 
 
 def report(fields):

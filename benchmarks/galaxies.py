@@ -27,6 +27,7 @@ KINDS = {
     "crowded": {"kind": "deep", "population": 3},
     "hostile": {"kind": "hostile", "population": 1, "emitters": 0},
 }
+USUAL_TESTS = ("per line", "per source", "counterparts")
 EDGES = (0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)
 ONE_THREAD = Resources(threads=1)
 
@@ -114,7 +115,7 @@ def measure(task):
             for alpha in ALPHAS:
                 done = resume(products, "evidence", alpha=alpha, **options)
                 counts[name, alpha] = tally(done, mock)
-            if name in ("per line", "per source", "counterparts"):
+            if name in USUAL_TESTS:
                 sources = judged(done, mock)
                 rows[f"SOURCES, {name}"] = sources["P_REAL", "REAL"]
                 for table in ("lines", "candidates"):
@@ -130,41 +131,38 @@ def measure(task):
 
 
 def calibration(stated, happened):
-    """In each bin: the mean stated probability, how often it came true, and the count."""
+    """For each bin of a stated probability: how often the statement came true, and of how many."""
     bins = np.digitize(stated, EDGES) - 1
-    cells = [(stated[bins == k], happened[bins == k]) for k in range(len(EDGES) - 1)]
-    return [f"{p.mean():.2f}: {hit.mean():.2f} ({len(p)})" if len(p) >= 20 else "—" for p, hit in cells]
+    cells = [happened[bins == k] for k in range(len(EDGES) - 1)]
+    return [f"{hit.mean():.2f} of {len(hit)}" if len(hit) >= 20 else "—" for hit in cells]
 
 
 def report(fields):
-    table = []
+    usual, trials = [], []
     for kind in fields:
         own = [field[0] for field in fields[kind]]
         for name in dict.fromkeys(name for name, _ in own[0]):
             runs = np.array([[counts[name, alpha] for alpha in ALPHAS] for counts in own])
-            base = "strongest line" if name == "per source" else "per source"
-            others = np.array([[counts[base, alpha][1] for alpha in ALPHAS] for counts in own])
-            gains = (runs[:, :, 1].sum(axis=0) / others.sum(axis=0) - 1).tolist()
             cells = [*(mean(runs[:, k, 0], 3) for k in range(3)), mean(runs[:, 2, 1], 1)]
-            table.append(
-                [kind, name, *cells, ", ".join(f"{g:+.1%}" for g in gains), f"{runs[:, 2, 2].mean():.1f}"]
-            )
-    header = [*(f"false at {alpha}" for alpha in ALPHAS), "true at 0.2", "gain at each", "repeats"]
-    print_table(["field", "test", *header], table)
+            table = usual if name in USUAL_TESTS else trials
+            table.append([kind, name, *cells, f"{runs[:, 2, 2].mean():.1f}"])
+    header = [*(f"false share at {alpha}" for alpha in ALPHAS), "true sources at 0.2", "repeats"]
+    print_table(["field", "test", *header], usual)
+    print_table(["field", "trial", *header], trials)
 
     everything = [field for kind in fields for field in fields[kind]]
-    bins = [f"{low:g}–{min(high, 1):g}" for low, high in pairwise(EDGES)]
-    table = []
+    table, columns = [], {}
     for name in everything[0][1]:
         true = vstack([field[1][name][field[1][name]["FIRST"]] for field in everything])
-        cells = f"{true['RIGHT'].mean():.3f} of {len(true)}", f"{np.isfinite(true['Z']).mean():.3f}"
-        table.append([name, *cells, *calibration(true["Z_PROB"], true["RIGHT"])])
-    print_table(["priors", "Z_BEST right", "with Z", *bins], table)
-    table = []
+        shares = true["RIGHT"], true["Z_PROB"], np.isfinite(true["Z"])
+        table.append([name, len(true), *(f"{np.mean(share):.2f}" for share in shares)])
+        columns[f"Z_PROB, priors {name}"] = calibration(true["Z_PROB"], true["RIGHT"])
+    print_table(["priors", "true sources", "Z_BEST right", "mean Z_PROB", "with Z"], table)
     for name in everything[0][2]:
         rows = vstack([field[2][name] for field in everything])
-        table.append([name, *calibration(rows["P_REAL"], rows["REAL"])])
-    print_table(["P_REAL", *bins], table)
+        columns[f"P_REAL in {name}"] = calibration(rows["P_REAL"], rows["REAL"])
+    bins = [f"{low:g}–{min(high, 1):g}" for low, high in pairwise(EDGES)]
+    print_table(["stated probability", *columns], zip(bins, *columns.values(), strict=True))
 
     print(f"MAXFALSE held in {sum(field[3][0] >= field[3][1] for field in everything)} of {len(everything)}.")
 

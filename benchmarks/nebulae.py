@@ -102,7 +102,8 @@ def mean_and_error(values: list[float]) -> str:
 
 def print_recovery(nebulae: Table) -> None:
     """What became of each kind of nebula."""
-    print("\n| nebulae | count | found | as one row | and flux within 30 % | median flux | errors cover |")
+    print("\n| nebulae | count | found | as one row | and with the flux within 30 % | ", end="")
+    print("median flux over the truth | flux within its error |")
     print("| --- " * 7 + "|")
     strong, size = nebulae["SNR"] >= 10, nebulae["SIZE"]
     parts = {"S/N 10–40": strong} | {
@@ -162,9 +163,8 @@ def main() -> None:
                 regions.append(connected_regions(cube, mock))
 
         print(f"\n## {case}: {warned} symmetry warnings\n")
-        print(
-            "| α | FDP | nebulae | galaxies' lines | compact lines | noise | repeats |\n" + "| --- " * 7 + "|"
-        )
+        print("| α | false share | nebulae | galaxies' lines | compact lines | noise | repeats |")
+        print("| --- " * 7 + "|")
         for alpha, fields in rows.items():
             counts = np.bincount(np.concatenate([field["is"] for field in fields]).astype(int), minlength=5)
             print(

@@ -22,6 +22,9 @@ from muse_empbh import MuseEmpbhWarning, detect
 from muse_empbh.simulate import KINDS, match, simulate
 
 ALPHAS = (0.05, 0.1, 0.2)
+FIELDS = {kind: {"kind": kind} for kind in KINDS} | {
+    "galaxies-without-residuals": {"kind": "galaxies", "sky_residuals": False}
+}
 
 
 def counts(rows, truth):
@@ -57,8 +60,8 @@ def remembered(path, compute):
 
 
 def measure(kind, seed, args):
-    switches = dict(setting.split("=") for setting in args.set)
-    mock = simulate(tuple(args.shape), seed, kind, max_snr=args.max_snr, **switches)
+    switches = FIELDS[kind] | dict(setting.split("=") for setting in args.set)
+    mock = simulate(tuple(args.shape), seed, max_snr=args.max_snr, **switches)
     path = args.output / "field.fits"
     stem = "-".join([kind, str(seed), f"{args.max_snr:g}", "x".join(map(str, args.shape)), *args.set])
     mock.write(path, overwrite=True)
@@ -113,7 +116,7 @@ def report(results):
             share = runs["true"] / np.maximum([field["ceiling"][level] for field in fields], 1)
             repeated = f"{runs['repeated'].sum() / max(runs['rows'].sum(), 1):.1%}"
             rows.append([kind, alpha, mean(runs["fdp"], 3), mean(runs["true"], 1), mean(share, 3), repeated])
-    print_table(["field", "α", "FDP", "true lines", "share of the ceiling", "repeated rows"], rows)
+    print_table(["field", "α", "false share", "true lines", "share of the ceiling", "repeats"], rows)
     warned = [field["warned"] for fields in results.values() for field in fields]
     print(f"The run warned on {sum(warned)} of {len(warned)} fields.\n")
 
@@ -122,18 +125,20 @@ def report(results):
         if both := [field for field in fields if "origin" in field]:
             mine, theirs = Table([f["ours"][-1] for f in both]), Table([f["origin"] for f in both])
             ratio = mean(mine["true"] / theirs["true"], 2) if theirs["true"].all() else "—"
-            columns = (theirs["rows"], 0), (theirs["fdp"], 2), (theirs["true"], 0), (mine["true"], 0)
+            columns = (mine["fdp"], 2), (theirs["fdp"], 2), (mine["true"], 0), (theirs["true"], 0)
             rows.append([kind, len(both), *(mean(*column) for column in columns), ratio])
     if rows:
-        header = ["field", "fields", "ORIGIN's rows", "its FDP", "its true lines", "ours", "ours / ORIGIN"]
-        print_table(header, rows)
+        header = [
+            f"{whose} {what}" for what in ("false share", "true lines") for whose in ("our", "ORIGIN's")
+        ]
+        print_table(["field", "fields", *header, "ours over ORIGIN's"], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument(
-        "--kinds", nargs="+", choices=list(KINDS), default=["plain", "galaxies", "hostile", "lineless"]
+        "--kinds", nargs="+", choices=list(FIELDS), default=["plain", "galaxies", "hostile", "lineless"]
     )
     parser.add_argument("--shape", nargs=3, type=int, default=[3681, 120, 120])
     parser.add_argument("--max-snr", type=float, default=12, help="of the faint emitters, which start at 3")

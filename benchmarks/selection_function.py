@@ -12,6 +12,7 @@ from collections import defaultdict
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from purity import print_table
 from scipy import ndimage
 
 from muse_empbh import MuseEmpbhWarning, detect
@@ -74,14 +75,18 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     args = parser.parse_args()
     warnings.simplefilter("ignore", MuseEmpbhWarning)
+    table = defaultdict(dict)
     for case in args.cases:
         parts = defaultdict(list)
         for seed in range(args.first_seed, args.first_seed + args.seeds):
             for name, part in checks(seed, *CASES[case]):
                 parts[name].append(part)
         for name, own in parts.items():
-            print(f"{case}, {name}: {factor(own)}", flush=True)
+            table[name][case] = factor(own)
         print(f"{case}, all, seed by seed:", ", ".join(factor([part]) for part in parts["all"]), flush=True)
+    print()
+    rows = [[name, *(own.get(case, "—") for case in args.cases)] for name, own in table.items()]
+    print_table(["injections", *args.cases], rows)
 
 
 if __name__ == "__main__":

@@ -92,9 +92,9 @@ def survey_of_mosaic(seed, layout):
 
 
 def print_mosaics(trials, first_seed):
-    print(
-        "| mosaic | repeats dropped: FDR | real | twice | unique: FDR | real | twice |\n" + "| --- " * 7 + "|"
-    )
+    lists, columns = ("repeats dropped", "unique.fits"), ("false share", "true lines", "listed twice")
+    print("| mosaic | " + " | ".join(f"{name}: {column}" for name in lists for column in columns) + " |")
+    print("| --- " * 7 + "|")
     for number, (name, layout) in enumerate(MOSAICS.items()):
         start = first_seed + number * trials
         figures = np.array([survey_of_mosaic(seed, layout) for seed in range(start, start + trials)])
@@ -123,7 +123,8 @@ def main():
         print_mosaics(args.trials or 40, args.first_seed)
         return
     rng = np.random.default_rng(0)
-    print("| survey | union: FDR | real lines | merged table: FDR | real lines |\n" + "| --- " * 5 + "|")
+    print("| survey | union: false share | union: true lines | merged: false share | merged: true lines |")
+    print("| --- " * 5 + "|")
     if args.cubes:
         for name, emitters in CUBE_SURVEYS.items():
             print_row(name, [survey_of_cubes(rng, emitters) for _ in range(args.trials or 10)])

@@ -213,9 +213,9 @@ def _bias(rows):
     residual, total = rows["FLUX"] - rows["TRUE_FLUX"], rows["TRUE_FLUX"].sum()
     within = f"{np.mean(np.abs(residual) < rows['FLUX_ERR']):.0%}"
     if not total:
-        return f"{np.mean(residual / rows['FLUX_ERR']):+.2f}σ, {within}"
+        return f"{np.mean(residual / rows['FLUX_ERR']):+.2f}σ ({within})"
     error = np.sqrt(len(rows)) * np.std(residual - rows["TRUE_FLUX"] * residual.sum() / total) / total
-    return f"{1 + residual.sum() / total:.2f} ± {error:.2f}, {within}"
+    return f"{1 + residual.sum() / total:.2f} ± {error:.2f} ({within})"
 
 
 def report(results):
