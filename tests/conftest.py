@@ -26,6 +26,11 @@ class Outcome:
     out: str
     err: str
 
+    @property
+    def said(self):
+        """The output without its line breaks."""
+        return " ".join(self.out.split())
+
 
 @pytest.fixture
 def cli(capsys):

@@ -18,6 +18,11 @@ def test_the_demo_finds_the_lines_of_abell_478(cli, tmp_path):
     lines = result.lines
     assert run.status == 0
     assert run.err.count("--fwhm") == 1
+    assert "trusted? Only the obvious lines." in run.said
+    assert f"demo --mock -o {tmp_path / 'mock'}" in run.out
+    # The demo names the obvious lines: Hβ, [O I], [N II], Hα, [N II] and [S II] at z = 0.086.
+    known = 1.0858 * np.array([4861.3, 6300.3, 6548.1, 6562.8, 6583.5, 6716.4, 6730.8])
+    np.testing.assert_allclose(np.sort(lines["LBDA_OBS"][lines["OBVIOUS"]]), known, atol=3)
     assert any("--fwhm" in note for note in result.notes)
     for wavelength in (7126, 7149, 7292, 7309):  # Hα, [N II] and the [S II] doublet
         assert np.any(abs(lines["LBDA_OBS"] - wavelength) <= 5), wavelength
@@ -40,7 +45,8 @@ def test_the_one_line_of_the_ultra_deep_field_is_obvious(cli, tmp_path):
         0,
         1,
     )
-    assert "obvious, and so kept all the same: 1" in run.out
+    assert "Found: 1 emission line in 1 source. The list holds only what is obvious" in run.said
+    assert "keeps 0" not in run.said
     assert result.notes == ()
 
 

@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import gc
 import inspect
-import pkgutil
 import re
 import shlex
 import signal
@@ -21,10 +20,9 @@ from muse_empbh._version import __version__
 from muse_empbh.catalogue.stamp import running
 from muse_empbh.cli import commands
 from muse_empbh.cli.display import complain
+from muse_empbh.cli.help import COMMANDS, CommandsByJob
 from muse_empbh.cli.options import WithRanges
 from muse_empbh.errors import InputError, MuseEmpbhWarning
-
-_FIRST = ("detect", "select", "demo")
 
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
@@ -36,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         atexit.register(gc.freeze)
     # Rich's boxes would triple the time that --help takes, and break messages across their borders.
     app = typer.Typer(
+        cls=CommandsByJob,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -43,8 +42,8 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_root)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in dict.fromkeys([*_FIRST, *names]):
+    names = [name for group in COMMANDS.values() for name in group]
+    for name in names:
         command = import_module(f"{commands.__name__}.{name}").command
         app.command(name, cls=WithRanges, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     arguments = list(sys.argv[1:] if argv is None else argv)
@@ -110,7 +109,10 @@ def _root(
         ),
     ] = None,
 ) -> None:
-    """Find faint emission lines in MUSE datacubes at a stated false discovery rate."""
+    """Find faint emission lines in MUSE datacubes at a stated false discovery rate.
+
+    To start, run: muse-empbh demo -o demo
+    """
     for path in plugin or ():
         from muse_empbh.pipeline import register_stage
 

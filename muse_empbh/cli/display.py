@@ -39,11 +39,11 @@ def say(text: str = "", *, stderr: bool = False) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def say_wrapped(text: str) -> None:
+def say_wrapped(text: str, indent: str = "") -> None:
     """Print sentences of ours in lines of a readable length."""
     for paragraph in text.split("\n"):
         for line in textwrap.wrap(paragraph, 100, break_on_hyphens=False) or [""]:
-            say(line)
+            say(indent + line)
 
 
 def complain(kind: str, message: str) -> None:
@@ -55,7 +55,11 @@ def check_memory(cap: int | None) -> None:
     """Warn if the process has taken more than ``--max-memory``."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if cap and peak > cap:
-        complain("warning", f"this run could not keep within --max-memory: it took {peak / 1e9:.2f} GB.")
+        complain(
+            "warning",
+            f"this run could not keep within --max-memory: it took {peak / 1e9:.2f} GB. Its result is sound. "
+            "Fewer --threads take less.",
+        )
 
 
 def console(stderr: bool = False) -> Console:

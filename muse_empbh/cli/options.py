@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
-from typer.core import TyperCommand
 
 from muse_empbh._options import OPTIONS, PAIRS
+from muse_empbh.cli.help import OptionsByTopic
 
 __all__ = [
     "Alpha",
@@ -28,7 +28,7 @@ __all__ = [
 ]
 
 
-class WithRanges(TyperCommand):
+class WithRanges(OptionsByTopic):
     """Lets an option take two numbers, even a repeatable one, which typer has no annotation for."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

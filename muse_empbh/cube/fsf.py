@@ -84,7 +84,10 @@ def assumed_fsf(
     fwhm = stated or max(own.fsf[0] * float(own.fsf_shape(at, own.fsf_at[0])), pixel_scale)
     fsf = moffat_fsf(fwhm, params.beta, wavelength, origin, own)
     if len(own.fsf) == 1:  # in space, the table is as good as a header
-        notes.append(f"{NO_MODEL} Using {fsf.origin}. If you know it, pass --fwhm.")
+        notes.append(
+            f"{NO_MODEL} Using {fsf.origin}. If that width is wrong, faint lines are lost. Measure a star, "
+            "and pass its width with --fwhm."
+        )
     return fsf
 
 
@@ -129,8 +132,8 @@ def header_fsf(
     bits = _field_bits(field_map, shape, wcs, params)
     if bits is None:
         notes.append(
-            f"The header has {len(fields)} FSF models but no field map covers the cube: their mean is used. "
-            "If you have the map, set load.field_map."
+            f"The header has {len(fields)} FSF models but no field map covers the cube: their mean is used, "
+            "which loses faint lines where the fields differ. If you have the map, set load.field_map."
         )
         bits = np.zeros(shape, np.int64)
     # Bit k marks field k. Each overlap gets the mean of its fields; a spaxel in none gets the mean of all.

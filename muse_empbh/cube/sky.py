@@ -95,8 +95,8 @@ def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: 
         )
         scale = given or step * _ARCSECONDS.get(text(cards, "CUNIT1").lower(), unstated) or WIDE_FIELD_PIXEL
         notes.append(
-            f"The cube has no sky coordinates: RA and DEC will be NaN, and pixels are taken as {scale:g}″ "
-            "(load.pixel_scale)."
+            f"The cube has no sky coordinates: RA and DEC will be NaN, and pixels are taken as {scale:g}″. "
+            "For another size, set load.pixel_scale."
         )
         return scale
     width, height = 3600 * np.hypot(*wcs.pixel_scale_matrix)
@@ -105,7 +105,10 @@ def read_pixel_scale(wcs: WCS | None, cards: Cards, given: float | None, notes: 
             f"the header gives pixels of {width:g}″ × {height:g}″. Correct its CD or CDELT cards."
         )
     if abs(width / height - 1) > 0.05:
-        notes.append(f"The pixels are {width:.3g}″ × {height:.3g}″, and are filtered as if they were square.")
+        notes.append(
+            f"The pixels are {width:.3g}″ × {height:.3g}″, and are filtered as if they were square. That "
+            "loses faint lines, and SIZE means little. If you can, resample the cube to square pixels."
+        )
     return float(f"{np.sqrt(width * height):.9g}")
 
 

@@ -94,8 +94,9 @@ def weigh(
             "the cube has no usable variance, and no noise to estimate it from. Pass --variance."
         )
     notes.append(
-        f"{cause}: the variance was estimated from the data, as a spectrum times an image. "
-        "If you have a better one, pass --variance."
+        f"{cause}: the variance was estimated from the data, as a spectrum times an image. It lacks the "
+        "photon noise of bright lines, so their flux errors are too small. If you have a better one, pass "
+        "--variance."
     )
     factor, unit = choose_scale(meaning or unit, sample.scatter, notes)
     bare = replace(contents, uncertainty=None)

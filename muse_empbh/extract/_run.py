@@ -114,7 +114,8 @@ def extract(
     if set(catalogue.table.colnames) >= _OURS:
         notes.append(
             "The table seems to come from a search. If that was of this cube, its rows were chosen by the "
-            "same noise that is tested here, so DETECTED and QVALUE mean nothing. The spectra are sound."
+            "same noise that is tested here, so the FDR does not hold, and DETECTED and QVALUE mean "
+            "nothing. The spectra are sound. For a valid test, take the targets from other data."
         )
 
     inputs = [*recipe.files, *(Path(each).expanduser() for each in (cube, targets) if _is_path(each))]

@@ -30,9 +30,9 @@ Seeing that differs by 30 % leaves a sixth of a line's S/N in a difference."""
 _FEWEST_SPAXELS = 100
 """Of empty sky, that the two groups must share."""
 _ASSUMPTION = (
-    "The null sample includes differences of the exposures. Whatever all of them share cancels there: not "
-    "only the sources, but the residuals of a sky or a continuum that are the same in each. The stated FDR "
-    "assumes that those make few false lines, which is more than the minima assume."
+    "The null sample includes differences of the exposures. A residual of the sky or of a continuum that "
+    "all of them share cancels there, and the stated FDR assumes that those make few false lines. Look at "
+    "each line in the report, or leave out --differences."
 )
 
 

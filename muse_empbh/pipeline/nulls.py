@@ -160,8 +160,9 @@ def draw_null_cubes(
             raise InputError("A drawn noise cube has no extremum: the cube is too small. Use another recipe.")
     ratio, mismatch = _compare(extrema.minima.score, samples, "the drawn noise")
     assumption = (
-        "The null sample is mostly simulated. The stated FDR assumes that what is not a line in this cube is "
-        "Gaussian noise with the measured variance and correlation, which is more than the minima assume."
+        "The null sample is mostly simulated. The stated FDR assumes that what is not a line in this cube "
+        "is Gaussian noise, so a residual of the sky or of a continuum can be listed. Look at each line in "
+        "the report, or use the default recipe, which allows for residuals of both signs."
     )
     summary: Summary = {"draws": len(samples), "tail_ratio": ratio}
     return _enlarged(extrema, samples, volume, summary, [assumption, *mismatch] if samples else [])
@@ -257,9 +258,9 @@ def _compare(own: Floats, samples: list[Peaks], name: str) -> tuple[float, list[
         too_few = ratio < 1 / _TOLERATED_RATIO and bdtr(seen, seen + rank, share) < _CHANCE
         if (too_many or too_few) and not notes:
             effect = (
-                "The real FDR may be well above the stated one: trust the cube's own minima."
+                "The real FDR may be well above the stated one. Search again with the cube's own minima."
                 if too_many
-                else "The test is stricter than it need be, and may lose lines."
+                else "The test is stricter than it need be, and may lose lines. Try without that sample."
             )
             notes.append(
                 f"The cube's own minima disagree with {name}: {seen} of them score above {tail[-rank]:.1f}, "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
     from muse_empbh.catalogue.result import ResultData
     from muse_empbh.cube.model import Cube
+    from muse_empbh.report.verdict import Figure
 
 __all__ = ["has_stamps", "write_report"]
 
@@ -56,6 +58,18 @@ def write_report(
     >>> from muse_empbh.simulate import simulate
     >>> write_report(detect(simulate((400, 32, 32), emitters=12).cube), "report.html")
     """
+    write_page(result, path, cube, resources)
+
+
+def write_page(
+    result: ResultData,
+    path: str | os.PathLike[str],
+    cube: Cube | None,
+    resources: Resources,
+    truth: Figure | None = None,
+    false_sources: Collection[int] = (),
+) -> None:
+    """`write_report`. For a mock it also shows the ``truth``, and marks the sources with those IDs."""
     # These bring in matplotlib, which a run without a report must not pay for.
     from muse_empbh.report.charts import draw_charts
     from muse_empbh.report.exposures import dropped_maxima
@@ -80,6 +94,8 @@ def write_report(
         symmetry=[] if result.symmetry is None else records(result.symmetry),
         stages=records(result.provenance),
         recipe=result.recipe,
+        truth=truth,
+        false_sources=false_sources,
     )
     # A file name that is not valid UTF-8 reaches us as lone surrogates.
     Path(path).write_text(page, "utf-8", "backslashreplace")
@@ -97,6 +113,12 @@ def summary_html(result: ResultData) -> str:
 def has_stamps(path: Path) -> bool:
     """Whether a report shows images and spectra, which cannot be drawn again without the cube."""
     return b'<img class="stamp"' in path.read_bytes()
+
+
+def likely_names(result: ResultData) -> dict[int, str]:
+    """By its ``ID``, what each line is at the likeliest redshift of its source."""
+    names = dict(result.lines.iterrows("ID", "LINE")) if "LINE" in result.lines.colnames else {}
+    return names if result.expected is None else names | dict(result.expected.iterrows("LINE_ID", "LINE"))
 
 
 def load_template(name: str) -> jinja2.Template:
@@ -123,7 +145,7 @@ def _render(template: str, result: ResultData, cube: Cube | None, **parts: Any) 
         line_count=len(result.lines),
         measured="FLUX" in result.lines.colnames,
         sources={source["ID"]: source for source in records(result.sources)},
-        likely_names={} if result.expected is None else dict(result.expected.iterrows("LINE_ID", "LINE")),
+        likely_names=likely_names(result),
         flags=[(int(flag), flag_name(flag), text) for flag, text in FLAG_MEANINGS.items()],
         with_stamps=cube is not None,
         exposures=result.extrema.sightings.names if result.extrema.sightings else (),

@@ -1,13 +1,19 @@
-"""What a result means, in plain words."""
+"""What a result means, in plain words. The terminal, the report and a notebook all show this one verdict.
+
+It answers four questions in turn: what was found, how much of that is false, whether that figure can be
+trusted, and what to do next.
+"""
 
 from __future__ import annotations
 
+import re
+import shlex
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from muse_empbh.stages.hypotheses import hypotheses
-from muse_empbh.stages.line_table import measured
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -16,9 +22,17 @@ if TYPE_CHECKING:
 
 __all__ = ["Figure", "Verdict", "judge", "threshold_of"]
 
+FOUND, FALSE, TRUST, NEXT = "Found", "Expected to be false", "Can this be trusted?", "Next"
+_ON_THE_PURITY = re.compile("FDR|false discovery rate|No purity")
+"""A warning that puts the stated purity in doubt says so in these words, and no other warning uses them."""
+_LARGER_NULL = "To reach fainter lines, enlarge the null sample with --recipe blackbox or --null-cube FILE."
+
 
 class Figure(NamedTuple):
-    """One headline figure. ``tone`` is good, bad or empty."""
+    """The short answer ``value`` to the question ``label``, with its reasons in ``detail``.
+
+    ``tone`` is good, bad or empty.
+    """
 
     value: str
     label: str
@@ -52,153 +66,169 @@ def part_of(header: Header) -> str:
     return ", ".join(parts)
 
 
-def judge(result: ResultData) -> Verdict:
-    """How many lines there are, how many of them to distrust, and whether the test's premise holds."""
-    header, count = result.header, len(result.lines)
-    alpha, guaranteed = f"{100 * header['ALPHA']:g}%", header["METHOD"] == "empbh"
-    rule = "empBH" if guaranteed else "ORIGIN's N1/N0 rule"
-    per, sources = header.get("PER", "line"), len(result.sources)
-    stated = f"by {rule}, at a target FDR of {alpha}"
-    lines = Figure(
-        f"{count:,}",
-        _noun(count, "emission line"),
-        stated if per == "line" else "which were not tested singly",
+def judge(result: ResultData, folder: str = "DIR") -> Verdict:
+    """Answer the four questions for a result. The commands that are suggested name it as ``folder``."""
+    header, folder = result.header, shlex.quote(folder)
+    per = header.get("PER", "line")
+    explanation = (
+        f"The search compared m = {header['NTEST']:,} maxima of the filtered cube with n = "
+        f"{header['NNULL']:,} null scores, which show what noise alone does."
     )
-    threshold = threshold_of(result)
-    if threshold is None:
-        return _empty(result, alpha, lines)
+    if not len(result.lines):
+        headline = f"No {per} is detected at a false discovery rate of {_level(header)}."
+        return Verdict(headline, explanation, _of_an_empty_list(result, folder))
 
-    if "NOPURITY" in header:
-        return _without_purity(result)
-    if header.get("NOBVIOUS", 0) > header["NEMPBH" if guaranteed else "NORIGIN"]:
-        return _obvious(result, alpha, per)
+    lines, sources = counted(len(result.lines), "emission line"), counted(len(result.sources), "source")
+    listed = f"{sources} with {lines}" if per == "source" else f"{lines} in {sources}"
+    found, trust, step = _why_kept(result), _trust(result), _next_step(result, folder)
+    if "NOPURITY" in header or "ASYMSTG" in header:
+        false = Figure("Unknown", FALSE, "No purity can be stated for this list.", "bad")
+        ending = "no purity can be stated"
+    elif _only_obvious(header):
+        reason = "Noise seldom gives a maximum so far above its own minima. So short a list has no estimate."
+        false, ending = Figure("Probably none", FALSE, reason), "far above the noise"
+    else:
+        false = _false_rows(result)
+        ending = f"expect {false.value.lower()} to be false"
+    return Verdict(f"{listed}; {ending}.", explanation, [Figure(listed, FOUND, found), false, trust, step])
 
-    against = int(np.count_nonzero(hypotheses(result.extrema, result.scope).null >= threshold))
-    if guaranteed:
-        false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
-        explanation = (
-            f"empBH keeps the share of false {per}s at or below {alpha} on average over fields, provided "
-            "that noise peaks and noise troughs are alike. One field scatters around that average. The false "
-            f"{per}s are among the faintest: each row's q-value is the lowest FDR at which it is still kept."
+
+def trust_in(notes: Iterable[str], reason: str, answer: str = "Yes") -> Figure:
+    """Whether the stated FDR holds, which it does for this ``reason`` unless a warning doubts it."""
+    if any(map(_ON_THE_PURITY.search, notes)):
+        text = "The stated false discovery rate (FDR) may not hold. Read the warnings that mention it."
+        return Figure("With care", TRUST, text, "bad")
+    return Figure(answer, TRUST, reason, "good")
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 line" and "1,200 lines"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _level(header: Header) -> str:
+    return f"{100 * header['ALPHA']:g}%"
+
+
+def _only_obvious(header: Header) -> bool:
+    return header.get("NOBVIOUS", 0) > header["NEMPBH" if header["METHOD"] == "empbh" else "NORIGIN"]
+
+
+def _tested_rows(result: ResultData) -> tuple[int, int]:
+    """K and V: the rows that the test kept, and the null scores that are as high as the lowest of them."""
+    null = hypotheses(result.extrema, result.scope).null
+    kept = len(result.sources if result.scope.per_source else result.lines)
+    return kept, int(np.count_nonzero(null >= threshold_of(result)))
+
+
+def _why_kept(result: ResultData) -> str:
+    header, threshold = result.header, threshold_of(result)
+    if _only_obvious(header):
+        highest = hypotheses(result.extrema, result.scope).null.max()
+        return (
+            f"The list holds only what is obvious: its lowest score is {threshold:.1f}, and the highest null "
+            f"score is {highest:.1f}. Fainter ones could be kept only in a list of {header['FLOOR']:,} or "
+            "more, which is the resolution floor of the test."
         )
+    kept, against = _tested_rows(result)
+    rule = "empBH" if header["METHOD"] == "empbh" else "ORIGIN's N1/N0 rule"
+    level = "" if "NOPURITY" in header else f" for a false discovery rate of {_level(header)}"
+    return (
+        f"K = {kept:,} maxima and V = {against:,} null scores reach the threshold of {threshold:.2f}, which "
+        f"{rule} chose{level}."
+    )
+
+
+def _false_rows(result: ResultData) -> Figure:
+    header, (kept, against) = result.header, _tested_rows(result)
+    per = header.get("PER", "line")
+    if header["METHOD"] == "empbh":
+        false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
     else:
         false = against * header["VOLTEST"] / max(header["VOLNULL"], 1)
-        explanation = (
-            f"ORIGIN's N1/N0 rule aims at a false share of {alpha} but does not guarantee it, least of all "
-            f"for a short list. empBH, which does, keeps {header['NEMPBH']:,} at the same level."
-        )
-    about_sources = _with_redshift(result)
-    if per == "source":
-        about_sources = f"{stated}; {about_sources}"
-    elif header.get("SRCFALSE") is not None:
-        about_sources += f"; about {header['SRCFALSE']:.0%} false (an estimate, not a guarantee)"
-    headline = f"{count:,} {_noun(count, 'emission line')} in {sources:,} {_noun(sources, 'source')}"
-    if false:
-        headline += f"; expect about {_rounded(false)} of the {per}s to be false."
-    else:
-        headline += "; no noise trough is as strong."
-    basis = f"from {against:,} noise {_noun(against, 'trough')} beyond the threshold"
+    detail = f"That is {false / kept:.0%} of the {per}s, and they are among the faintest."
     if header.get("MAXFALSE") is not None:
-        basis += f"; at most {header['MAXFALSE']:,}, with 90% confidence"
-    share = false / (count if per == "line" else sources)
-    figures = [
-        lines,
-        Figure(f"≈ {_rounded(false)}", "expected to be false", f"{share:.0%} of the {per}s, {basis}"),
-        Figure(f"{sources:,}", _noun(sources, "source"), about_sources),
-        _symmetry(result),
-    ]
-    if per == "source":  # what the guarantee is about comes first
-        figures[0], figures[2] = figures[2], figures[0]
-    return Verdict(headline, explanation, figures)
+        detail += f" With 90% confidence, there are at most {header['MAXFALSE']:,}."
+    if per == "line" and len(result.sources) < kept:
+        detail += " A larger share of the sources is false."
+    number = f"{false:,.0f}" if false >= 1 else f"{false:.1g}"
+    return Figure(f"About {number} of the {counted(kept, per)}", FALSE, detail)
 
 
-def _obvious(result: ResultData, alpha: str, per: str) -> Verdict:
-    header, count = result.header, result.header["NOBVIOUS"]
-    trough, faintest = hypotheses(result.extrema, result.scope).null.max(), threshold_of(result)
-    explanation = (
-        f"At a false discovery rate of {alpha}, empBH can return no {per} or at least {header['FLOOR']:,}, "
-        "and so keeps none here. What towers over every noise trough is listed anyway, and marked OBVIOUS. "
-        "Noise that is alike for both signs seldom does that, even if its tails are heavy."
-    )
-    figures = [
-        Figure(f"{count:,}", _noun(count, f"obvious {per}"), f"above a score of {header['THROBV']:.1f}"),
-        Figure(f"{faintest:.1f}", "lowest score kept", f"the deepest noise trough scores {trough:.1f}"),
-        Figure(f"{len(result.sources):,}", _noun(len(result.sources), "source"), _with_redshift(result)),
-        _symmetry(result),
-    ]
-    return Verdict(f"{count:,} {_noun(count, f'obvious {per}')}, far above the noise.", explanation, figures)
-
-
-def _without_purity(result: ResultData) -> Verdict:
-    count, obvious, sources = len(result.lines), int(np.sum(result.lines["OBVIOUS"])), len(result.sources)
-    explanation = (
-        "This small field is filled by its objects. It has no empty sky to show what noise does, so the "
-        "false discovery rate is not controlled. The lines marked OBVIOUS tower over every noise trough. "
-        "Check the others in their spectra."
-    )
-    figures = [
-        Figure(f"{count:,}", _noun(count, "emission line"), f"of which {obvious:,} obvious"),
-        Figure("Unknown", "purity", "the field has no empty sky", "bad"),
-        Figure(f"{sources:,}", _noun(sources, "source"), _with_redshift(result)),
-        _symmetry(result),
-    ]
-    return Verdict(
-        f"{count:,} {_noun(count, 'emission line')}; no purity can be stated.", explanation, figures
-    )
-
-
-def _with_redshift(result: ResultData) -> str:
-    sources = result.sources
-    known = np.isfinite(sources["Z"]) | (measured(sources, "Z_PROB", 0) >= 0.9)
-    return f"{int(known.sum()):,} with a confident redshift"
-
-
-def _empty(result: ResultData, alpha: str, lines: Figure) -> Verdict:
+def _trust(result: ResultData) -> Figure:
     header = result.header
-    if header["METHOD"] == "empbh" and header.get("NFLOORED"):
-        count = header["NFLOORED"]
-        explanation = (
-            f"{count:,} {_noun(count, 'peak')} outscored every noise trough, but that is too few for the "
-            f"resolution floor: with {header['NNULL']:,} troughs to compare against, empBH can return "
-            f"no line or at least {header['FLOOR']:,}, however bright they are."
+    if stages := header.get("ASYMSTG"):
+        reason = f"The sign check failed for {stages}, so the stated FDR is void. See the warnings."
+        return Figure("No", TRUST, reason, "bad")
+    if "NOPURITY" in header:
+        obvious = counted(int(np.sum(result.lines["OBVIOUS"])), "line")
+        reason = (
+            "This small field is filled by its objects, so it has no empty sky to show what noise does. "
+            f"Believe what is marked OBVIOUS ({obvious}), since that stands far above every minimum. Check "
+            "any other line in its spectrum."
         )
-    else:
-        explanation = "No group of peaks stands far enough above the noise troughs."
-    figures = [lines]
-    if len(result.candidates):
-        explanation += " The best candidates are shown below; they carry no guarantee."
-        best, troughs = result.candidates[0], hypotheses(result.extrema, result.scope).null
-        against = f"; the deepest noise trough scores {troughs.max():.1f}" if len(troughs) else ""
-        figures.append(
-            Figure(
-                f"{best['SOURCE_SCORE' if result.scope.per_source else 'SCORE']:.1f}",
-                "best candidate's score",
-                f"at {best['LBDA_OBS']:.0f} Å{against}",
-            )
+        return Figure("Only the obvious lines", TRUST, reason, "bad")
+    if header.get("SYMMETRY") is False:
+        reason = (
+            "The symmetry check failed: part of the cube has more faint maxima than minima, so more rows "
+            "may be false than stated. The warning says where."
         )
-    other = Figure(f"{header['NORIGIN']:,}", "kept by the N1/N0 rule", "which has no floor, and no guarantee")
+        return Figure("With care", TRUST, reason, "bad")
     if header["METHOD"] != "empbh":
-        other = Figure(f"{header['NEMPBH']:,}", "kept by empBH", "at the same level")
-    headline = f"No {header.get('PER', 'line')} is detected at a false discovery rate of {alpha}."
-    return Verdict(headline, explanation, [*figures, other, _symmetry(result)])
+        reason = "ORIGIN's N1/N0 rule has no guarantee, least of all for a short list. empBH has one."
+        return Figure("With care", TRUST, reason, "bad")
+    if "SYMMETRY" not in header:
+        reason = "The symmetry check was not run, so nothing shows that noise makes maxima and minima alike."
+        return Figure("Not checked", TRUST, reason)
+    reason = "The symmetry check passed: maxima and minima agree where there is no signal."
+    if not result.extrema.sightings:
+        reason += " It cannot see a few cosmic rays that look like lines. Only the single exposures can."
+    return trust_in(result.notes, reason)
 
 
-def _symmetry(result: ResultData) -> Figure:
-    if stages := result.header.get("ASYMSTG"):
+def _next_step(result: ResultData, folder: str) -> Figure:
+    header, sources = result.header, result.header.get("NSOURCES")
+    if "NOPURITY" in header:
+        return Figure("Check the faint lines", NEXT, "To get a purity, search a wider field with empty sky.")
+    if "ASYMSTG" in header:
+        return Figure("Mend the plug-in", NEXT, "Then search again without --allow-asymmetric.")
+    if header.get("SYMMETRY") is False:
+        advice = "If it holds an artefact, search again with --mask or --exclude-wavelength."
+        return Figure("Look at the part that failed", NEXT, advice)
+    if _only_obvious(header):
         return Figure(
-            "Failed", "sign check", f"the stated FDR is void with {stages}: see the warnings", "bad"
+            "Look at the candidates", NEXT, f"They are the strongest maxima left out. {_LARGER_NULL}"
         )
-    passed = result.header.get("SYMMETRY")
-    if passed is None:
-        return Figure("Not run", "symmetry check", "this result does not test the premise of the FDR")
-    if passed:
-        return Figure("Passed", "symmetry check", "peaks and troughs agree where there is no signal", "good")
-    return Figure("Failed", "symmetry check", "the stated FDR may be too low: see the warnings", "bad")
+    if header.get("PER") == "line" and sources is not None:
+        advice = f"For galaxies at this false discovery rate, of which there would be {sources:,}, run"
+        command = f"muse-empbh select {folder} --per source -o galaxies"
+    else:
+        advice = "For a purer and shorter list, run"
+        command = f"muse-empbh select {folder} --alpha {header['ALPHA'] / 2:g} -o purer"
+    return Figure("Look through the list", NEXT, f"{advice}\n{command}")
 
 
-def _noun(count: int, noun: str) -> str:
-    return noun if count == 1 else f"{noun}s"
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+def _of_an_empty_list(result: ResultData, folder: str) -> list[Figure]:
+    header, null = result.header, hypotheses(result.extrema, result.scope).null
+    per = header.get("PER", "line")
+    if header["METHOD"] == "empbh" and header.get("NFLOORED"):
+        reason = (
+            f"That is because of the resolution floor: empBH can keep no {per} or at least "
+            f"{header['FLOOR']:,}, and it found only {header['NFLOORED']:,} above every null score."
+        )
+        step = Figure("Look at the candidates", NEXT, f"A wide lead suggests a real line. {_LARGER_NULL}")
+    else:
+        reason = "Too few maxima stand out from the null scores."
+        command = f"muse-empbh explain {folder} --pixel X Y --wavelength ANGSTROM"
+        step = Figure(
+            "Look at the candidates", NEXT, f"To ask about a line that you expected, run\n{command}"
+        )
+    if len(result.candidates) and len(null):
+        best = result.candidates[0]
+        reason += (
+            f" The best candidate, at {best['LBDA_OBS']:.0f} Å, scores "
+            f"{best['SOURCE_SCORE' if result.scope.per_source else 'SCORE']:.1f}, and the highest null score "
+            f"is {null.max():.1f}."
+        )
+    false = Figure("None", FALSE, "The candidates are not detections, and no purity is stated for them.")
+    return [Figure(f"No {per}", FOUND, reason), false, _trust(result), step]

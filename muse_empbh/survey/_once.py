@@ -81,7 +81,10 @@ def make_unique(fields: Sequence[Outcome], folder: Path) -> UniqueCatalogue:
     header = _header(fields, table, tested, expected, checked=tables["symmetry"] is not None)
     notes = [*doubts_on(fields), *stacked_by_field({field.name: field.lines for field in fields})[1]]
     if unplaced := ", ".join(field.name for field in fields if field.footprint is None):
-        notes.append(f"There are no sky coordinates in {unplaced}, so any overlap there is counted twice.")
+        notes.append(
+            f"There are no sky coordinates in {unplaced}, so any overlap there is counted twice. Give those "
+            "cubes a celestial WCS, and run again."
+        )
     return UniqueCatalogue(
         lines=lines,
         sources=sources,

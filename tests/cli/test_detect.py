@@ -29,10 +29,13 @@ def test_detect_shows_progress_and_a_summary(cli, small_cube, tmp_path):
     assert set(contents(tmp_path)) == FILES | {"report.html"}
     assert "] nuisance" in run.err
     assert "warning" not in run.err
-    assert f"m = {header['NTEST']:,} maxima, n = {header['NNULL']:,}" in run.out
-    assert f"empBH keeps {header['NEMPBH']} (threshold {header['THREMPBH']:.2f}: " in run.out
-    assert f"K = {header['NEMPBH']} maxima and V = {header['VEMPBH']} null" in run.out
-    assert f"N1/N0 rule keeps {header['NORIGIN']} " in run.out
+    said = run.said
+    assert f"m = {header['NTEST']:,} maxima of the filtered cube with n = {header['NNULL']:,} null" in said
+    assert f"Found: {header['NEMPBH']} emission lines" in said
+    assert f"K = {header['NEMPBH']} maxima and V = {header['VEMPBH']} null" in said
+    assert f"the threshold of {header['THREMPBH']:.2f}" in said
+    places = [said.index(words) for words in ("Found:", "Expected to be false:", "trusted? Yes.", "Next:")]
+    assert places == sorted(places)
     assert f"{fits.getdata(tmp_path / 'catalogue.fits', 'LINES')['LBDA_OBS'][0]:.1f}" in run.out
 
 

@@ -148,7 +148,7 @@ def test_a_source_that_moves_is_dropped_and_so_on_request_is_one_that_a_single_e
 def test_the_command_records_and_shows_the_exposures_and_select_needs_none(field, cli, tmp_path):
     files = [shutil.copy(path, tmp_path / f"<b>{path.name}") for path in field.files]
     outcome = cli("detect", field.stack, "--exposure", *files, "-o", tmp_path / "run", "--fwhm", 0.72)
-    assert "4 exposures: they disagree on" in outcome.out
+    assert "The 4 exposures disagree on" in outcome.said
     saved = read_result(tmp_path / "run")
     counts = json.loads(saved.provenance["COUNTS"][saved.provenance["STAGE"] == "exposures"][0])
     assert [counts[f"exposure_{k}"].split(";")[0] for k in range(1, 5)] == [path.name for path in files]

@@ -46,7 +46,7 @@ def test_lines_narrower_than_the_instrument_are_not_injected(nirspec):
 def test_a_small_field_that_one_galaxy_fills_lists_its_lines_and_states_no_purity(cli, tmp_path, nirspec):
     outcome = cli("detect", example_path("abell478"), "-o", tmp_path / "run")
     assert "No purity can be stated" in outcome.out
-    assert "90 % confidence" not in outcome.out
+    assert "confidence" not in outcome.out
     assert "no purity can be stated" in (tmp_path / "run" / "report.html").read_text()
     lines = read_result(tmp_path / "run").lines
     assert np.any(lines["OBVIOUS"] & (np.abs(lines["LBDA_OBS"] - 7126) < 3))

@@ -65,7 +65,7 @@ def test_fair_stages_pass_and_only_the_unfair_one_among_them_is_blamed(small_cub
 def test_the_flag_lets_the_run_go_on_and_the_warning_stays_with_the_catalogue(cli, small_cube, tmp_path):
     run = cli("detect", small_cube, "-o", "run", "--stage", "mine:shallow_minima", "--allow-asymmetric")
     assert run.status == 0
-    assert "sign check: FAILED" in run.out
+    assert "trusted? No. The sign check failed" in run.said
     assert "confidence" not in run.out
     forget()
     assert cli("select", "run", "-o", "again", "--alpha", 0.1).status == 0

@@ -67,11 +67,11 @@ def test_select_goes_from_lines_to_sources_and_back(fields, cli, tmp_path, asser
     cube, _, run = fields[0]
     lines = cli("detect", cube, "-o", tmp_path / "lines", "--no-report")
     count = len(read_result(run).sources)
-    assert f"and {count} sources would be kept" in lines.out
-    assert "With 90 % confidence, at most" in lines.out
+    assert f"of which there would be {count}," in lines.out
+    assert "With 90% confidence" in lines.out
     sources = cli("select", tmp_path / "lines", "-o", tmp_path / "sources", "--per", "source")
-    assert f"empBH keeps {count} " in sources.out
-    assert "-> SOURCES" in sources.out
+    assert f"Found: {count} sources with" in sources.out
+    assert f"of the {count} sources." in sources.out
     assert "The stated FDR is that of this table" in (tmp_path / "sources" / "report.html").read_text()
     tables = "lines", "sources", "candidates", "expected"
     assert_same_tables(read_result(tmp_path / "sources"), read_result(run), tables)
@@ -96,7 +96,7 @@ def test_a_part_is_tested_against_its_own_null_scores(fields, cli, tmp_path):
     mask[:, :12] = 1
     fits.writeto(tmp_path / "mask.fits", mask)
     part = "--per", "line", "--wavelength", 6500, 7600, "--mask", tmp_path / "mask.fits"
-    assert "6500-7600 Å, without 576" in cli("select", fields[1][2], "-o", tmp_path / "part", *part).out
+    assert "6500-7600 Å, without 576" in cli("select", fields[1][2], "-o", tmp_path / "part", *part).said
     result = read_result(tmp_path / "part")
     test, null = (
         peaks.score[(peaks.x >= 12) & (peaks.z >= 240) & (peaks.z <= 1120)]

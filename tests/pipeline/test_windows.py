@@ -60,7 +60,7 @@ def test_a_source_is_tested_by_the_line_that_it_has_in_the_window(run):
 @pytest.mark.parametrize("per", ["line", "source"])
 def test_a_redshift_leaves_out_a_galaxy_that_only_has_a_line_in_its_windows(run, cli, tmp_path, words, per):
     outcome = cli("select", run, "--redshift", *words, "--per", per, "-o", tmp_path, "--no-report")
-    assert "the strong lines at z = 0.09" in outcome.out
+    assert "the strong lines at z = 0.09" in outcome.said
     found = read_result(tmp_path)
     assert set(found.lines["X_PIX"][found.lines["SCORE"] > 7]) == {10}
     assert (

@@ -63,14 +63,16 @@ def rendered(result, tmp_path):
 def test_the_verdict_comes_first_with_the_count_and_the_expected_false(result, report):
     text, header = Page(report).text, result.header
     troughs = np.sum(result.extrema.minima.score >= header["THREMPBH"])
-    lines, false = re.search(r"(\d+) emission lines in .* about ([\d.]+) of the lines", text).groups()
+    lines, false = re.search(r"(\d+) emission lines in .* about ([\d.]+) of the \1 lines", text).groups()
     assert int(lines) == header["NEMPBH"] > 10
-    assert float(false) == pytest.approx((troughs + 1) * header["NTEST"] / (header["NNULL"] + 1), rel=0.05)
+    assert int(false) == round((troughs + 1) * header["NTEST"] / (header["NNULL"] + 1))
     order = [
-        "expected to be false",
-        "Passed symmetry check",
+        "Found",
+        "Expected to be false",
+        "Can this be trusted? Yes",
+        "Next",
         "The field",
-        "against troughs",
+        "against minima",
         "Purity against",
     ]
     places = [text.index(words) for words in [*order, "against wavelength", "Click a heading", "Seconds"]]
@@ -122,7 +124,7 @@ def test_names_headers_and_notes_stay_text(result, tmp_path):
 def test_a_failed_symmetry_check_is_in_the_verdict(result, tmp_path):
     header = result.header.copy()
     header["SYMMETRY"] = False
-    assert "Failed symmetry check" in rendered(replace(result, header=header), tmp_path).text
+    assert "With care The symmetry check failed" in rendered(replace(result, header=header), tmp_path).text
 
 
 def test_an_empty_result_explains_the_floor_and_shows_the_candidates(tmp_path):
@@ -142,7 +144,8 @@ def test_a_result_from_bare_extrema_has_a_report(result, tmp_path, maxima):
     extrema = replace(result.extrema, maxima=result.extrema.maxima[:maxima])
     bare = result_from_extrema(extrema, replace(result.grid, wcs=None), method="origin")
     page = rendered(bare, tmp_path)
-    assert "Not run symmetry check" in page.text
+    assert ("no guarantee" if len(bare.lines) else "No line is detected") in page.text
+    assert "Not checked" in rendered(result_from_extrema(extrema, result.grid), tmp_path).text
     assert not page.find("img", "stamp")
     assert len(page.find("circle")) == len(bare.lines)
 
@@ -216,6 +219,6 @@ def test_an_empty_result_displays_its_candidates(result):
 def test_a_lone_bright_line_is_reported_as_obvious_and_not_as_empbhs(tmp_path):
     line = Table({"X_PIX": [12], "Y_PIX": [15], "LBDA_OBS": [5000.0], "SNR": [40]})
     page = rendered(detect(inject(simulate((400, 30, 30), 0, emitters=0).cube, line), 0.05), tmp_path)
-    assert "1 obvious line, far above the noise" in page.text
-    assert "keeps none here" in page.text
-    assert "expected to be false" not in page.text
+    assert "1 emission line in 1 source; far above the noise" in page.text
+    assert "holds only what is obvious" in page.text
+    assert "Expected to be false Probably none" in page.text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -62,7 +63,6 @@ def command(
 
 
 def _print_counts(result: AppliedRules, listed: bool) -> None:
-    from muse_empbh.cli.summary import kept_by_rule
 
     facts = result.summary
     say(
@@ -71,12 +71,12 @@ def _print_counts(result: AppliedRules, listed: bool) -> None:
     )
     purity = "" if facts["run_purity"] is None else f", at purity {facts['run_purity']:g}"
     for name, key, method in (("empBH", "empbh", "empbh"), ("N1/N0 rule", "origin_rule", "origin")):
-        kept = kept_by_rule(*(facts[f"{key}_{part}"] for part in ("count", "threshold", "exceeding")))
+        kept = _kept(*(facts[f"{key}_{part}"] for part in ("count", "threshold", "exceeding")))
         say(f"  {name} {kept}{'  -> LINES' if listed and method == result.method else ''}")
     if facts["run_count"] is None:
         say("  ORIGIN's run has no detections yet")
     else:
-        kept = kept_by_rule(facts["run_count"], facts["run_threshold"], None)
+        kept = _kept(facts["run_count"], facts["run_threshold"], None)
         say(f"  ORIGIN's run {kept}{purity}; empBH keeps {result.kept_of_run:,} of those")
     if result.pval is not None:
         say(f"  Pval table: reproduced at {result.pval['AGREES'].sum()} of {len(result.pval)} thresholds")
@@ -90,3 +90,13 @@ def _print_differences(result: AppliedRules) -> None:
     say(f"  They differ on {len(rows):,} of {len(result.rows):,} rows:")
     for (cause, explanation), count in Counter(rows.iterrows("CAUSE", "EXPLANATION")).items():
         say(f"  {count:5,}  {cause}: {explanation}")
+
+
+def _kept(count: int, threshold: float | None, exceeding: int | None) -> str:
+    """A rule's count K, with its threshold and the number V of null scores that reach it."""
+    if threshold is None or not math.isfinite(threshold):
+        return f"keeps {count:,} (no threshold)"
+    reached = (
+        "" if exceeding is None else f": K = {count:,} maxima and V = {exceeding:,} null scores reach it"
+    )
+    return f"keeps {count:,} (threshold {threshold:.2f}{reached})"

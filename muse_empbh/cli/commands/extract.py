@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,6 +11,9 @@ from muse_empbh._options import EXTRACT_OPTIONS, with_options
 from muse_empbh.cli import options
 from muse_empbh.cli.display import check_memory, complain, progress, say
 from muse_empbh.errors import MuseEmpbhWarning
+
+if TYPE_CHECKING:
+    from muse_empbh.extract import Extraction
 
 __all__ = ["command"]
 
@@ -62,22 +65,40 @@ def command(
     for note in found.notes:
         complain("warning", note)
 
-    header, targets = found.header, found.targets
-    kept, tested = f"{header['NDETECT']:,} of {len(targets):,}", ~targets["OFF_FIELD"] & ~targets["MASKED"]
-    say(f"\n{kept} targets have emission lines, at alpha = {header['ALPHA']:g}.")
+    _print_verdict(found, output)
+    check_memory(make_resources(max_memory=run["max_memory"]).max_memory)
+
+
+def _print_verdict(found: "Extraction", folder: Path) -> None:
+    from muse_empbh.cli.summary import print_answers
+    from muse_empbh.report.verdict import FALSE, FOUND, NEXT, Figure, trust_in
+
+    header, targets, facts = found.header, found.targets, []
+    tested = ~targets["OFF_FIELD"] & ~targets["MASKED"]
     for kind, own in (("with a known redshift", targets["Z_KNOWN"]), ("without one", ~targets["Z_KNOWN"])):
         if count := int((tested & own).sum()):
-            say(f"  {kind}: {int((targets['DETECTED'] & own).sum()):,} of {count:,}")
-    for flag, text in (("OFF_FIELD", "off the field"), ("MASKED", "on masked spaxels")):
+            facts.append(f"Of the {count:,} {kind}, {int((targets['DETECTED'] & own).sum()):,} are detected.")
+    for flag, place in (("OFF_FIELD", "off the field"), ("MASKED", "on masked spaxels")):
         if targets[flag].any():
-            say(f"  {text}, and so not measured: {int(targets[flag].sum()):,}")
+            facts.append(f"Those {place} were not measured ({int(targets[flag].sum()):,}).")
     if header["OFFSETX"] or header["OFFSETY"]:
         offset = f"{header['OFFSETX']:+.2f} arcsec along x and {header['OFFSETY']:+.2f} along y"
-        say(f"The targets were moved by {offset}, which is where their lines lie.")
+        facts.append(f"The targets were moved by {offset}, which is where their lines lie.")
+    false = "That is the false discovery rate, which is a mean over many fields."
     if header["NCHANCE"] >= 1:
-        say(
-            f"About {header['NCHANCE']:.0f} of the detections without a redshift may be the line of an "
-            "unlisted source that lies there by chance."
-        )
-    say(f"Written to {output}")
-    check_memory(make_resources(max_memory=run["max_memory"]).max_memory)
+        false += f" About {header['NCHANCE']:.0f} more may show the line of another galaxy by chance."
+    detected = f"{header['NDETECT']:,} of {len(targets):,} targets have emission lines"
+    conditions = (
+        "You must have chosen the targets without looking at this cube, and the cube must pass the symmetry "
+        "check of detect."
+    )
+    tables = "TARGETS says which are detected, and FLUXES has the flux or the upper limit of each line."
+    print_answers(
+        [
+            Figure(detected, FOUND, " ".join(facts)),
+            Figure(f"At most {100 * header['ALPHA']:g}% of the detections", FALSE, false),
+            trust_in(found.notes, conditions, "On two conditions"),
+            Figure("Open targets.fits", NEXT, tables),
+        ]
+    )
+    say(f"\nWritten to {folder}")

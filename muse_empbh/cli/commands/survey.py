@@ -1,5 +1,6 @@
 """``muse-empbh survey``."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,7 +12,7 @@ from muse_empbh.cli.display import progress, say
 from muse_empbh.errors import InputError
 
 if TYPE_CHECKING:
-    from muse_empbh.survey import UniqueCatalogue
+    from muse_empbh.survey import Survey
 
 __all__ = ["command"]
 
@@ -67,20 +68,7 @@ def command(
         remark = "  (has warnings)" if message else ""
         counts = "" if status == "failed" else f"{lines:7,} {merged:7,}{remark}"
         say(f"  {name:<{width}}  {status:<8}{counts}".rstrip())
-    name, tested = ("LINES", survey.lines) if survey.sources is None else ("SOURCES", survey.sources)
-    say(
-        f"\nIn survey.fits, {name} holds {len(tested):,} rows, at an FDR of {survey.alpha:g} over the survey."
-    )
-    if survey.sources is not None:
-        say(f"LINES lists their {len(survey.lines):,} lines.")
-    if repeats := int((tested["DUPLICATE_OF"] > 0).sum()):
-        noun = name[:-1].lower()
-        say(f"{repeats:,} repeat a {noun} of another field (DUPLICATE_OF).")
-    if len(survey.candidates):
-        say(f"CANDIDATES holds the {len(survey.candidates):,} that pass only the test of their own field.")
-    assert survey.unique is not None
-    _describe(survey.unique, name)
-    say(f"\nWritten to {output}, with each field's result under {output / 'fields'}")
+    _print_verdict(survey, output)
     if len(survey.failed):
         raise InputError(
             f"{len(survey.failed)} of {len(survey.fields)} cubes gave no result, and are not merged. "
@@ -88,12 +76,31 @@ def command(
         )
 
 
-def _describe(unique: "UniqueCatalogue", tested: str) -> None:
-    say(
-        f"\nunique.fits has each object once: {len(unique.lines):,} lines in {len(unique.sources):,} "
-        f"sources, with the same FDR for its {tested}."
+def _print_verdict(survey: "Survey", folder: Path) -> None:
+    from muse_empbh.cli.summary import print_answers
+    from muse_empbh.report.verdict import FALSE, FOUND, NEXT, Figure, counted, trust_in
+
+    unique, per = survey.unique, "line" if survey.sources is None else "source"
+    assert unique is not None
+    say(f"\nThe survey covers {unique.area.value:.4g} square arcmin, and these comoving Mpc3 (Planck 2018):")
+    for name in ("LYALPHA", "OII3727", "OIII5007", "HALPHA"):
+        say(f"  {name:<9}{unique.volume(name).value:12,.1f}")
+
+    merged = survey.lines if survey.sources is None else survey.sources
+    listed = f"{counted(len(unique.lines), 'emission line')} in {counted(len(unique.sources), 'source')}"
+    files = (
+        "They are in unique.fits, which lists each object once. survey.fits lists an object for every field "
+        f"that shows it, and has {counted(len(merged), per)}."
     )
-    volumes = {name: unique.volume(name).value for name in ("LYALPHA", "OII3727", "OIII5007", "HALPHA")}
-    say(f"It covers {unique.area.value:.4g} square arcmin, and these comoving Mpc3 (Planck 2018):")
-    for name, volume in volumes.items():
-        say(f"  {name:<9}{volume:12,.1f}")
+    level = "That is the false discovery rate of the whole survey, which is a mean over many surveys."
+    notes = [*survey.notes, *unique.notes, *survey.fields["MESSAGE"]]
+    command = f"muse-empbh completeness {shlex.quote(str(folder))} -o selection"
+    print_answers(
+        [
+            Figure(listed, FOUND, files),
+            Figure(f"At most {100 * survey.alpha:g}% of the {per}s", FALSE, level),
+            trust_in(notes, "No field gave a warning that bears on it."),
+            Figure("Measure the completeness", NEXT, f"For the selection function, run\n{command}"),
+        ]
+    )
+    say(f"\nWritten to {folder}, with each field's result and warnings under {folder / 'fields'}")

@@ -15,10 +15,10 @@ for (const button of document.querySelectorAll("th button")) {
   button.addEventListener("click", () => sortBy(button.parentNode));
 }
 
-// The names that a line may merely have must not answer to a search for its likeliest one.
+// The marks on a spectrum name lines that may be absent, so they must not answer to a search.
 function searchedText(row) {
   const copy = row.cloneNode(true);
-  for (const part of copy.querySelectorAll(".unlikely, .whole-spectrum")) part.remove();
+  for (const part of copy.querySelectorAll(".whole-spectrum")) part.remove();
   for (const part of copy.querySelectorAll("td, small")) part.append(" ");
   return copy.textContent.toLowerCase();
 }

@@ -50,7 +50,8 @@ def _best_code() -> ModuleType:
     except Exception as error:
         cause = type(error).__name__
     warnings.warn(
-        f"numba {numba.__version__} refuses the filter's vector code ({cause}), so a slower loop stands in.",
+        f"numba {numba.__version__} refuses the filter's vector code ({cause}), so a slower loop stands in. "
+        "The run takes up to twice as long. Another release of numba may accept the code.",
         MuseEmpbhWarning,
         stacklevel=1,
     )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy import ndimage
 
+from muse_empbh.cube.fsf import reference_fwhm
 from muse_empbh.cube.model import Cube
 from muse_empbh.parameters import Parameters
 from muse_empbh.stages.flags import LineFlag
@@ -100,7 +101,7 @@ def check_fsf(
         f"The FSF looks too {'wide' if too_wide else 'narrow'}, which loses lines: it is {stated:.2f}″ "
         f"({source.fsf.origin}), but the most compact stars and lines are "
         f"{'at most' if too_wide else 'about'} {compact * stated:.2f}″ wide. "
-        "Pass --fwhm in arcseconds, not pixels"
+        f"Pass --fwhm in arcseconds, not pixels. Try --fwhm {compact * reference_fwhm(source):.2f}"
     )
     ignore_header = (
         ", with --set load.header_fsf=false." if source.fsf.origin.startswith("the header") else "."

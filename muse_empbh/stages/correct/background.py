@@ -109,8 +109,9 @@ def find_background(
             mask = valid & (brightness <= np.quantile(brightness[valid], params.crowded_share))
             how = f"the fainter {params.crowded_share:.0%} of the field"
         notes = (
-            f"The field has little or no empty sky, so the null sample is the minima of {how}. "
-            "Absorption lines there count as noise, which makes the test stricter.",
+            f"The field has little or no empty sky, so the null sample is the minima of {how}. Absorption "
+            "lines there count as noise, which makes the test stricter and loses faint lines. If you know "
+            "where the sky is, pass --segmap FILE.",
         )
         beams = valid.sum() * (cube.pixel_scale / np.median(cube.fsf.fwhm)) ** 2
         filled = continuum is not None and beams < _SMALL_FIELD**2
@@ -123,8 +124,8 @@ def find_background(
         summary["filled"] = True
         notes = (
             "No purity can be stated, because this small field is filled by its objects and has no empty "
-            f"sky. The null sample is the minima of {how}, whose noise is not like that of the bright "
-            "part. The lines marked OBVIOUS are the safest. Check the others in their spectra.",
+            f"sky. The null sample is the minima of {how}, whose noise is not like that of the bright part. "
+            "To get a purity, search a wider field.",
         )
     return Background(mask, labels, summary, notes)
 

@@ -75,9 +75,10 @@ def weigh_counterparts(cube: Cube, extrema: Extrema, objects: Table) -> Extrema:
     else:
         offset = np.zeros(2)
         notes.append(
-            f"The counterparts raise no score: the {len(peaks)} strongest peaks do not favour the "
-            f"catalogue's {len(objects)} objects in this field, at any offset up to {LARGEST_OFFSET:g}″. "
-            "Check its astrometry. The purity is not affected."
+            "The counterparts raise no score, so the search is no deeper than without them. The "
+            f"{len(peaks)} strongest peaks do not favour the catalogue's {len(objects)} objects in this "
+            f"field, at any offset up to {LARGEST_OFFSET:g}″. Either the field has too few sources to tell, "
+            "or the catalogue is offset further, which --align FILE corrects. The purity is not affected."
         )
     summary["scatter"] = round(scatter * cube.pixel_scale, 3)
     moved = Table({"ID": objects["ID"], "X_PIX": places[:, 1] + offset[1], "Y_PIX": places[:, 0] + offset[0]})

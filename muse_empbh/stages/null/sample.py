@@ -108,8 +108,9 @@ def take_null_sample(
             region = region | outskirts
             notes.append(
                 f"The continuum objects hold noise that the sky lacks: away from their centres, {excess}. "
-                "They have joined the null sample. Lines at the centres may still be false too often. "
-                "If the minima are a large galaxy's absorption lines, pass --set null.widen=false."
+                "Their minima have joined the null sample, which loses faint lines everywhere. At the "
+                "objects' centres the FDR may still be too high. Leave those objects out with --mask. If "
+                "the minima are a large galaxy's absorption lines, pass --set null.widen=false instead."
             )
     minima, volume = (
         minima[region[minima.y, minima.x]],

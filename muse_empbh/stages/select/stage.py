@@ -134,7 +134,7 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
     if m and not n:
         notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
     elif floored and not obvious and params.method == "empbh":
-        notes.append(_floor_message(floored, floor, alpha, scores.max(), best_null))
+        notes.append(_floor_message(floor, alpha))
 
     count = max(count, obvious)
     exceeding = int(np.count_nonzero(null >= scores[order[count - 1]])) if count else 0
@@ -145,13 +145,10 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
     return Selection(peaks[listed], count, pvalues, qvalues, origin_qvalues, params, summary, tuple(notes))
 
 
-def _floor_message(floored: int, floor: int, alpha: float, best: float, best_null: float) -> str:
-    subject = "1 maximum is" if floored == 1 else f"{floored} maxima are"
+def _floor_message(floor: int, alpha: float) -> str:
     return (
-        f"The catalogue is empty because of the resolution floor. {subject} stronger than every null score "
-        f"(best {best:.1f}, against {best_null:.1f}), but with a null sample of this size empBH at alpha = "
-        f"{alpha:g} can only return no line or at least {floor}, however bright they are. Noise alone often "
-        "leads by a little; a wide lead suggests a real line. See CANDIDATES. To lift the floor, enlarge the "
-        "null sample with --differences N of your exposures, --null-cube FILE or --recipe blackbox, or raise "
-        "--alpha. --method origin has no floor, and no guarantee."
+        f"The catalogue is empty because of the resolution floor: at alpha = {alpha:g}, a null sample of "
+        f"this size lets empBH keep no line or at least {floor}. The maxima that beat every null score are in "
+        "CANDIDATES. To lower the floor, enlarge the null sample with --differences N of your exposures, "
+        "--null-cube FILE or --recipe blackbox."
     )

@@ -104,7 +104,11 @@ def calibrate_scores(
     1.0
     """
     if (measured := scores.spread) is None or not measured.by_channel.size:
-        note = "The scores come with no measure of their spread, so they were not calibrated."
+        note = (
+            "The scores come with no measure of their spread, so they were not calibrated. A few noisy "
+            "channels can then raise the threshold for the whole cube. The stage that makes the scores can "
+            "fill in Scores.spread."
+        )
         return replace(extrema, summary={}, notes=(note,))
     sky_level = np.ones(cube.shape[0]) if noise is None else noise.sky_level
     fsf = float(np.median(cube.fsf.fwhm)) / cube.pixel_scale

@@ -157,8 +157,9 @@ def _gas_notes(cube: Cube, cells: "_Cells", noise: Noise) -> tuple[str, ...]:
         return ()
     return (
         f"Gas seems to cover much of the field, at {wavelengths_of(cube, uneven)}. It may be a foreground "
-        "nebula or belong to a large galaxy, and part of it may have been subtracted with the sky. Rows at "
-        "those wavelengths may be its knots. To leave them out, pass --exclude-wavelength LOW HIGH.",
+        "nebula, or belong to a large galaxy. Its flux may be too low, since part of it is subtracted with "
+        "the sky. The default recipe can list its knots as separate lines, which --recipe extended joins. To "
+        "leave it out, pass --exclude-wavelength LOW HIGH.",
     )
 
 

@@ -89,16 +89,18 @@ class Damage:
         if self.channels.any():
             summary["masked_at"] = places = wavelengths_of(cube, self.channels)
             notes.append(
-                f"The channels at {places} were masked, since their flux strays far beyond STAT. They are "
-                "damaged, or hold strong sky residuals, or wide gas that was partly subtracted with the sky. "
-                "To search them all the same, pass --set variance.damage=0."
+                f"The channels at {places} were masked, so no line can be found in them. Their flux strays "
+                "far beyond the noise that STAT gives: they are damaged, or hold strong sky residuals, or "
+                "wide gas that was partly subtracted with the sky. To search them all the same, pass --set "
+                "variance.damage=0."
             )
         if regions:
             summary["damaged_at"] = places = some_of(regions)
             if sizes[0] >= _WORTH_A_WARNING:
                 notes.append(
-                    f"STAT is far too low at {places}. A slice or a border is damaged there, or holds strong "
-                    "sky residuals. Those voxels were given less weight, so faint lines may be missing."
+                    f"STAT is far too low at {places}. A slice or a border is damaged there, or holds "
+                    "strong sky residuals. Those voxels were given less weight, so faint lines may be "
+                    "missing there. You need do nothing, but --mask leaves that part out altogether."
                 )
         return summary, tuple(notes)
 

@@ -186,8 +186,9 @@ def _warnings(names: tuple[str, ...], scales: Array, offsets: Array, shown: floa
     notes = []
     if shown < _LEAST_SHOWN:
         notes.append(
-            f"Together, the exposures give the cube's peaks only {max(shown, 0):.0%} of their S/N. An "
-            "artefact of an exposure that was not given cannot be dropped: give all those of this stack."
+            f"Together, the exposures give the cube's peaks only {max(shown, 0):.0%} of their S/N, so some "
+            "seem to be missing. An artefact in a missing one cannot be dropped. Give all those of this "
+            "stack with --exposure."
         )
     for name, scale, offset in zip(names, scales, np.linalg.norm(offsets, axis=0), strict=True):
         faults = []
@@ -198,6 +199,7 @@ def _warnings(names: tuple[str, ...], scales: Array, offsets: Array, shown: floa
         if faults:
             notes.append(
                 f"In the exposure {name}, the bright lines are {' and '.join(faults)}. That was allowed for "
-                "in comparing the exposures, but it costs the stack depth."
+                "in comparing the exposures, but it makes the stack less deep. Correct that exposure, and "
+                "stack again."
             )
     return tuple(notes)

@@ -63,9 +63,10 @@ class Starlight:
         marked = np.isin(np.arange(cube.shape[0]), self._miscalibrated)
         places = wavelengths_of(cube, ndimage.binary_dilation(marked, iterations=2 * RESOLUTION_CHANNELS))
         return (
-            f"Starlight shows the same weak peak in several places, at {places}. That is a telluric residual "
-            "or an error of the flux calibration, unless it is a faint line of one large galaxy. Those peaks "
-            "were lowered. Treat any that are left with care, or pass --exclude-wavelength LOW HIGH.",
+            f"Starlight shows the same weak peak in several places, at {places}. That is a telluric "
+            "residual or an error of the flux calibration, unless it is a faint line of one large galaxy. "
+            "The scores of those peaks were lowered, but any that are still listed may be false and raise "
+            "the FDR. To leave them out, pass --exclude-wavelength LOW HIGH.",
         )
 
 
