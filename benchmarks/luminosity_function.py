@@ -29,7 +29,7 @@ def blocks(language):
 
 def run_commands(folder, seed):
     """The cubes are large, so only their truth is kept."""
-    if (folder / "selection/completeness.fits").exists():
+    if (folder / "injections/completeness.fits").exists():
         return
     folder.mkdir(parents=True, exist_ok=True)
     for line in blocks("sh")[0].splitlines():

@@ -5,7 +5,7 @@
     python -m benchmarks.scoreboard . .:mine.toml   # a recipe against the default one
 
 The exit status is 1 if the last contender misses the FDR where the first does not, or by more than the first.
-docs/method/scoreboard.md explains the columns.
+docs/contributing.md explains the columns.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""Inject sources a few at a time, run the recipe, and see what becomes of each."""
+"""Inject sources a few at a time, run the recipe, and see what becomes of each.
+
+The threshold stays that of the real run, since the injected sources would lower it. They get no photon noise.
+"""
 
 import math
 from collections.abc import Mapping

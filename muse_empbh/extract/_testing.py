@@ -1,4 +1,11 @@
-"""The test of the targets: each kind against its own null sample, and all at one level."""
+"""The test of the targets: each kind against its own null sample, and all at one level.
+
+The null sample is the same score at null positions on the empty sky. That is fair for three reasons. The
+targets were chosen without the cube, so an empty one is a random place in the noise. A null position has the
+depth and the redshift of the target that it stands for, and so meets the same sky lines. And where the two
+differ, that counts against the target: a faint galaxy on a null position only raises the null sample, and a
+share of a target's continuum and of its neighbours' lines is added to its noise.
+"""
 
 from typing import NamedTuple
 

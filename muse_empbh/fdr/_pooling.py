@@ -29,8 +29,14 @@ def pooled_qvalues(pvalues: Sequence[ArrayLike], tests: Sequence[int], nulls: Se
     Notes
     -----
     A maximum that its field dropped counts as a test with p = 1. Each p-value still comes from its own
-    field's null sample, so the fields need not share a noise distribution. The proof is in
-    docs/method/surveys.md.
+    field's null sample, so the fields need not share a noise distribution.
+
+    The FDR is at most alpha if the fields' noise is independent, and if in each field the noise maxima and
+    the null scores are independent draws from one distribution. The p-values of a field are then positively
+    dependent in the PRDS sense (Bates et al. 2021, as cited by Mary & Roquain), and joining independent
+    fields keeps that. If K rows are merged, each has p ≤ alpha K / M, and raising a p-value never raises K.
+    Under PRDS, those two properties bound the FDR (Blanchard & Roquain 2008, Two simple sufficient conditions
+    for FDR control). Fields that share noise are not covered.
     """
     # The p-values are multiples of 1/(n + 1); as fractions, a q-value of exactly alpha is not lost.
     exact = [

@@ -4,6 +4,9 @@ A grade is a score like any other, so long as nothing tells the inspector a nois
 The decoys therefore come from the whole field, and not from the null sample, which avoids the objects. Only
 at the centres of bright objects are the troughs mostly absorption lines, and no sample of the noise. There
 the test assumes the worst: that every noise peak was given the top grade.
+
+How deep the inspection goes is found from below, as empBH's own threshold is, which leaves its proof intact.
+A cut at a fixed distance under the catalogue's threshold would depend on the signs of the peaks above it.
 """
 
 import math

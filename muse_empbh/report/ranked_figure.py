@@ -29,7 +29,7 @@ _STYLE = {
 }
 
 
-def write_ranked_figure(result: ResultData, path: Path) -> None:
+def write_ranked_figure(result: ResultData, path: Path, dpi: float = 100) -> None:
     """The distributions of the maxima and the null sample, and the highest of both by rank, as a PDF."""
     header, tested, threshold = result.header, hypotheses(result.extrema, result.scope), threshold_of(result)
     with style.context(["default", _STYLE]):
@@ -44,4 +44,4 @@ def write_ranked_figure(result: ResultData, path: Path) -> None:
         plot_ranked_scores(right, tested.test, tested.null, threshold, max(50, 2 * int(above)))
         left.set_title(f"(a) $m$ = {header['NTEST']:,} and $n$ = {header['NNULL']:,}", loc="left", fontsize=9)
         right.set_title(rf"(b) The cut at $\alpha$ = {header['ALPHA']:g}", loc="left", fontsize=9)
-        figure.savefig(path, metadata={"Creator": CREATOR, "Title": "Ranked maxima and minima"})
+        figure.savefig(path, dpi=dpi, metadata={"Creator": CREATOR, "Title": "Ranked maxima and minima"})

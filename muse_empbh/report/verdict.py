@@ -93,7 +93,7 @@ def judge(result: ResultData, folder: str = "DIR") -> Verdict:
     return Verdict(f"{listed}; {ending}.", explanation, [Figure(listed, FOUND, found), false, trust, step])
 
 
-def trust_in(notes: Iterable[str], reason: str, answer: str = "Yes") -> Figure:
+def trust_in(notes: Iterable[str], reason: str, answer: str = "Yes, as far as the checks can tell") -> Figure:
     """Whether the stated FDR holds, which it does for this ``reason`` unless a warning doubts it."""
     if any(map(_ON_THE_PURITY.search, notes)):
         text = "The stated false discovery rate (FDR) may not hold. Read the warnings that mention it."
@@ -182,7 +182,7 @@ def _trust(result: ResultData) -> Figure:
         return Figure("Not checked", TRUST, reason)
     reason = "The symmetry check passed: maxima and minima agree where there is no signal."
     if not result.extrema.sightings:
-        reason += " It cannot see a few cosmic rays that look like lines. Only the single exposures can."
+        reason += " It often misses cosmic rays that look like lines, which only the single exposures reveal."
     return trust_in(result.notes, reason)
 
 

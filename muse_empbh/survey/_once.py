@@ -1,6 +1,10 @@
 """List each object once: every field keeps its own part of the sky, and the parts are tested together.
 
 A field's maxima and its null sample are both taken from its part, so their p-values are valid there.
+
+The parts share no noise, so the proof of the pooled test holds even for overlapping cuts of one mosaic. Two
+steps lie outside it, and are only measured. An object on a seam may be owned by both fields or by neither,
+and exactly one of its rows is then kept. And a row must also have passed the test of its whole field.
 """
 
 import math

@@ -11,9 +11,11 @@ def regenerate(folder, *options):
         return set(map(tuple, csv.reader(file)))
 
 
-def test_one_seeded_command_makes_every_figure_of_the_manual(tmp_path):
+def test_one_seeded_command_makes_every_figure_of_its_readme(tmp_path):
     everything = regenerate(tmp_path / "all")
-    shown = {path.name for path in (Path(__file__).parents[2] / "docs" / "figures").glob("paper-*.png")}
+    shown = {
+        path.name for path in (Path(__file__).parents[2] / "benchmarks/paper/figures").glob("paper-*.png")
+    }
     assert {path.name for path in (tmp_path / "all").glob("*.png")} == shown
     assert "| K = 12, V = 2 | K = 12, V = 2 |" in (tmp_path / "all" / "values.md").read_text("utf-8")
     assert regenerate(tmp_path / "one", "--only", "likelihood_ratio") < everything

@@ -34,7 +34,7 @@ def test_detect_shows_progress_and_a_summary(cli, small_cube, tmp_path):
     assert f"Found: {header['NEMPBH']} emission lines" in said
     assert f"K = {header['NEMPBH']} maxima and V = {header['VEMPBH']} null" in said
     assert f"the threshold of {header['THREMPBH']:.2f}" in said
-    places = [said.index(words) for words in ("Found:", "Expected to be false:", "trusted? Yes.", "Next:")]
+    places = [said.index(words) for words in ("Found:", "Expected to be false:", "trusted? Yes,", "Next:")]
     assert places == sorted(places)
     assert f"{fits.getdata(tmp_path / 'catalogue.fits', 'LINES')['LBDA_OBS'][0]:.1f}" in run.out
 

@@ -70,7 +70,7 @@ def test_the_suggested_next_commands_run_as_they_are_printed(cli, small_cube, tm
 def test_only_a_warning_on_the_purity_withdraws_the_trust(small_run, note, answer):
     result = read_result(small_run)
     result.provenance["NOTES"] = [json.dumps([note])] * len(result.provenance)
-    assert judge(result).figures[2].value == answer
+    assert judge(result).figures[2].value.startswith(answer)
 
 
 def test_a_simulated_null_sample_is_trusted_only_with_care(cli, tmp_path):

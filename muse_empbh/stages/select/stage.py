@@ -148,7 +148,7 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
 def _floor_message(floor: int, alpha: float) -> str:
     return (
         f"The catalogue is empty because of the resolution floor: at alpha = {alpha:g}, a null sample of "
-        f"this size lets empBH keep no line or at least {floor}. The maxima that beat every null score are in "
-        "CANDIDATES. To lower the floor, enlarge the null sample with --differences N of your exposures, "
+        f"this size lets empBH keep no line or at least {floor}. The maxima that beat every null score are "
+        "in CANDIDATES. To lower the floor, enlarge the null sample with --differences N of your exposures, "
         "--null-cube FILE or --recipe blackbox."
     )

@@ -4,6 +4,10 @@ Each score is divided by the measured spread of its template's scores at its cha
 A measured spread is itself noisy, and dividing by noise would fatten the tail: every correction is
 therefore applied only as far as it is significant. Emission widens the scores of one sign alone, so only
 what shows in both signs counts as noise. The skew of the noise is then taken out.
+
+That lowers the maxima and deepens the minima, but it still treats both signs alike, since negating the cube
+negates the measured skew. It assumes that the skew of the core of the noise also holds in its tail, which is
+true of photon counts and not of cosmic rays.
 """
 
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""The stage ``evidence``: the peaks of both signs are grouped into sources, and scored by their spectra."""
+"""The stage ``evidence``: the peaks of both signs are grouped into sources, and scored by their spectra.
+
+The continuum helps to choose a redshift, but stays out of the score, because the null sample has none.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -3,6 +3,9 @@
 In each channel it is modelled as a level plus an amplitude times one smooth image. It is taken out before the
 spaxels' own continua are fitted. Otherwise it would pass for an object, and the small errors of so many fits,
 which all have one sign, would shift every score.
+
+A nebula that fills a field under a halo loses its smooth part with it. A halo of many thousand times the
+noise is too steep for the model, and the run then warns that it found no empty sky.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,8 @@
 Fitting a continuum costs signal: a median over 150 channels takes about 5 % from the signal-to-noise ratio of
 every faint line. So a flexible fit is kept only as far as it differs from a stiff one by more than noise.
 The arrays are binned spectra of shape (bins, ny, nx). They may be on disk, and so are handled bin by bin.
+
+Bins that hold a line are left out of the fits, which would otherwise take the flux of faint, wide emission.
 """
 
 import math

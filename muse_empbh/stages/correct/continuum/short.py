@@ -2,6 +2,8 @@
 
 Lines may fill most of it, so a median would lie on them. The continuum is a straight line through the bins
 that agree with the commonest level, and not with the lowest: both signs are treated alike.
+
+The first guess may have a slope, or a broad line on a sloped continuum would lose up to half of its height.
 """
 
 import numpy as np

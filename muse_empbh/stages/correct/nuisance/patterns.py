@@ -3,6 +3,9 @@
 The spectra are the principal components of the sky's cells, in units of their noise. They are learnt only in
 the channels with sky lines. One with only a few lines may be a galaxy's, and is dropped, so that no emission
 is removed.
+
+A large source without a continuum can still be taken for a pattern, if several of its lines fall on sky
+lines and are about as strong as their residuals.
 """
 
 from collections.abc import Callable

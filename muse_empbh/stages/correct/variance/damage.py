@@ -4,6 +4,9 @@ Light moves a voxel to one side of zero, and noise to both. So the noise is judg
 less, in each channel and in each cell, which is one spaxel over a stretch of channels. No star, galaxy or
 nebula then passes for damage. A damaged channel is masked, and a damaged cell gets the variance that it
 shows.
+
+Damage goes unseen under a bright continuum or a sky that was left in, since every voxel there lies on one
+side. A bright, wide line in the very last channels of a cut cube can be masked.
 """
 
 from dataclasses import dataclass

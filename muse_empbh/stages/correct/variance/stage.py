@@ -3,6 +3,8 @@
 A variance from the scatter of a few exposures is itself mostly noise, and the voxels where it is low by
 chance take all the weight. So is a single value that a reduction got wrong. Both are judged against a model
 of STAT: each channel's typical value times each spaxel's.
+
+A variance far above the model is kept. It marks a bright line, whose flux error needs it.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The stage ``filter``: its parameters, and the function that a recipe runs."""
+"""The stage ``filter``: its parameters, and the function that a recipe runs.
+
+The default bank has only two templates, and both are point sources. A wider one would give a single peak for
+two neighbours. On mocks, further sizes and widths found no more lines: they fit better, but they also raise
+the noise peaks. A line's own size and width are fitted after the test.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

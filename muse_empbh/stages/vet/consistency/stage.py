@@ -1,4 +1,7 @@
-"""The stage ``consistency``: its parameters, and the function that a recipe runs."""
+"""The stage ``consistency``: its parameters, and the function that a recipe runs.
+
+Null cubes that were given or drawn have no exposures. Their peaks all pass, which makes the test stricter.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
