@@ -37,15 +37,23 @@ class Option:
 
 OPTIONS = {
     "alpha": Option(
-        float, "A", "Target false discovery rate.", unset="the recipe's, 0.2", sets="select.alpha"
+        float,
+        "A",
+        "Target false discovery rate, or mean share of false rows.",
+        unset="the recipe's, 0.2",
+        sets="select.alpha",
     ),
     "method": Option(
-        str, "empbh|origin", "The rule that fills LINES.", unset="the recipe's, empbh", sets="select.method"
+        str,
+        "empbh|origin",
+        "The rule that sets the threshold.",
+        unset="the recipe's, empbh",
+        sets="select.method",
     ),
     "per": Option(
         str,
         "line|source",
-        "What the FDR is a share of.",
+        "Whether the FDR applies to lines or to sources.",
         unset="the recipe's, line",
         sets="select.per",
         by_name=True,
@@ -74,7 +82,7 @@ OPTIONS = {
     "segmap": Option(
         Path,
         "FILE",
-        "A map that is zero on the empty sky that gives the null sample.",
+        "A map that is zero on empty sky. The null sample is taken there.",
         sets="background.segmap",
         of_one_cube=True,
     ),
@@ -129,7 +137,7 @@ OPTIONS = {
     "differences": Option(
         int,
         "N",
-        "Enlarge the null sample with this many differences of the exposures, at most one fewer than those.",
+        "Enlarge the null sample with this many differences of the exposures. N exposures allow N - 1.",
         sets="differences.count",
         by_name=True,
     ),
@@ -147,7 +155,7 @@ OPTIONS = {
     "redshift": Option(
         float,
         "Z",
-        "Test only the strong lines around this redshift or, if two follow, between them.",
+        "Test only the strong lines around this redshift. Give two redshifts for a range.",
         (),
         sets="select.redshift",
         by_name=True,
@@ -155,7 +163,7 @@ OPTIONS = {
     "velocity": Option(
         float,
         "KM/S",
-        "How far to each side of one redshift.",
+        "With one --redshift, how far the test reaches to each side of it.",
         unset="500",
         sets="select.velocity",
         by_name=True,

@@ -4,8 +4,10 @@ python scripts/run_guide.py FOLDER
 python scripts/make_figures.py FOLDER
 """
 
+import contextlib
 import io
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,7 +19,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from muse_empbh import detect, read_result
-from muse_empbh.cli import main as command
 from muse_empbh.pipeline import load_recipe
 from muse_empbh.report.ranked_figure import write_ranked_figure
 from muse_empbh.simulate import simulate
@@ -34,10 +35,10 @@ WRITTEN = {
 }
 """The pictures that the guide makes itself."""
 SECTIONS = {
-    "lines.png": ("results", "#lines", 560),
-    "galaxies.png": ("galaxies", "#sources", 700),
-    "nebulae.png": ("nebulae", "#nebulae", 730),
-    "exposures.png": ("cleaned", "#dropped", 440),
+    "lines.png": ("results", "#lines", 555),
+    "galaxies.png": ("galaxies", "#sources", 688),
+    "nebulae.png": ("nebulae", "#nebulae", 728),
+    "exposures.png": ("cleaned", "#dropped", 432),
 }
 """The result, the section of its report, and how many pixels of that are shown."""
 PHASES = {
@@ -78,7 +79,7 @@ def pipeline_diagram():
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.55, 5.55), ylim=(0, 1))
     axes.set_axis_off()
     for place, (phase, product) in enumerate(PHASES.items()):
-        names = [step.name for step in load_recipe().steps if step.phase.name.lower() == phase]
+        names = [step.name for step in load_recipe().steps if step.stage.phase.name.lower() == phase]
         colour = ORANGE if phase == "test" else BLUE
         axes.bar(place, 0.54, 0.8, 0.25, color="white", edgecolor=colour, linewidth=1.5)
         axes.text(place, 0.72, phase, ha="center", color=colour, weight="bold", size=12)
@@ -101,7 +102,7 @@ def threshold_figure(folder):
     score = fits.getdata(folder / "results/cubes/snr.fits")[channels, line["Y_PIX"], line["X_PIX"]]
     left.plot(wavelength, score, color="grey", linewidth=0.8)
     levels = np.linspace(2.5, 9, 200)
-    kinds = (1, "maxima", BLUE, result.extrema.maxima), (-1, "minima", ORANGE, result.extrema.minima)
+    kinds = (1, "maxima", ORANGE, result.extrema.maxima), (-1, "minima", BLUE, result.extrema.minima)
     for sign, name, colour, peaks in kinds:
         signed = sign * score
         peak = 1 + np.flatnonzero(
@@ -119,9 +120,9 @@ def threshold_figure(folder):
     left.text(wavelength[0], 0.2 - threshold, "the same threshold, for minima")
     left.set(xlabel="Wavelength (Å)", ylabel="S/N after the filter")
     left.legend(loc="upper right")
-    right.axvline(threshold, color="black", linestyle="--", linewidth=1, label="threshold for α = 0.1")
+    right.axvline(threshold, color="black", linestyle="--", linewidth=1, label="threshold")
     right.set(yscale="log", xlabel="Score, without its sign", ylabel="Number that reach it")
-    right.legend()
+    right.legend(loc="upper right", framealpha=1)
     save_figure(figure, "threshold.png")
 
 
@@ -140,16 +141,12 @@ def survey_figure(folder):
 
 def crossval_page(scratch):
     """The saved run of ORIGIN among the tests is of this mock."""
-    simulate((220, 36, 40), 1, "galaxies", emitters=30, min_snr=5, max_snr=40).write(scratch / "cube.fits")
-    detect(scratch / "cube.fits", output=scratch / "results")
-    shutil.copytree(ROOT / "tests/origin/saved_run", scratch / "origin-run")
-    try:
-        command(
-            ["crossval", f"{scratch}/origin-run", "--result", f"{scratch}/results", "-o", f"{scratch}/check"]
-        )
-    except SystemExit as end:
-        if end.code:
-            raise
+    with contextlib.chdir(scratch):
+        simulate((220, 36, 40), 1, "galaxies", emitters=30, min_snr=5, max_snr=40).write("cube.fits")
+        detect("cube.fits", output="results")
+        shutil.copytree(ROOT / "tests/origin/saved_run", "origin-run")
+        program = Path(sys.executable).with_name("muse-empbh")
+        subprocess.run([program, "crossval", "origin-run", "--result", "results", "-o", "check"], check=True)
     return scratch / "check/crossval.html"
 
 
@@ -169,7 +166,7 @@ def main():
         scratch = Path(name)
         write_ranked_figure(read_result(folder / "results"), scratch / "ranked.png", dpi=155)
         save(Image.open(scratch / "ranked.png"), "purity.png")
-        screenshot(chromium, folder / "demo/report.html", "report.png", "body", 1000)
+        screenshot(chromium, folder / "demo/report.html", "report.png", "body", 938)
         screenshot(chromium, crossval_page(scratch), "crossval.png", "body", 760)
         for picture, (result, selector, height) in SECTIONS.items():
             screenshot(chromium, folder / result / "report.html", picture, selector, height)

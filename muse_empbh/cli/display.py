@@ -85,7 +85,7 @@ def progress(loops: bool = True) -> Iterator[Callable[[str], None]]:
         def on_start(self, _: Any) -> None:
             if not self.said:
                 self.said = True
-                say("Compiling the fast loops. This takes up to a minute, once.", stderr=True)
+                say("Compiling loops for their first use. This takes up to a minute.", stderr=True)
 
         def on_end(self, _: Any) -> None:
             pass

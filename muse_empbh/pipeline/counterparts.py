@@ -27,7 +27,9 @@ class CounterpartParameters(Parameters):
     file: Path | None = Field(None, description="A table with RA and Dec, and perhaps magnitudes and IDs.")
     ra: str | None = Field(None, description="Its column of right ascension, if that has no usual name.")
     dec: str | None = Field(None, description="Its column of declination.")
-    magnitude: str | None = Field(None, description="Its column of magnitudes. By default the fullest one.")
+    magnitude: str | None = Field(
+        None, description="Its column of magnitudes, by default that with the fewest blanks."
+    )
     hdu: str | None = Field(None, description="Its FITS extension, if it has several tables.")
 
     _OPTION: ClassVar[str] = "--set counterparts.{}=NAME"

@@ -39,7 +39,9 @@ _ASSUMPTION = (
 class DifferenceParameters(Parameters):
     """Differences of the exposures that enlarge the null sample."""
 
-    count: int = Field(1, ge=1, description="How many. N exposures allow N - 1, and each costs one search.")
+    count: int = Field(
+        1, ge=1, description="How many to make. N exposures allow N - 1, and each costs one search."
+    )
 
     def _check_inputs(self, stages: Mapping[str, Parameters]) -> None:
         files = getattr(stages.get("exposures"), "files", ())

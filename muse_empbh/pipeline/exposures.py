@@ -46,7 +46,7 @@ class ExposureParameters(Parameters):
         (), description="Two or more cubes or globs, in the order of observation."
     )
     offset_list: Path | None = Field(
-        None, description="An OFFSET_LIST of ESO's pipeline, whose offsets and flux scales they may lack."
+        None, description="An OFFSET_LIST of ESO's pipeline, with the exposures' offsets and flux scales."
     )
 
     @field_validator("files")

@@ -56,7 +56,7 @@ class BlackboxParameters(Parameters):
     """Drawn noise cubes that enlarge the null sample."""
 
     detectable: int = Field(
-        1, ge=1, description="The fewest lines that should be able to come out. Fewer need more draws."
+        1, ge=1, description="Draw enough noise that a list of this many lines can be kept."
     )
     seed: int = Field(0, ge=0, description="Seed of the draws.")
     max_scores: int = Field(100_000_000, ge=1, description="Refuse to draw a larger null sample than this.")

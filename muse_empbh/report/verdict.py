@@ -25,7 +25,7 @@ __all__ = ["Figure", "Verdict", "judge", "threshold_of"]
 FOUND, FALSE, TRUST, NEXT = "Found", "Expected to be false", "Can this be trusted?", "Next"
 _ON_THE_PURITY = re.compile("FDR|false discovery rate|No purity")
 """A warning that puts the stated purity in doubt says so in these words, and no other warning uses them."""
-_LARGER_NULL = "To reach fainter lines, enlarge the null sample with --recipe blackbox or --null-cube FILE."
+_LARGER_NULL = "To reach fainter lines, run detect again with --recipe blackbox or --null-cube FILE."
 
 
 class Figure(NamedTuple):
@@ -134,8 +134,8 @@ def _why_kept(result: ResultData) -> str:
     rule = "empBH" if header["METHOD"] == "empbh" else "ORIGIN's N1/N0 rule"
     level = "" if "NOPURITY" in header else f" for a false discovery rate of {_level(header)}"
     return (
-        f"K = {kept:,} maxima and V = {against:,} null scores reach the threshold of {threshold:.2f}, which "
-        f"{rule} chose{level}."
+        f"K = {kept:,} maxima and V = {counted(against, 'null score')} reach the threshold of "
+        f"{threshold:.2f}, which {rule} chose{level}."
     )
 
 
@@ -180,9 +180,11 @@ def _trust(result: ResultData) -> Figure:
     if "SYMMETRY" not in header:
         reason = "The symmetry check was not run, so nothing shows that noise makes maxima and minima alike."
         return Figure("Not checked", TRUST, reason)
-    reason = "The symmetry check passed: maxima and minima agree where there is no signal."
-    if not result.extrema.sightings:
-        reason += " It often misses cosmic rays that look like lines, which only the single exposures reveal."
+    reason = (
+        "The symmetry check passed: maxima and minima agree where there is no signal. But it often misses "
+        "artefacts that look like lines"
+    )
+    reason += "." if result.extrema.sightings else ", such as cosmic rays. The single exposures reveal most."
     return trust_in(result.notes, reason)
 
 
@@ -200,12 +202,13 @@ def _next_step(result: ResultData, folder: str) -> Figure:
             "Look at the candidates", NEXT, f"They are the strongest maxima left out. {_LARGER_NULL}"
         )
     if header.get("PER") == "line" and sources is not None:
-        advice = f"For galaxies at this false discovery rate, of which there would be {sources:,}, run"
-        command = f"muse-empbh select {folder} --per source -o galaxies"
+        advice = f"If you will count galaxies, test the sources instead. That keeps {sources:,} of them:"
+        command = f"muse-empbh select {folder} --per source -o by-source"
     else:
         advice = "For a purer and shorter list, run"
         command = f"muse-empbh select {folder} --alpha {header['ALPHA'] / 2:g} -o purer"
-    return Figure("Look through the list", NEXT, f"{advice}\n{command}")
+    suspect = "Rows that crowd at one wavelength or in one place are suspect."
+    return Figure("Look through the list", NEXT, f"{suspect} {advice}\n{command}")
 
 
 def _of_an_empty_list(result: ResultData, folder: str) -> list[Figure]:

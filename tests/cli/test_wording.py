@@ -61,7 +61,7 @@ def test_the_suggested_next_commands_run_as_they_are_printed(cli, small_cube, tm
     for _ in range(2):
         [command] = re.findall(r"^    muse-empbh (.*)", run.out, re.M)
         run = cli(*shlex.split(command), "--no-report")
-    assert (read_result("galaxies").header["PER"], read_result("purer").header["ALPHA"]) == ("source", 0.1)
+    assert (read_result("by-source").header["PER"], read_result("purer").header["ALPHA"]) == ("source", 0.1)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_select_goes_from_lines_to_sources_and_back(fields, cli, tmp_path, asser
     cube, _, run = fields[0]
     lines = cli("detect", cube, "-o", tmp_path / "lines", "--no-report")
     count = len(read_result(run).sources)
-    assert f"of which there would be {count}," in lines.out
+    assert f"That keeps {count} of them" in lines.out
     assert "With 90% confidence" in lines.out
     sources = cli("select", tmp_path / "lines", "-o", tmp_path / "sources", "--per", "source")
     assert f"Found: {count} sources with" in sources.out

@@ -23,16 +23,22 @@ def command(
     line_fwhm: Annotated[float, Option(metavar="ANGSTROM", help="The observed FWHM of single lines.")] = 5.0,
     size: Annotated[
         float,
-        Option(metavar="ARCSEC", help="Their half-light radius. With 0, lines are points and galaxies vary."),
+        Option(
+            metavar="ARCSEC",
+            help="The half-light radius. With 0, lines are points, and galaxies get a range of sizes.",
+        ),
     ] = 0.0,
     skew: Annotated[
         float, Option(metavar="S", help="The skew of single lines toward the red, below 1.")
     ] = 0.0,
     flux_range: Annotated[
         tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="In the cube's unit times Angstrom. [default: from the noise]"),
+        Option(
+            metavar="LOW HIGH",
+            help="The fluxes, in the cube's unit times Angstrom. [default: from the noise]",
+        ),
     ] = None,
-    flux_levels: Annotated[int, Option(metavar="N", help="How many fluxes.")] = 12,
+    flux_levels: Annotated[int, Option(metavar="N", help="How many fluxes to inject.")] = 12,
     wavelength_bins: Annotated[int, Option(metavar="N", help="How many bins of wavelength.")] = 6,
     threshold: Annotated[
         float | None, Option(metavar="SCORE", help="The score to reach. [default: the real run's]")
@@ -47,7 +53,7 @@ def command(
     result: Annotated[
         Path | None,
         Option(
-            metavar="DIR", help="The result of detect on this cube. It gives the recipe, and saves a run."
+            metavar="DIR", help="The result of detect on this cube. Its recipe and threshold are then reused."
         ),
     ] = None,
     kind: Annotated[

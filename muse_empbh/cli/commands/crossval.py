@@ -23,9 +23,15 @@ def command(
     folder: Annotated[Path, Argument(metavar="ORIGIN_FOLDER", help="A saved run, at step 5 or later.")],
     output: options.Output,
     alpha: Annotated[
-        float | None, Option(metavar="A", help="Target false discovery rate. [default: 1 - the run's purity]")
+        float | None,
+        Option(
+            metavar="A",
+            help="Target false discovery rate, or mean share of false rows. [default: 1 - the run's purity]",
+        ),
     ] = None,
-    method: Annotated[str, Option(metavar="empbh|origin", help="The rule that fills LINES.")] = "empbh",
+    method: Annotated[
+        str, Option(metavar="empbh|origin", help="The rule that sets the threshold.")
+    ] = "empbh",
     branch: Annotated[
         str, Option(metavar="faint|bright", help="The branch that fills LINES. Both are tested.")
     ] = "faint",

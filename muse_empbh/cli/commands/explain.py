@@ -29,7 +29,8 @@ def command(
         Path | None, Option(metavar="FILE", help="A table of positions, and perhaps of wavelengths.")
     ] = None,
     wavelength: Annotated[
-        float | None, Option(metavar="ANGSTROM", help="As in the cube. [default: that of the strongest peak]")
+        float | None,
+        Option(metavar="ANGSTROM", help="The line's wavelength. [default: that of the strongest peak]"),
     ] = None,
     plot: Annotated[
         Path | None,

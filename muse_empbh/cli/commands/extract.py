@@ -75,10 +75,13 @@ def _print_verdict(found: "Extraction", folder: Path) -> None:
 
     header, targets, facts = found.header, found.targets, []
     tested = ~targets["OFF_FIELD"] & ~targets["MASKED"]
-    for kind, own in (("with a known redshift", targets["Z_KNOWN"]), ("without one", ~targets["Z_KNOWN"])):
+    for kind, own in (
+        ("with a known redshift", targets["Z_KNOWN"]),
+        ("without a redshift", ~targets["Z_KNOWN"]),
+    ):
         if count := int((tested & own).sum()):
             facts.append(f"Of the {count:,} {kind}, {int((targets['DETECTED'] & own).sum()):,} are detected.")
-    for flag, place in (("OFF_FIELD", "off the field"), ("MASKED", "on masked spaxels")):
+    for flag, place in (("OFF_FIELD", "off the field"), ("MASKED", "on spaxels without data")):
         if targets[flag].any():
             facts.append(f"Those {place} were not measured ({int(targets[flag].sum()):,}).")
     if header["OFFSETX"] or header["OFFSETY"]:

@@ -30,10 +30,11 @@ def command(
         str | None, Option(metavar="NAME", help="Who decides. [default: your login name]")
     ] = None,
     decisions: Annotated[
-        Path | None, Option(metavar="FILE", help="Where they are kept. [default: DIR/decisions.sqlite]")
+        Path | None, Option(metavar="FILE", help="The file of decisions. [default: DIR/decisions.sqlite]")
     ] = None,
     port: Annotated[
-        int | None, Option(metavar="N", min=1, max=65535, help="On 127.0.0.1. [default: any free one]")
+        int | None,
+        Option(metavar="N", min=1, max=65535, help="The server's port on 127.0.0.1. [default: any free one]"),
     ] = None,
     export: Annotated[
         Path | None,

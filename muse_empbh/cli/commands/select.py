@@ -15,10 +15,14 @@ def command(
     folder: Annotated[Path, Argument(metavar="DIR", help="The result of an earlier run.")],
     output: options.Output,
     alpha: Annotated[
-        float | None, Option(metavar="A", help="Target false discovery rate. [default: as in DIR]")
+        float | None,
+        Option(
+            metavar="A", help="Target false discovery rate, or mean share of false rows. [default: as in DIR]"
+        ),
     ] = None,
     method: Annotated[
-        str | None, Option(metavar="empbh|origin", help="The rule that fills LINES. [default: as in DIR]")
+        str | None,
+        Option(metavar="empbh|origin", help="The rule that sets the threshold. [default: as in DIR]"),
     ] = None,
     cube: options.MovedCube = None,
     threads: options.Threads = None,
@@ -26,7 +30,10 @@ def command(
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
     per: Annotated[
-        str | None, Option(metavar="line|source", help="What the FDR is a share of. [default: as in DIR]")
+        str | None,
+        Option(
+            metavar="line|source", help="Whether the FDR applies to lines or to sources. [default: as in DIR]"
+        ),
     ] = None,
     wavelength: options.Wavelength = None,
     mask: Annotated[

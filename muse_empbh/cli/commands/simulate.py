@@ -15,7 +15,11 @@ __all__ = ["command"]
 
 def command(
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The FITS cube to write.")],
-    shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="Its size.")] = (3681, 120, 120),
+    shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="The size of the cube.")] = (
+        3681,
+        120,
+        120,
+    ),
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cube.")] = 0,
     kind: Annotated[
         str, Option(metavar="NAME", help="plain, galaxies, hostile, deep, nebulae or lineless.")
@@ -47,7 +51,7 @@ def command(
         float,
         Option(
             metavar="SHARE",
-            help="The share of its width that a pointing has in the next.",
+            help="The share of its width by which a pointing overlaps the next.",
         ),
     ] = 0.2,
 ) -> None:

@@ -28,7 +28,7 @@ def command(
         int | None,
         Option(
             metavar="N",
-            help="For each field. [default: the CPUs, shared among --workers; 1 with --scheduler]",
+            help="Threads for each field. [default: the CPUs, shared among --workers; 1 with --scheduler]",
         ),
     ] = None,
     max_memory: options.MaxMemory = None,

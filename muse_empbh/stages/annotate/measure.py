@@ -57,7 +57,10 @@ class MeasureParameters(Parameters):
     """How lines are measured and flagged."""
 
     reach: float = Field(
-        3.0, ge=2, le=10, description="How far a spectrum is weighted from its source, in units of its size."
+        3.0,
+        ge=2,
+        le=10,
+        description="The radius from which a spectrum is extracted, in units of the source's size.",
     )
     sky_noise: float = Field(
         1.5, gt=1, description="Flag a line where the noise is this many times that between sky lines."

@@ -44,7 +44,7 @@ class NullParameters(Parameters):
     """Parameters of the null sample. The background stage chooses its region."""
 
     widen: bool = Field(
-        True, description="Take in the objects' outskirts if their minima are deeper than those of the sky."
+        True, description="Add the minima of the objects' outskirts if they are deeper than the sky's."
     )
 
 

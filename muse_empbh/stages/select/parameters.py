@@ -14,7 +14,7 @@ class SelectParameters(Parameters):
 
     alpha: float = Field(0.2, gt=0, lt=1, description="The target false discovery rate.")
     method: Literal["empbh", "origin"] = Field(
-        "empbh", description="The rule that fills LINES. Only empbh has a finite-sample guarantee."
+        "empbh", description="The rule that sets the threshold. Only empbh has a finite-sample guarantee."
     )
     candidates: int = Field(
         50, ge=1, le=100_000, description="How many of the strongest maxima that were not kept are listed."
@@ -27,7 +27,9 @@ class SelectParameters(Parameters):
     min_score: float | None = Field(
         None, gt=0, description="Keep no maximum under this score. The recipes that filter set it to 3."
     )
-    per: Literal["line", "source"] = Field("line", description="What the FDR is a share of.")
+    per: Literal["line", "source"] = Field(
+        "line", description="Whether the FDR applies to lines or to sources."
+    )
     wavelength: tuple[float, ...] = Field(
         (), description="Test only the peaks between these two, in Å. Further pairs add further ranges."
     )
@@ -39,7 +41,10 @@ class SelectParameters(Parameters):
         (), max_length=2, description="Test only the strong lines between these two redshifts, or around one."
     )
     velocity: float = Field(
-        500.0, gt=0, le=100_000, description="How far to each side of one redshift, in km/s."
+        500.0,
+        gt=0,
+        le=100_000,
+        description="With one redshift, how far the test reaches to each side of it, in km/s.",
     )
 
     @field_validator("wavelength", "exclude_wavelength", mode="before")

@@ -62,9 +62,14 @@ class EvidenceParameters(Parameters):
         FLOOR, description="A source needs one peak above this S/N. Keep it no lower than the veto's floor."
     )
     lsf_fwhm: float | None = Field(
-        None, gt=0, le=1000, description="Of the line-spread function in Å. By default the instrument's."
+        None,
+        gt=0,
+        le=1000,
+        description="FWHM of the line-spread function in Å. By default it is the instrument's.",
     )
-    types: Path | None = Field(None, description="An edited copy of data/galaxy_types.ecsv: other priors.")
+    types: Path | None = Field(
+        None, description="An edited copy of data/galaxy_types.ecsv, with other priors."
+    )
 
 
 @in_phase(Phase.VET)

@@ -28,7 +28,7 @@ class NoiseParameters(Parameters):
         True, description="Correct STAT to the scatter of the data, by channel and by spaxel."
     )
     decouple: bool = Field(
-        True, description="Undo the rise of STAT with each voxel's own noise, where it is found."
+        True, description="Correct a STAT that was computed from the noisy counts, as ESO's pipeline does."
     )
 
 

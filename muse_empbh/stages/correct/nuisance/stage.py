@@ -56,7 +56,7 @@ class NuisanceParameters(Parameters):
     spike_threshold: float = Field(
         4.5,
         ge=0,
-        description="Standard deviations above any source's shape that make a spike; 0 keeps spikes.",
+        description="Mask a voxel this many standard deviations too sharp for any source; 0 masks none.",
     )
     zero_level: bool = Field(True, description="Subtract each channel's median over the background.")
     components: int = Field(

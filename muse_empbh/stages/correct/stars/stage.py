@@ -45,9 +45,11 @@ class StarsParameters(Parameters):
     """Which objects are taken out."""
 
     brightness: float = Field(
-        2.0, gt=0, description="The least continuum in an object's brightest spaxel, over a voxel's noise."
+        2.0, gt=0, description="Subtract a star only if its peak is this many times the noise of a voxel."
     )
-    size: float = Field(1.35, ge=1, le=5, description="The largest FWHM of an object, over that of the FSF.")
+    size: float = Field(
+        1.35, ge=1, le=5, description="An object counts as a star up to this many times the FSF's width."
+    )
 
 
 @in_phase(Phase.CORRECT)

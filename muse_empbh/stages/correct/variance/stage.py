@@ -47,7 +47,7 @@ class VarianceParameters(Parameters):
     """Parameters of the model of STAT."""
 
     smooth: bool = Field(
-        True, description="Draw STAT toward its model, where its scatter is not the noise's."
+        True, description="Smooth STAT, as far as its own scatter says nothing about the noise."
     )
     lowest: float = Field(
         0.2, ge=0, lt=1, description="A variance under this share of the model is replaced by it; 0 for none."

@@ -45,7 +45,10 @@ class ConsistencyParameters(Parameters):
 
     floor: float = Field(4.2, description="Peaks of either sign above this S/N are examined.")
     chance: float = Field(
-        0.01, ge=0, le=0.2, description="The most often that noise alone makes a few exposures stand out."
+        0.01,
+        ge=0,
+        le=0.2,
+        description="The p-value under which a few exposures are taken to disagree with the rest.",
     )
     flux_tolerance: float = Field(
         0.2, ge=0, description="The share by which a line's flux may differ between exposures, beyond noise."

@@ -33,14 +33,14 @@ class VetoParameters(Parameters):
         2.0,
         ge=0,
         le=1000,
-        description="A weaker peak within this many FWHM of a stronger one's template repeats it.",
+        description="A peak within this many FWHM of a stronger one is dropped as a repeat of it.",
     )
     merge_velocity: float = Field(270.0, gt=0, description="The least distance between two lines, in km/s.")
     wings: bool = Field(True, description="Take the light of a brighter line off the peaks beside it.")
     roughness: float = Field(
         0.3,
         ge=0,
-        description="The largest features allowed for in a continuum, as a share of it; 0 for none.",
+        description="Allow for features of a continuum up to this share of its light; 0 allows for none.",
     )
     continuum_error: float = Field(
         0.01, ge=0, description="The least error of a continuum, as a share of it."
