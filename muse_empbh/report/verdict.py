@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from astropy.io.fits import Header
 
     from muse_empbh.catalogue.result import ResultData
+    from muse_empbh.cube.model import Floats
 
 __all__ = ["Figure", "Verdict", "judge", "threshold_of"]
 
@@ -74,13 +75,20 @@ def judge(result: ResultData, folder: str = "DIR") -> Verdict:
         f"The search compared m = {header['NTEST']:,} maxima of the filtered cube with n = "
         f"{header['NNULL']:,} null scores, which show what noise alone does."
     )
-    if not len(result.lines):
+    threshold, null = threshold_of(result), hypotheses(result.extrema, result.scope).null
+    if threshold is None:
         headline = f"No {per} is detected at a false discovery rate of {_level(header)}."
-        return Verdict(headline, explanation, _of_an_empty_list(result, folder))
+        return Verdict(headline, explanation, _of_an_empty_list(result, null, folder))
 
     lines, sources = counted(len(result.lines), "emission line"), counted(len(result.sources), "source")
     listed = f"{sources} with {lines}" if per == "source" else f"{lines} in {sources}"
-    found, trust, step = _why_kept(result), _trust(result), _next_step(result, folder)
+    kept = len(result.sources if per == "source" else result.lines)
+    against = int(np.count_nonzero(null >= threshold))
+    found = (
+        _why_obvious(header, threshold, null)
+        if _only_obvious(header)
+        else _why_kept(header, threshold, kept, against)
+    )
     if "NOPURITY" in header or "ASYMSTG" in header:
         false = Figure("Unknown", FALSE, "No purity can be stated for this list.", "bad")
         ending = "no purity can be stated"
@@ -88,9 +96,10 @@ def judge(result: ResultData, folder: str = "DIR") -> Verdict:
         reason = "Noise seldom gives a maximum so far above its own minima. So short a list has no estimate."
         false, ending = Figure("Probably none", FALSE, reason), "far above the noise"
     else:
-        false = _false_rows(result)
+        false = _false_rows(result, kept, against)
         ending = f"expect {false.value.lower()} to be false"
-    return Verdict(f"{listed}; {ending}.", explanation, [Figure(listed, FOUND, found), false, trust, step])
+    figures = [Figure(listed, FOUND, found), false, _trust(result), _next_step(result, folder)]
+    return Verdict(f"{listed}; {ending}.", explanation, figures)
 
 
 def trust_in(notes: Iterable[str], reason: str, answer: str = "Yes, as far as the checks can tell") -> Figure:
@@ -114,23 +123,15 @@ def _only_obvious(header: Header) -> bool:
     return header.get("NOBVIOUS", 0) > header["NEMPBH" if header["METHOD"] == "empbh" else "NORIGIN"]
 
 
-def _tested_rows(result: ResultData) -> tuple[int, int]:
-    """K and V: the rows that the test kept, and the null scores that are as high as the lowest of them."""
-    null = hypotheses(result.extrema, result.scope).null
-    kept = len(result.sources if result.scope.per_source else result.lines)
-    return kept, int(np.count_nonzero(null >= threshold_of(result)))
+def _why_obvious(header: Header, threshold: float, null: Floats) -> str:
+    return (
+        f"The list holds only what is obvious: its lowest score is {threshold:.1f}, and the highest null "
+        f"score is {null.max():.1f}. Fainter ones could be kept only in a list of {header['FLOOR']:,} or "
+        "more, which is the resolution floor of the test."
+    )
 
 
-def _why_kept(result: ResultData) -> str:
-    header, threshold = result.header, threshold_of(result)
-    if _only_obvious(header):
-        highest = hypotheses(result.extrema, result.scope).null.max()
-        return (
-            f"The list holds only what is obvious: its lowest score is {threshold:.1f}, and the highest null "
-            f"score is {highest:.1f}. Fainter ones could be kept only in a list of {header['FLOOR']:,} or "
-            "more, which is the resolution floor of the test."
-        )
-    kept, against = _tested_rows(result)
+def _why_kept(header: Header, threshold: float, kept: int, against: int) -> str:
     rule = "empBH" if header["METHOD"] == "empbh" else "ORIGIN's N1/N0 rule"
     level = "" if "NOPURITY" in header else f" for a false discovery rate of {_level(header)}"
     return (
@@ -139,9 +140,8 @@ def _why_kept(result: ResultData) -> str:
     )
 
 
-def _false_rows(result: ResultData) -> Figure:
-    header, (kept, against) = result.header, _tested_rows(result)
-    per = header.get("PER", "line")
+def _false_rows(result: ResultData, kept: int, against: int) -> Figure:
+    header, per = result.header, result.header.get("PER", "line")
     if header["METHOD"] == "empbh":
         false = (against + 1) * header["NTEST"] / (header["NNULL"] + 1)
     else:
@@ -211,15 +211,16 @@ def _next_step(result: ResultData, folder: str) -> Figure:
     return Figure("Look through the list", NEXT, f"{suspect} {advice}\n{command}")
 
 
-def _of_an_empty_list(result: ResultData, folder: str) -> list[Figure]:
-    header, null = result.header, hypotheses(result.extrema, result.scope).null
-    per = header.get("PER", "line")
+def _of_an_empty_list(result: ResultData, null: Floats, folder: str) -> list[Figure]:
+    header, per = result.header, result.header.get("PER", "line")
     if header["METHOD"] == "empbh" and header.get("NFLOORED"):
         reason = (
             f"That is because of the resolution floor: empBH can keep no {per} or at least "
             f"{header['FLOOR']:,}, and it found only {header['NFLOORED']:,} above every null score."
         )
-        step = Figure("Look at the candidates", NEXT, f"A wide lead suggests a real line. {_LARGER_NULL}")
+        step = Figure(
+            "Look at the candidates", NEXT, f"One far above every null score is probably real. {_LARGER_NULL}"
+        )
     else:
         reason = "Too few maxima stand out from the null scores."
         command = f"muse-empbh explain {folder} --pixel X Y --wavelength ANGSTROM"
