@@ -150,7 +150,7 @@ def _false_rows(result: ResultData, kept: int, against: int) -> Figure:
     if header.get("MAXFALSE") is not None:
         detail += f" With 90% confidence, there are at most {header['MAXFALSE']:,}."
     if per == "line" and len(result.sources) < kept:
-        detail += " A larger share of the sources is false."
+        detail += " A larger share of the sources may be false."
     number = f"{false:,.0f}" if false >= 1 else f"{false:.1g}"
     return Figure(f"About {number} of the {counted(kept, per)}", FALSE, detail)
 

@@ -205,7 +205,7 @@ def test_a_bad_exposure_is_refused_by_name_before_the_search(field, cli, tmp_pat
 def test_the_exposures_of_another_stack_are_noticed(field, result, cli, tmp_path):
     other = stacked(tmp_path, simulate(SHAPE, 6, "galaxies", dithers=2))
     made = run_stages(field.stack, other.recipe, until="consistency")
-    assert any("give all those of this stack" in note for note in made["extrema"].notes)
+    assert any("Give all those of this stack" in note for note in made["extrema"].notes)
     assert "night0.fits, night1.fits: This shares no noise" in made["exposures"].notes[0]
     assert not any("exposure" in note for note in result.notes)
 
@@ -309,7 +309,7 @@ def test_differences_hold_the_noise_and_nothing_of_the_bright_lines_or_the_artef
     share = np.mean(own.score > 3)
     assert np.mean(new.score > 3) == pytest.approx(share, abs=4 * np.sqrt(1.2 * share / len(own)))
     assert larger.header["FLOOR"] < result.header["FLOOR"]
-    assert any("Whatever all of them share cancels" in note for note in larger.notes)
+    assert any("that all of them share cancels" in note for note in larger.notes)
     assert not any("disagree with" in note for note in larger.notes)
 
 

@@ -199,7 +199,7 @@ def test_a_test_of_sources_lists_their_lines_and_survives_saving(
     run = cli("select", tmp_path / "run", "-o", tmp_path / "strict", "--alpha", "0.1")
     assert_same_tables(read_result(tmp_path / "strict"), run_recipe(cube, load_recipe(per_source, alpha=0.1)))
     assert re.search(r"Found: \d+ sources with", run.out)
-    assert "of the sources to be false" in (tmp_path / "strict" / "report.html").read_text()
+    assert " sources to be false" in (tmp_path / "strict" / "report.html").read_text()
 
 
 def test_completeness_follows_another_packages_sources(small_cube, tmp_path):

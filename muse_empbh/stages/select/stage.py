@@ -134,7 +134,7 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
     if m and not n:
         notes.append("The null sample is empty, so nothing can be detected. Check --segmap and --mask.")
     elif floored and not obvious and params.method == "empbh":
-        notes.append(_floor_message(floor, alpha))
+        notes.append(_floor_message(floored, floor, alpha))
 
     count = max(count, obvious)
     exceeding = int(np.count_nonzero(null >= scores[order[count - 1]])) if count else 0
@@ -145,10 +145,11 @@ def _test(tested: Hypotheses, volumes: dict[str, int], params: SelectParameters)
     return Selection(peaks[listed], count, pvalues, qvalues, origin_qvalues, params, summary, tuple(notes))
 
 
-def _floor_message(floor: int, alpha: float) -> str:
+def _floor_message(floored: int, floor: int, alpha: float) -> str:
+    subject = "1 maximum beats" if floored == 1 else f"{floored} maxima beat"
     return (
-        f"The catalogue is empty because of the resolution floor: at alpha = {alpha:g}, a null sample of "
-        f"this size lets empBH keep no line or at least {floor}. The maxima that beat every null score are "
-        "in CANDIDATES. To lower the floor, enlarge the null sample with --differences N of your exposures, "
-        "--null-cube FILE or --recipe blackbox."
+        f"The catalogue is empty because of the resolution floor. {subject} every null score, but at alpha = "
+        f"{alpha:g} a null sample of this size lets empBH keep no line or at least {floor}. See CANDIDATES. "
+        "To lower the floor, enlarge the null sample with --differences N of your exposures, --null-cube "
+        "FILE or --recipe blackbox."
     )
