@@ -166,7 +166,7 @@ def main():
         scratch = Path(name)
         write_ranked_figure(read_result(folder / "results"), scratch / "ranked.png", dpi=155)
         save(Image.open(scratch / "ranked.png"), "purity.png")
-        screenshot(chromium, folder / "demo/report.html", "report.png", "body", 938)
+        screenshot(chromium, folder / "demo/report.html", "report.png", "body", 962)
         screenshot(chromium, crossval_page(scratch), "crossval.png", "body", 760)
         for picture, (result, selector, height) in SECTIONS.items():
             screenshot(chromium, folder / result / "report.html", picture, selector, height)

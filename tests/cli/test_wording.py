@@ -15,6 +15,7 @@ from astropy.table import Table
 import muse_empbh
 from muse_empbh import read_result
 from muse_empbh.cli import commands
+from muse_empbh.cli.summary import print_summary
 from muse_empbh.completeness import CompletenessParameters
 from muse_empbh.cube import LoadParameters, write_cube
 from muse_empbh.pipeline.registry import BUILT_IN, find_stage
@@ -95,3 +96,19 @@ def test_the_mock_demo_sets_the_truth_beside_the_stated_purity(cli, tmp_path, mo
     before = (tmp_path / "mock.fits").stat().st_mtime_ns
     assert cli("demo", "--mock", "-o", tmp_path).status == 2
     assert (tmp_path / "mock.fits").stat().st_mtime_ns == before
+
+
+@pytest.mark.parametrize(
+    "name", ["format-1", "format-2", "release-546fb70/sources", "release-546fb70/nebulae"]
+)
+def test_a_result_of_an_earlier_release_gets_all_four_answers(name, capsys):
+    result = read_result(PACKAGE.parent / "tests" / "catalogue" / name)
+    print_summary(result, "old")
+    said = capsys.readouterr().out
+    assert re.findall(r"^(Found|Expected|Can this|Next)", said, re.M) == [
+        "Found",
+        "Expected",
+        "Can this",
+        "Next",
+    ]
+    assert f"{len(result.lines)} emission line" in said

@@ -49,6 +49,7 @@ def test_a_small_field_that_one_galaxy_fills_lists_its_lines_and_states_no_purit
     assert "confidence" not in outcome.out
     assert "no purity can be stated" in (tmp_path / "run" / "report.html").read_text()
     lines = read_result(tmp_path / "run").lines
+    assert (tmp_path / "run" / "report.html").read_text().count(">OBVIOUS<") == lines["OBVIOUS"].sum()
     assert np.any(lines["OBVIOUS"] & (np.abs(lines["LBDA_OBS"] - 7126) < 3))
     assert cli("select", tmp_path / "run", "-o", tmp_path / "again", "--alpha", 0.1).status == 0
     assert fits.getval(tmp_path / "again" / "catalogue.fits", "NOPURITY")
