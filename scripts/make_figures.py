@@ -35,7 +35,7 @@ WRITTEN = {
 }
 """The pictures that the guide makes itself."""
 SECTIONS = {
-    "lines.png": ("results", "#lines", 555),
+    "lines.png": ("results", "#lines", 548),
     "galaxies.png": ("galaxies", "#sources", 688),
     "nebulae.png": ("nebulae", "#nebulae", 728),
     "exposures.png": ("cleaned", "#dropped", 432),
