@@ -51,7 +51,7 @@ def print_summary(result: Result, folder: Path, *, truth: Figure | None = None) 
         _print_rows(result.candidates[:_SHOWN_CANDIDATES])
     found, false, trust, step = verdict.figures
     print_answers([found, false, *filter(None, [truth]), trust, step])
-    page = "report.html shows every row, and " if Path(folder, "report.html").expanduser().is_file() else ""
+    page = "report.html shows the rows, and " if Path(folder, "report.html").expanduser().is_file() else ""
     say(f"\nWritten to {folder}, where {page}catalogue.fits holds the tables.")
 
 
