@@ -16,6 +16,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.scoreboard.contenders import ROOT
+from benchmarks.scoreboard.tables import markdown
 
 PAGE = ROOT / "docs" / "validation.md"
 _TABLE = re.compile(r"(?:^\|.*\|\n)+", re.M)
@@ -49,12 +50,7 @@ def renewed(section, output, commit):
         printed.remove(table)
         earlier = {row[headings[0]]: row for row in old_rows}
         rows = [earlier.get(row[headings[0]], {}) | row for row in table[1]]
-        lines = [
-            headings,
-            ["---"] * len(headings),
-            *([row.get(name, "") for name in headings] for row in rows),
-        ]
-        return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return markdown(headings, [[row.get(name, "") for name in headings] for row in rows]) + "\n"
 
     return _STAMP.sub(f"Measured with commit {commit}.", _TABLE.sub(renew, section))
 

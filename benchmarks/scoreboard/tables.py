@@ -51,7 +51,7 @@ def score_table(scores, baseline=None):
         bias = _text(100 * _column(own, "flux_bias"), "+.1f", " %")
         warned, seconds = _column(own, "warned").mean(), np.nanmedian(_column(own, "seconds"))
         rows.append([name, *shares, *counts, bias, f"{warned:.0%}", f"{seconds:.1f} s"])
-    return _markdown(rows)
+    return markdown(("situation", *_HEADER), rows)
 
 
 def difference_table(scores, baseline):
@@ -74,7 +74,7 @@ def difference_table(scores, baseline):
                 f"{np.median(ratios):.2f} ×" if len(ratios) else "—",
             ]
         )
-    return _markdown(rows)
+    return markdown(("situation", *_HEADER), rows)
 
 
 def _with_totals(scores, baseline):
@@ -101,6 +101,5 @@ def _text(values, form, unit=""):
     return f"{mean:{form}}{unit}" if np.isnan(error) else f"{mean:{form}} ± {error:{form.lstrip('+')}}{unit}"
 
 
-def _markdown(rows):
-    header = ("situation", *_HEADER)
+def markdown(header, rows):
     return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.scoreboard import appendix
 from benchmarks.scoreboard.situations import SITUATIONS
+from scripts.run_guide import blocks
 
 SECTION = """## Depth
 
@@ -55,9 +56,7 @@ def test_a_table_that_was_not_printed_is_an_error():
 def test_the_page_describes_every_situation_and_its_commands_exist():
     text = appendix.PAGE.read_text("utf-8")
     assert [name for name in SITUATIONS if not re.search(rf"^\| {name} \| [A-Z]", text, re.M)] == []
-    words = [
-        word for code in re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S) for word in shlex.split(code)
-    ]
+    words = [word for _, code in blocks(appendix.PAGE) for word in shlex.split(code)]
     scripts = [word for word in words if word.startswith("benchmarks/")]
     assert len(scripts) > 10
     assert [script for script in scripts if not (appendix.ROOT / script).is_file()] == []

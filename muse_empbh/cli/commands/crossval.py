@@ -69,7 +69,6 @@ def command(
 
 
 def _print_counts(result: AppliedRules, listed: bool) -> None:
-
     facts = result.summary
     say(
         f"  m = {facts['m']:,} maxima, n = {facts['n']:,} null scores, "

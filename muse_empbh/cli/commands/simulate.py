@@ -15,11 +15,10 @@ __all__ = ["command"]
 
 def command(
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The FITS cube to write.")],
-    shape: Annotated[tuple[int, int, int], Option(metavar="NZ NY NX", help="The size of the cube.")] = (
-        3681,
-        120,
-        120,
-    ),
+    shape: Annotated[
+        tuple[int, int, int],
+        Option(metavar="NZ NY NX", help="The size of the cube."),
+    ] = (3681, 120, 120),
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same cube.")] = 0,
     kind: Annotated[
         str, Option(metavar="NAME", help="plain, galaxies, hostile, deep, nebulae or lineless.")
